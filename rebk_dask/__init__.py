@@ -1,0 +1,22 @@
+"""Minimum-norm least squares for matrices larger than memory, on Dask and Zarr."""
+
+from rebk_dask.api import open_matrix, prepare, solve
+from rebk_dask.errors import ConvergenceWarning, InputError, StoreError
+from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.result import Plan, Progress, Result, Status
+from rebk_dask.version import __version__
+
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "Plan",
+    "PreparedMatrix",
+    "Progress",
+    "Result",
+    "Status",
+    "StoreError",
+    "__version__",
+    "open_matrix",
+    "prepare",
+    "solve",
+]

@@ -1,0 +1,185 @@
+"""The public functions."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from rebk_dask import session
+from rebk_dask.errors import ConvergenceWarning, InputError
+from rebk_dask.execution.blas import blas_threads
+from rebk_dask.matrix.ingest import write_store
+from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.options import Options, block_shape, byte_count
+from rebk_dask.readers.context import Context
+from rebk_dask.readers.sources import as_stream, open_source
+from rebk_dask.resources import machine_memory
+from rebk_dask.result import Progress, Result
+
+PathLike = str | os.PathLike[str]
+
+
+def solve(
+    A: Any,
+    b: Any = None,
+    *,
+    method: str = "auto",
+    rtol: float | None = None,
+    block_size: int | tuple[int, int] | None = None,
+    stepsize: float | None = None,
+    relative_stepsize: float | None = None,
+    reference: Any = None,
+    atol: float | None = None,
+    damp: float = 0.0,
+    weights: Any = None,
+    rcond: float | None = None,
+    x0: Any = None,
+    z0: Any = None,
+    partition: tuple[Sequence[Any], Sequence[Any]] | None = None,
+    averaging_weights: Any = None,
+    max_iter: int | None = None,
+    max_passes: float | None = None,
+    time_limit: float | None = None,
+    seed: int | np.random.Generator = 0,
+    memory_limit: int | str | None = None,
+    client: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Find the minimum-norm least-squares solution of Ax = b.
+
+    Parameters
+    ----------
+    A
+        A NumPy, SciPy sparse, Dask or Zarr array, a prepared matrix, or a path or URL.
+    b
+        A vector, or a column for each right-hand side. May be left out if A's file holds it.
+    method
+        ``"auto"``, ``"accelerated"``, or one of the paper's: ``"rebk"``, ``"rek"``, ``"rdbk"``,
+        and for consistent systems ``"rabk"``, ``"rk"``, ``"rbk"``, ``"dsbgs"``.
+    rtol
+        The wanted relative error in x: 1e-8, or 1e-5 if A is in single precision.
+    block_size
+        The paper's τ, or ``(rows, columns)``. By default the chunks of A.
+    stepsize, relative_stepsize
+        α, or α·β_max, for the paper's methods. By default α = 1/β_max.
+    reference, atol
+        A known solution, whose distance ``history`` then records. With ``atol``, stop once
+        ‖x − reference‖ ≤ atol, in place of ``rtol``.
+    damp, weights
+        Minimise Σ wᵢ·|Ax − b|ᵢ² + damp²‖x‖².
+    rcond
+        Singular values of A up to this share of the largest count as zero, as in NumPy.
+        By default the rank is decided after scaling the columns to one length.
+    x0
+        A warm start. Its part in the null space of A is kept in x.
+    z0, partition, averaging_weights
+        The paper's z⁰, its index sets ``(row_sets, column_sets)``, and RABK's ω for each row.
+    max_iter, max_passes, time_limit
+        Budgets; the last in seconds.
+    seed
+        The same call gives the same blocks on any scheduler.
+    memory_limit
+        Bytes, or a size such as ``"2GB"``, for each process.
+    client
+        A ``distributed.Client``. By default the current one, or else local threads.
+    storage_options
+        Passed to fsspec when A is a URL.
+    callback
+        Called with a `Progress` at each check. Returning True stops the solve.
+    progress
+        Whether to show progress. By default, in a terminal or a notebook.
+
+    Warns
+    -----
+    ConvergenceWarning
+        When the solve stops short. The result then holds the best iterate.
+
+    Raises
+    ------
+    InputError, StoreError
+
+    Examples
+    --------
+    >>> solve([[1, 1], [1, 1], [0, 0]], [1, 3, 5]).x.round(6)
+    array([1., 1.])
+    """
+    options = Options(**{name: value for name, value in locals().items() if name not in ("A", "b")})
+    result = session.run(A, b, options, threading.Event())
+    warn_unless_converged(result)
+    return result
+
+
+def warn_unless_converged(result: Result) -> None:
+    if not result.converged:
+        warnings.warn(result.summary(), ConvergenceWarning, stacklevel=3)
+
+
+def prepare(
+    source: Any,
+    path: PathLike,
+    *,
+    block_size: int | tuple[int, int] | None = None,
+    dtype: Any = None,
+    compress: bool = False,
+    memory_limit: int | str | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> PreparedMatrix:
+    """Stream an array or a file into a Zarr store that is laid out for solving.
+
+    Parameters
+    ----------
+    source
+        Anything that `solve` takes for A.
+    path
+        A directory or URL.
+    block_size
+        The shape of a tile. By default a few MB, with a column of tiles within ``memory_limit``.
+    dtype
+        float32, float64, complex64 or complex128. By default that of the source.
+    compress
+        Compress the tiles with zstd, which makes reading several times slower.
+    memory_limit
+        Bytes, or a size such as ``"2GB"``.
+    overwrite
+        Replace a prepared store at ``path``. Nothing else is ever replaced.
+    storage_options
+        Passed to fsspec for a URL, be it ``source`` or ``path``.
+    """
+    limit = (
+        machine_memory() // 2 if memory_limit is None else byte_count("memory_limit", memory_limit)
+    )
+    target, tile_shape, dtype = (
+        Location.of(path, storage_options),
+        block_shape(block_size),
+        _stored_type(dtype),
+    )
+    with ExitStack() as cleanup, blas_threads(1):
+        stream = as_stream(open_source(source, Context(limit, cleanup, storage_options)))
+        return write_store(
+            stream, target, limit, tile_shape, dtype, bool(compress), bool(overwrite)
+        )
+
+
+def _stored_type(dtype: Any) -> np.dtype | None:
+    names = "float32", "float64", "complex64", "complex128"
+    try:
+        if dtype is None or np.dtype(dtype).name in names:
+            return None if dtype is None else np.dtype(np.dtype(dtype).name)
+    except TypeError:
+        pass
+    raise InputError(f"dtype must be one of {', '.join(names)}, not {dtype!r}.")
+
+
+def open_matrix(
+    path: PathLike, *, storage_options: Mapping[str, Any] | None = None
+) -> PreparedMatrix:
+    """Open a store that `prepare` wrote. No chunk is read."""
+    return PreparedMatrix.open(Location.of(path, storage_options))

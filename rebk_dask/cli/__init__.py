@@ -1,0 +1,50 @@
+"""The ``rebk`` command."""
+
+import signal
+import sys
+from collections.abc import Sequence
+
+import click
+
+from rebk_dask.cli.demo import demo
+from rebk_dask.cli.solve import solve
+from rebk_dask.cli.stores import info, prepare
+from rebk_dask.errors import InputError
+from rebk_dask.version import __version__
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+@click.group(
+    commands=[solve, prepare, info, demo], context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(__version__, prog_name="rebk")
+def rebk() -> None:
+    """Minimum-norm least squares for matrices larger than memory.
+
+    Exit status: 0 converged, 1 stopped short (the result is still written), 2 bad input.
+    """
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    try:
+        return int(rebk.main(arguments, "rebk", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+        return BAD_INPUT
+    except click.ClickException as error:
+        message = error.format_message()
+    except (InputError, OSError) as error:
+        message = str(error)
+    except click.Abort:
+        click.echo("rebk: interrupted", err=True)
+        return INTERRUPTED
+    printable = "".join(letter if letter.isprintable() else " " for letter in message)
+    click.echo(f"rebk: {printable}", err=True)
+    return BAD_INPUT
+
+
+def main() -> None:
+    # As an exception, so that scratch data and clusters are cleaned up.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    sys.exit(run())

@@ -1,0 +1,97 @@
+"""Writing x. The path is checked before the solve, and the file appears whole or not at all."""
+
+import csv
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import zarr
+
+from rebk_dask.errors import InputError
+from rebk_dask.numeric import Array
+
+Names = Sequence[str] | None
+_MARK = "rebk_dask_solution"
+
+
+def as_cell(text: str) -> str:
+    """Text that a spreadsheet will not take for a formula."""
+    return (
+        f"'{text}"
+        if text.lstrip().startswith(("=", "+", "-", "@")) or text[:1] in ("\t", "\r")
+        else text
+    )
+
+
+def _npy(path: Path, x: Array, names: Names) -> None:
+    with path.open("wb") as file:
+        np.save(file, x)
+
+
+def _csv(path: Path, x: Array, names: Names) -> None:
+    columns = x.reshape(len(x), -1)
+    heading = ["x"] if x.ndim == 1 else [f"x{number}" for number in range(x.shape[1])]
+    if x.dtype.kind == "c":
+        heading = [f"{name}_{part}" for name in heading for part in ("real", "imag")]
+        columns = np.ascontiguousarray(columns).view(columns.real.dtype)
+    # Spreadsheets need the byte-order mark to read anything but ASCII rightly.
+    encoding = "utf-8" if all(name.isascii() for name in names or ()) else "utf-8-sig"
+    with path.open("w", newline="", encoding=encoding) as file:
+        writer = csv.writer(file, lineterminator="\r\n")
+        writer.writerow(heading if names is None else ["column", *heading])
+        for number, row in enumerate(columns):
+            writer.writerow([*([] if names is None else [as_cell(names[number])]), *map(str, row)])
+
+
+def _mtx(path: Path, x: Array, names: Names) -> None:
+    with path.open("wb") as file:
+        scipy.io.mmwrite(file, x.reshape(len(x), -1), symmetry="general")
+
+
+def _zarr(path: Path, x: Array, names: Names) -> None:
+    attributes = {_MARK: 1, "column_names": None if names is None else list(names)}
+    zarr.create_array(path, data=x, attributes=attributes)  # type: ignore[arg-type]
+
+
+_WRITERS: dict[str, Callable[[Path, Array, Names], None]] = {
+    ".npy": _npy,
+    ".csv": _csv,
+    ".mtx": _mtx,
+    ".zarr": _zarr,
+}
+
+
+def check_output(path: Path, inputs: Iterable[str | None]) -> None:
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"Cannot write {path}: its name must end in {', '.join(_WRITERS)}.")
+    for source in filter(None, inputs):
+        if os.path.exists(source) and path.resolve().is_relative_to(Path(source).resolve()):
+            raise InputError(f"Cannot write {path}: that would change the input {source}.")
+    if path.is_dir() and not _is_solution(path):
+        raise InputError(f"Cannot write {path}: it is a directory, and not an earlier solution.")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"Cannot write in {path.parent}: {error.strerror}.") from None
+
+
+def _is_solution(path: Path) -> bool:
+    metadata = path / "zarr.json"
+    return metadata.is_file() and _MARK.encode() in metadata.read_bytes()
+
+
+def write_solution(path: Path, x: Array, names: Names) -> None:
+    with tempfile.TemporaryDirectory(prefix=".rebk-", dir=path.parent) as folder:
+        fresh, old = Path(folder, "new"), Path(folder, "old")
+        _WRITERS[path.suffix.lower()](fresh, x, names)
+        if fresh.is_dir() and path.exists():
+            path.rename(old)
+        try:
+            fresh.replace(path)
+        finally:
+            if old.exists() and not path.exists():
+                shutil.move(old, path)

@@ -1,0 +1,100 @@
+"""``rebk solve``"""
+
+import json
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rebk_dask import session
+from rebk_dask.cli import common
+from rebk_dask.cli.output import check_output, write_solution
+from rebk_dask.errors import InputError
+from rebk_dask.options import METHOD_NAMES, Options
+from rebk_dask.readers.context import Context
+from rebk_dask.readers.sources import read_vectors
+from rebk_dask.resources import machine_memory
+
+VECTOR_FILES = "reference", "weights", "x0", "z0", "averaging_weights"
+
+
+@click.command()
+@click.argument("a", metavar="A")
+@click.argument("b", metavar="[B]", required=False)
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=Path,
+    metavar="X",
+    help="Where to write x: .npy, .csv, .mtx or .zarr.",
+)
+@click.option("--method", default="auto", help=f"One of {', '.join(METHOD_NAMES)}.")
+@click.option("--rtol", type=float, help="The wanted relative error in x.  [default: 1e-8]")
+@common.block_size_flag
+@click.option("--stepsize", type=float, help="The paper's α.")
+@click.option("--relative-stepsize", type=float, help="α·β_max.  [default: 1]")
+@click.option("--reference", metavar="FILE", help="A known solution.")
+@click.option("--atol", type=float, help="Stop this close to the reference.")
+@click.option("--damp", type=float, default=0.0, help="Add damp²‖x‖² to the objective.")
+@click.option("--weights", metavar="FILE", help="A weight for each row.")
+@click.option("--rcond", type=float, help="NumPy's rank cut-off.")
+@click.option("--x0", metavar="FILE", help="A warm start.")
+@click.option("--z0", metavar="FILE", help="The paper's z⁰.")
+@click.option("--partition", metavar="FILE", help="JSON: [row sets, column sets].")
+@click.option("--averaging-weights", metavar="FILE", help="RABK's ω for each row.")
+@click.option("--max-iter", type=int, help="A budget of iterations.")
+@click.option("--max-passes", type=float, help="A budget of passes over A.")
+@click.option("--time-limit", type=float, help="A budget of seconds.")
+@click.option("--seed", type=int, default=0, help="Decides the blocks.")
+@common.memory_flag
+@common.storage_flag
+@common.cluster_flags
+@common.progress_flag
+@common.json_flag
+def solve(**arguments: Any) -> int:
+    """Solve Ax = b in the least-squares sense, and write x."""
+    return solve_files(**arguments)
+
+
+def solve_files(
+    a: str,
+    b: str | None,
+    output: Path,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    as_json: bool = False,
+    **keywords: Any,
+) -> int:
+    if isinstance(keywords.get("partition"), str):
+        keywords["partition"] = _read_partition(keywords["partition"])
+    options = Options(**keywords)
+    files = {name: keywords[name] for name in VECTOR_FILES if keywords.get(name) is not None}
+    # A warm start may be replaced by the better x that it leads to.
+    check_output(output, [a, b, *(path for name, path in files.items() if name != "x0")])
+    with ExitStack() as cleanup:
+        context = Context(machine_memory() // 2, cleanup, options.storage_options, vector=True)
+        for name, path in files.items():
+            setattr(options, name, read_vectors(path, context))
+        values = None if b is None else read_vectors(b, context)
+        options.client = cleanup.enter_context(common.cluster(workers, scheduler))
+        result = session.run(a, values, options, threading.Event())
+    write_solution(output, result.x, result.column_names)
+
+    if as_json:
+        common.print_report(common.result_report(result) | {"output": str(output)}, as_json)
+    else:
+        click.echo(f"{result.summary()}\n{result.plan}")
+        click.echo(f"The residual norm is {result.residual_norm:.6g}, and x is in {output}.")
+    if not result.converged:
+        click.echo(f"rebk: {result.status.explanation}", err=True)
+    return 0 if result.converged else 1
+
+
+def _read_partition(path: str) -> Any:
+    try:
+        return json.loads(Path(path).read_bytes())
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON: {error}") from None

@@ -1,0 +1,55 @@
+"""``rebk prepare`` and ``rebk info``"""
+
+from typing import Any
+
+import click
+
+from rebk_dask import api
+from rebk_dask.cli import common
+from rebk_dask.matrix.partition import regular_grid
+from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.numeric import norm
+
+
+def _describe(store: PreparedMatrix) -> dict[str, Any]:
+    report = {
+        "path": store.path,
+        "shape": store.shape,
+        "dtype": store.dtype.name,
+        "block_size": store.block_size,
+        "blocks": tuple(map(len, regular_grid(store.shape, store.block_size))),
+        "sparse": store.sparse,
+        "compressed": store.compressed,
+        "holds_b": "b" in store.description["arrays"],
+        "frobenius_norm": norm(store.array("column_norms")),
+        "format_version": store.description["format_version"],
+    }
+    if store.sparse:
+        report["nonzeros"] = int(store.array("nonzeros").sum())
+    if store.column_names is not None:
+        report["column_names"] = list(store.column_names)
+    return report
+
+
+@click.command()
+@click.argument("source")
+@click.argument("path", metavar="STORE")
+@common.block_size_flag
+@click.option("--dtype", help="float32, float64, complex64 or complex128.")
+@click.option("--compress", is_flag=True, help="Compress the tiles with zstd.")
+@click.option("--overwrite", is_flag=True, help="Replace a prepared store.")
+@common.memory_flag
+@common.storage_flag
+@common.json_flag
+def prepare(source: str, path: str, as_json: bool, **keywords: Any) -> None:
+    """Stream a matrix into a store that is laid out for solving."""
+    common.print_report(_describe(api.prepare(source, path, **keywords)), as_json)
+
+
+@click.command()
+@click.argument("path", metavar="STORE")
+@common.storage_flag
+@common.json_flag
+def info(path: str, storage_options: Any, as_json: bool) -> None:
+    """Describe a store."""
+    common.print_report(_describe(api.open_matrix(path, storage_options=storage_options)), as_json)

@@ -1,0 +1,37 @@
+"""What the package raises and warns."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
+
+
+class InputError(ValueError):
+    """An argument or an input file cannot be used. The message names the cause."""
+
+
+class StoreError(OSError):
+    """A store is damaged, incomplete, unreachable or of a newer format."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve stopped short. The message says why, and what to change."""
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest valid one, and the choices."""
+    known = list(known)
+    nearest = get_close_matches(str(word).lower(), known, n=1, cutoff=0.4)
+    shown = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
+    return (f"Did you mean {nearest[0]!r}? " if nearest else "") + f"Choose from: {shown}."
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional library, or name the extra that installs it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed. Install "
+            f"rebk-dask with its '{extra}' extra: pip install '.[{extra}]' in a clone."
+        ) from error

@@ -1,0 +1,1 @@
+"""Dask graphs, the kernels inside their tasks, and where they run."""

@@ -1,0 +1,152 @@
+"""The chain's step for small blocks, compiled. A matrix is a dense array or the arrays of a CSR."""
+
+from typing import Any
+
+import numpy as np
+from numba import njit, types
+from numba.extending import overload
+
+from rebk_dask.numeric import Array
+
+_OPTIONS: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}}
+
+
+def _products(B: Any, rows: Array, v: Array, r: Array) -> None:
+    """r −= B[rows] v"""
+
+
+def _moves(B: Any, rows: Array, u: Array, v: Array) -> None:
+    """v += B[rows]ᴴ u"""
+
+
+@overload(_products, jit_options=_OPTIONS)
+def _products_for(B: Any, rows: Array, v: Array, r: Array) -> Any:
+    def dense(B: Any, rows: Array, v: Array, r: Array) -> None:
+        paired = len(rows) - len(rows) % 2
+        for i in range(0, paired, 2):  # two rows share each load of v
+            first, second = B[rows[i]], B[rows[i + 1]]
+            a, b = r[i], r[i + 1]
+            for j in range(len(v)):
+                a -= first[j] * v[j]
+                b -= second[j] * v[j]
+            r[i], r[i + 1] = a, b
+        for i in range(paired, len(rows)):
+            row, a = B[rows[i]], r[i]
+            for j in range(len(v)):
+                a -= row[j] * v[j]
+            r[i] = a
+
+    def sparse(B: Any, rows: Array, v: Array, r: Array) -> None:
+        data, indices, indptr = B
+        for i in range(len(rows)):
+            a = r[i]
+            for entry in range(indptr[rows[i]], indptr[rows[i] + 1]):
+                a -= data[entry] * v[indices[entry]]
+            r[i] = a
+
+    return dense if isinstance(B, types.Array) else sparse
+
+
+@overload(_moves, jit_options=_OPTIONS)
+def _moves_for(B: Any, rows: Array, u: Array, v: Array) -> Any:
+    def dense(B: Any, rows: Array, u: Array, v: Array) -> None:
+        paired = len(rows) - len(rows) % 2
+        for i in range(0, paired, 2):
+            first, second, a, b = B[rows[i]], B[rows[i + 1]], u[i], u[i + 1]
+            for j in range(len(v)):
+                v[j] += np.conj(first[j]) * a + np.conj(second[j]) * b
+        for i in range(paired, len(rows)):
+            row, a = B[rows[i]], u[i]
+            for j in range(len(v)):
+                v[j] += np.conj(row[j]) * a
+
+    def sparse(B: Any, rows: Array, u: Array, v: Array) -> None:
+        data, indices, indptr = B
+        for i in range(len(rows)):
+            for entry in range(indptr[rows[i]], indptr[rows[i] + 1]):
+                v[indices[entry]] += np.conj(data[entry]) * u[i]
+
+    return dense if isinstance(B, types.Array) else sparse
+
+
+@njit(inline="always")
+def _rows(metric: Any, block: int) -> Array:
+    indices, bounds, _, _, _ = metric
+    return indices[bounds[block] : bounds[block + 1]]
+
+
+@njit(cache=True, **_OPTIONS)
+def _apply_metric(metric: Any, block: int, r: Array, work: Array) -> None:
+    """r ← M r"""
+    _, _, values, offsets, factored = metric
+    start, size = offsets[block], len(r)
+    if not factored:
+        for i in range(size):
+            r[i] *= values[start + i]
+        return
+    work[:size] = 0
+    for i in range(size):
+        for j in range(size):
+            work[j] += np.conj(values[start + i * size + j]) * r[i]
+    for i in range(size):
+        r[i] = 0
+        for j in range(size):
+            r[i] += values[start + i * size + j] * work[j]
+
+
+@njit(cache=True, **_OPTIONS)
+def iterate(
+    A: Any,
+    A_adjoint: Any,
+    row_metric: Any,
+    column_metric: Any,
+    row_picks: Array,
+    column_picks: Array,
+    tile_scales: Array,
+    b: Array,
+    z: Array,
+    x: Array,
+    goal: Array,
+    atol: float,
+) -> int:
+    """Iterations in place on vectors that lie in rows. Returns how many it took to reach ``atol``.
+
+    With no ``column_picks`` there is no z-chain; with ``tile_scales`` they are those of DSBGS.
+    """
+    longest = max(np.diff(row_metric[1]).max(), np.diff(column_metric[1]).max())
+    buffer, work = np.empty(longest, x.dtype), np.empty(longest, x.dtype)
+    move = np.zeros(x.shape[1] if len(tile_scales) else 0, x.dtype)
+    for k in range(len(row_picks)):
+        rows = _rows(row_metric, row_picks[k])
+        for side in range(len(x)):
+            if len(column_picks) and not len(tile_scales):
+                columns = _rows(column_metric, column_picks[k])
+                r = buffer[: len(columns)]
+                r[:] = 0
+                _products(A_adjoint, columns, z[side], r)
+                _apply_metric(column_metric, column_picks[k], r, work)
+                _moves(A_adjoint, columns, r, z[side])
+            r = buffer[: len(rows)]
+            for i in range(len(rows)):
+                r[i] = b[side, rows[i]] - z[side, rows[i]]
+            _products(A, rows, x[side], r)
+            _apply_metric(row_metric, row_picks[k], r, work)
+            if len(tile_scales):
+                columns = _rows(column_metric, column_picks[k])
+                for j in columns:
+                    move[j] = 0
+                _moves(A, rows, r, move)
+                for j in columns:
+                    x[side, j] += tile_scales[k] * move[j]
+            else:
+                _moves(A, rows, r, x[side])
+        if len(goal):
+            square = 0.0
+            for side in range(len(goal)):
+                ours, theirs = x[side], goal[side]
+                for j in range(len(theirs)):
+                    difference = ours[j] - theirs[j]
+                    square += (difference * np.conj(difference)).real
+            if np.sqrt(square) <= atol:
+                return k + 1
+    return len(row_picks)

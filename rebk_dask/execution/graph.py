@@ -1,0 +1,95 @@
+"""Building a Dask graph, and the interface of whatever runs one."""
+
+import threading
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from dask.task_spec import List, Task, TaskRef
+
+from rebk_dask.matrix.tiled import TiledMatrix
+from rebk_dask.numeric import Array
+
+Home = str | None  # the address of the worker where a task should run
+
+
+class Stopped(Exception):
+    """The solve was asked to stop while a graph was running."""
+
+
+def share_out(weights: Array, parts: int) -> list[range]:
+    """Exactly ``parts`` consecutive runs of about equal weight. Some may be empty."""
+    weights = weights + 1e-9
+    middles = (np.cumsum(weights) - weights / 2) / weights.sum()
+    bounds = np.searchsorted(middles, np.arange(parts + 1) / parts).tolist()
+    bounds[-1] = len(weights)
+    return [range(bounds[part], bounds[part + 1]) for part in range(parts)]
+
+
+class Builder:
+    """Runs each task at once. Code written against a builder thus also runs inside one task."""
+
+    def task(self, name: str, function: Callable[..., Any], *args: Any, home: Home = None) -> Any:
+        return function(*args)
+
+    def tiles(self, matrix: TiledMatrix, rows: Sequence[int], columns: Sequence[int]) -> Any:
+        """The argument through which a task reads these rows and columns of tiles."""
+        return matrix
+
+
+class Graph(Builder):
+    """Records each task, and returns a reference to its future value."""
+
+    def __init__(self, runner: "Runner") -> None:
+        self.runner = runner
+        self.tasks: dict[Any, Task] = {}
+        self.homes: dict[Any, Home] = {}
+        # The dashboard's task prefix ends at the first word that holds a digit.
+        self._token = f"0{uuid.uuid4().hex[:15]}"
+
+    def task(self, name: str, function: Callable[..., Any], *args: Any, home: Home = None) -> Any:
+        key = f"{name}-{self._token}", len(self.tasks)
+        self.tasks[key] = Task(key, function, *map(_argument, args))
+        self.homes[key] = home
+        return TaskRef(key)
+
+    def tiles(self, matrix: TiledMatrix, rows: Sequence[int], columns: Sequence[int]) -> Any:
+        return self.runner.tiles(matrix, rows, columns)
+
+
+def _argument(value: Any) -> Any:
+    if isinstance(value, list) and any(isinstance(item, TaskRef) for item in value):
+        return List(*value)
+    return value
+
+
+class Runner(ABC):
+    """Runs the graphs of one solve, and counts what they fetch."""
+
+    #: Tasks are placed, and data cost something to move.
+    distributed = False
+    #: One entry for each task that can run at once: where it runs.
+    slots: list[Home]
+
+    def __init__(self, solve: str, stop: threading.Event) -> None:
+        self.solve, self.stop = solve, stop
+        self.fetched = 0.0
+
+    @abstractmethod
+    def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
+        """Build a graph and compute the references that ``build`` returns."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+    def tiles(self, matrix: TiledMatrix, rows: Sequence[int], columns: Sequence[int]) -> Any:
+        return matrix
+
+    def resident(self, name: str, value: Any, home: Home, part: slice | None = None) -> Any:
+        """An argument that stays at ``home`` for as long as ``value`` is the same object."""
+        return value if part is None else value[part]

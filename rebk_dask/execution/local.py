@@ -1,0 +1,44 @@
+"""Running graphs on this process's threads."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import dask.threaded
+import numpy as np
+
+from rebk_dask.execution.graph import Graph, Runner, Stopped
+from rebk_dask.matrix import cache
+
+
+class _StoppablePool(ThreadPoolExecutor):
+    def __init__(self, threads: int, stop: threading.Event) -> None:
+        # Diverging iterates overflow, which the method itself reports.
+        super().__init__(threads, "rebk", initializer=np.seterr, initargs=("ignore",))
+        self._stop = stop
+
+    def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
+        if self._stop.is_set():
+            raise Stopped
+        return super().submit(function, *args, **kwargs)
+
+
+class LocalRunner(Runner):
+    def __init__(self, solve: str, stop: threading.Event, threads: int) -> None:
+        super().__init__(solve, stop)
+        self.slots = [None] * threads
+        self._pool = _StoppablePool(threads, stop)
+        self._lease = cache.lease(solve)
+
+    def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
+        graph = Graph(self)
+        keys = [output.key for output in build(graph)]
+        return list(dask.threaded.get(graph.tasks, keys, pool=self._pool))
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        cache.release(self.solve)
+
+    def __str__(self) -> str:
+        return f"{len(self.slots)} local thread{'s' * (len(self.slots) > 1)}"

@@ -1,0 +1,154 @@
+"""Passes over a matrix, strip by strip. The task count follows the threads, not the tiles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.execution import kernels
+from rebk_dask.execution.graph import Graph, Home, Runner, share_out
+from rebk_dask.matrix.norms import Norms
+from rebk_dask.matrix.panel import Panel
+from rebk_dask.matrix.partition import Partition
+from rebk_dask.matrix.tiled import TiledMatrix
+from rebk_dask.numeric import Array
+
+#: A task reads at most about this much, so that a solve can be cancelled promptly.
+TASK_BYTES = 2**29
+#: Less than this is not worth a second local thread.
+PARALLEL_BYTES = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """A matrix, and the runner on which its products are formed."""
+
+    runner: Runner
+    matrix: TiledMatrix
+    hold_bytes: int  # the tiles that one process may hold at a time
+
+    @cached_property
+    def H(self) -> "Operator":
+        return replace(self, matrix=self.matrix.H)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    @cached_property
+    def strip_bytes(self) -> Array:
+        return self.matrix.tile_bytes.sum(axis=1)
+
+    @property
+    def holds_strips(self) -> bool:
+        """Whether each thread can keep a strip for both products, or must read it twice."""
+        slots = self.runner.slots
+        return bool(self.strip_bytes.max() * slots.count(slots[0]) <= self.hold_bytes)
+
+    def shares(self, weights: Array, per_worker: bool = False) -> list[tuple[Home, range]]:
+        """Who works on which strips. The same strips go to the same worker in every pass."""
+        slots = self.runner.slots
+        if not self.runner.distributed and weights.sum() < PARALLEL_BYTES:
+            slots = slots[:1]
+        shares = [
+            pair for pair in zip(slots, share_out(weights, len(slots)), strict=True) if pair[1]
+        ]
+        if not per_worker:
+            return shares
+        merged: dict[Home, range] = {}
+        for home, strips in shares:
+            merged[home] = range(merged.get(home, strips).start, strips.stop)
+        return list(merged.items())
+
+    def fold(
+        self,
+        name: str,
+        kernel: Callable[..., Any],
+        *args: Any,
+        v: Array | None = None,
+        merge: Callable[[Any, Any], Any] | None = None,
+        per_worker: bool = False,
+        task_bytes: float = TASK_BYTES,
+    ) -> list[Any]:
+        """One pass of ``total = kernel(total, matrix, strips, part of v, *args)``.
+
+        Each thread's total starts as None and may be changed in place. Returns the totals in the
+        order of the rows, or with ``merge`` a single one.
+        """
+        rows, columns = self.matrix.grid
+
+        def build(graph: Graph) -> list[Any]:
+            totals = []
+            for home, strips in self.shares(self.strip_bytes, per_worker):
+                weights, total = self.strip_bytes[strips.start : strips.stop], None
+                for run in filter(None, share_out(weights, ceil((weights.sum() + 1) / task_bytes))):
+                    group = strips[run.start : run.stop]
+                    tiles = graph.tiles(self.matrix, group, range(len(columns)))
+                    span = rows.span(group.start, group.stop)
+                    part = None if v is None else self.runner.resident("v", v, home, span)
+                    total = graph.task(name, kernel, total, tiles, group, part, *args, home=home)
+                totals.append((total, home))
+            while merge and len(totals) > 1:
+                pairs = zip(totals[::2], totals[1::2], strict=False)
+                merged = [
+                    (graph.task(name, merge, a, b, home=home), home) for (a, home), (b, _) in pairs
+                ]
+                totals = merged + totals[2 * len(merged) :]
+            self.runner.fetched += self.matrix.nbytes
+            return [total for total, _ in totals]
+
+        return self.runner.run(build)
+
+    def normal(
+        self, name: str, p: Array, v: Array | None = None, keep: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """With w = v + Bp: Bᴴw, the lengths of w's columns, and w itself if ``keep``.
+
+        Both products come from one read of each strip. Columns missing from v are zero.
+        """
+        hold = self.holds_strips
+        totals = self.fold(name, kernels.normal_product, p, hold, keep, v=v)
+        self.runner.fetched += 0 if hold else self.matrix.nbytes
+        w = np.concatenate([part for total in totals for part in total.kept] or [p[:0]])
+        product = totals[0].product
+        for total in totals[1:]:
+            product = product + total.product
+        return product, np.hypot.reduce([total.lengths for total in totals]), w
+
+    def norms(self) -> Norms:
+        if self.shape[0] < self.shape[1]:
+            flipped = self.H.norms()
+            return Norms(flipped.columns, flipped.rows)
+        totals = self.fold("norms", kernels.norms)
+        rows = np.concatenate([total.rows for total in totals])
+        return Norms(rows, np.hypot.reduce([total.columns for total in totals]))
+
+    def map_blocks(
+        self, name: str, function: Callable[..., Any], blocks: Partition, *args: Any
+    ) -> list[Any]:
+        """``function(panel, *args)`` for each block of rows."""
+        costs = self.matrix.fetch_costs(blocks)
+        strips, columns = self.matrix.grid
+
+        def build(graph: Graph) -> list[Any]:
+            outputs = []
+            for home, numbers in self.shares(costs):
+                rows = [blocks[number] for number in numbers]
+                touched = sorted({strip for index in rows for strip in strips.touched(index)})
+                tiles = graph.tiles(self.matrix, touched, range(len(columns)))
+                outputs.append(
+                    graph.task(name, _map_blocks, function, tiles, rows, args, home=home)
+                )
+            self.runner.fetched += costs.sum()
+            return outputs
+
+        return [value for values in self.runner.run(build) for value in values]
+
+
+def _map_blocks(
+    function: Callable[..., Any], matrix: TiledMatrix, rows: list[Any], args: tuple[Any, ...]
+) -> list[Any]:
+    return [function(Panel(matrix, index, hold=False), *args) for index in rows]

@@ -1,0 +1,129 @@
+"""Passes that reduce a tall matrix B to a small triangle R with RᴴR ≈ BᴴB: QR, and sketching.
+
+Both scale B's columns first, and can carry the residual b − By along as further columns.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from dask.system import CPU_COUNT
+from scipy import sparse
+from scipy.linalg import get_lapack_funcs
+
+from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.kernels import panels, widened
+from rebk_dask.execution.operator import TASK_BYTES, Operator
+from rebk_dask.matrix.panel import Panel
+from rebk_dask.matrix.tiled import TiledMatrix
+from rebk_dask.numeric import Array
+
+QR_PANEL_BYTES = 2**24
+_TASK_FLOPS = 5e10
+
+
+def streamed_qr(B: Operator, scale: Array, b: Array | None, y: Array) -> Array:
+    """R of [B·diag(scale), b − By], by Householder reflections. Costs one pass."""
+    slots = B.runner.slots
+    threads = min(slots.count(slots[0]), CPU_COUNT) if B.runner.distributed else None
+    flops = 2.0 * B.shape[0] * B.shape[1] ** 2
+    task_bytes = min(TASK_BYTES, max(1.0, B.matrix.nbytes * _TASK_FLOPS / flops))
+    # One task at a time on each worker: LAPACK holds the GIL, and brings its own threads.
+    return B.fold(
+        "factor", _qr, scale, y, threads, v=b, merge=_stack, per_worker=True, task_bytes=task_bytes
+    )[0]
+
+
+def _absorb(R: Array, rows: Array, triangular: bool = False) -> Array:
+    (tpqrt,) = get_lapack_funcs(("tpqrt",), (R,))
+    return tpqrt(len(rows) if triangular else 0, min(32, len(R)), R, rows, True, True)[0]
+
+
+def _stack(upper: Array, lower: Array) -> Array:
+    return _absorb(np.array(upper, order="F"), np.array(lower, order="F"), triangular=True)
+
+
+def _dense_rows(matrix: TiledMatrix, strips: range, width: int) -> Iterator[tuple[Array, slice]]:
+    """A few rows at a time, so that neither a sparse nor a large strip is ever dense whole."""
+    height = max(16, QR_PANEL_BYTES // (8 * width))
+    for panel, rows in panels(matrix, strips, hold=True):
+        for start in range(0, panel.shape[0], height):
+            stop = min(start + height, panel.shape[0])
+            yield panel.dense(slice(start, stop)), slice(rows.start + start, rows.start + stop)
+        del panel
+
+
+def _qr(
+    R: Array | None,
+    matrix: TiledMatrix,
+    strips: range,
+    b: Array | None,
+    scale: Array,
+    y: Array,
+    threads: int | None,
+) -> Array:
+    n, k = y.shape
+    if R is None:
+        R = np.zeros((n + k, n + k), y.dtype, order="F")
+    with blas_threads(threads):
+        for dense, rows in _dense_rows(matrix, strips, n + k):
+            block = np.empty((len(dense), n + k), y.dtype, order="F")
+            np.multiply(dense, scale, out=block[:, :n])
+            if k:
+                # Not BLAS: NumPy's idle threads would spin against those of SciPy's LAPACK.
+                block[:, n:] = widened(b, rows, y) - (
+                    np.einsum("ij,jk", dense, y) if y.any() else 0
+                )
+            R = _absorb(np.require(R, requirements=["F", "W"]), block)
+    return R
+
+
+def sketch(
+    B: Operator, scale: Array, b: Array | None, y: Array, rows: int, spread: int, seed: list[int]
+) -> Array:
+    """S·[B·diag(scale), b − By], where S has ``spread`` random signs in each column. One pass."""
+    (sketched,) = B.fold("sketch", _sketch, y, rows, spread, seed, v=b, merge=_add)
+    sketched = np.require(sketched, requirements="W")
+    sketched *= np.append(scale, np.ones(y.shape[1])) / np.sqrt(spread)
+    return sketched
+
+
+def _add(total: Array, other: Array) -> Array:
+    return np.add(total, other, out=total if total.flags.writeable else None)
+
+
+def _sketch(
+    total: Array | None,
+    matrix: TiledMatrix,
+    strips: range,
+    b: Array | None,
+    y: Array,
+    rows: int,
+    spread: int,
+    seed: list[int],
+) -> Array:
+    from rebk_dask.execution.compiled import scatter
+
+    n, k = y.shape
+    total = (
+        np.zeros((rows, n + k), y.dtype) if total is None else np.require(total, None, ["C", "W"])
+    )
+    band = rows // spread
+    panel: Panel
+    for strip, (panel, span) in zip(strips, panels(matrix, strips, hold=False), strict=True):
+        generator = np.random.default_rng([*seed, strip])
+        draws = generator.integers(2 * band, size=(panel.shape[0], spread))
+        # One entry in each band of rows, so that a column's entries never collide.
+        targets, signs = draws // 2 + band * np.arange(spread), 1.0 - 2 * (draws % 2)
+        residual = widened(b, span, y)
+        for _, columns, tile in panel.pieces():
+            if sparse.issparse(tile):
+                entries = tile.tocoo(copy=False)
+                scatter.entries(
+                    total, columns.start, entries.row, entries.col, entries.data, targets, signs
+                )
+            else:
+                scatter.rows(total, columns.start, np.ascontiguousarray(tile), targets, signs)
+            if y.any():
+                residual -= tile @ y[columns]
+        scatter.rows(total, n, residual, targets, signs)
+    return total

@@ -1,0 +1,1 @@
+"""The test problems, tables and figures of the paper."""

@@ -1,0 +1,1 @@
+"""The matrix as a grid of tiles: partitions, back ends and the store."""

@@ -1,0 +1,59 @@
+"""Row and column norms. Computing them is also where NaN and infinity are caught."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.errors import InputError
+from rebk_dask.numeric import Array, Tile, double, norm, norms
+
+
+@dataclass(frozen=True, eq=False)
+class Norms:
+    rows: Array
+    columns: Array
+
+    @property
+    def frobenius(self) -> float:
+        return norm(min(self.rows, self.columns, key=len))
+
+
+def not_finite(name: str, value: complex, where: str) -> InputError:
+    kind = "NaN" if np.isnan(value) else "infinity"
+    return InputError(f"{name} holds {kind} at {where} (counting from 0). Remove or replace it.")
+
+
+def tile_norms(tile: Tile, origin: tuple[int, int]) -> Norms:
+    """The norms of a tile whose first entry is at ``origin`` in A."""
+    with np.errstate(all="ignore"):
+        found = _sparse_norms(tile) if sparse.issparse(tile) else _dense_norms(tile)
+    if not (np.isfinite(found.rows).all() and np.isfinite(found.columns).all()):
+        entries = sparse.coo_array(tile)
+        bad = np.flatnonzero(~np.isfinite(entries.data))
+        if not bad.size:
+            raise InputError("The norm of A overflows double precision. Scale A down.")
+        row, column = int(entries.row[bad[0]]) + origin[0], int(entries.col[bad[0]]) + origin[1]
+        raise not_finite("A", entries.data[bad[0]], f"row {row}, column {column}")
+    return found
+
+
+def _dense_norms(tile: Array) -> Norms:
+    tile = tile.astype(double(tile.dtype), copy=False)
+    return Norms(norms(tile.T), norms(tile))
+
+
+def _sparse_norms(tile: Tile) -> Norms:
+    entries = tile.tocoo(copy=False)
+    sizes = np.abs(entries.data).astype(np.float64, copy=False)
+    squares = sizes * sizes
+    ordinary = squares.max(initial=0) < 1e280 and not sizes[squares < 1e-280].any()
+
+    def along(index: Array, length: int) -> Array:
+        if ordinary:
+            return np.sqrt(np.bincount(index, squares, length))
+        lengths = np.zeros(length)
+        np.hypot.at(lengths, index, sizes)
+        return lengths
+
+    return Norms(along(entries.row, tile.shape[0]), along(entries.col, tile.shape[1]))

@@ -1,0 +1,138 @@
+"""The tile protocol, and the back ends for matrices that are in memory."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.matrix.norms import Norms
+from rebk_dask.matrix.partition import Grid, regular_grid
+from rebk_dask.matrix.raw_files import Access
+from rebk_dask.matrix.tile_shape import sparse_bytes, strip_shape
+from rebk_dask.numeric import Array, Tile, storage_dtype
+
+
+class TileSource(ABC):
+    """A matrix that is read a tile at a time. It pickles small unless ``in_memory``."""
+
+    #: The tiles are at hand, so that part of one costs only that part.
+    in_memory = False
+    #: Tiles are decoded at each read, which is slow enough for staging to pay.
+    compressed = False
+    #: Where the tiles lie, for messages. Never holds credentials.
+    location: str | None = None
+
+    def __init__(self, grid: Grid, dtype: Any, nonzeros: Array | None = None) -> None:
+        self.grid = grid
+        self.dtype = storage_dtype(dtype)
+        self.nonzeros = nonzeros  # for each tile of a sparse matrix
+
+    @abstractmethod
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        """Tile (i, j), without padding."""
+
+    def norms(self) -> Norms | None:
+        """The norms, where the source has recorded them."""
+        return None
+
+    def reachable(self) -> bool:
+        """Whether this process can see the tiles."""
+        return True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid[0].length, self.grid[1].length
+
+    @property
+    def sparse(self) -> bool:
+        return self.nonzeros is not None
+
+    def tile_bytes(self) -> Array:
+        rows, columns = self.grid
+        if self.nonzeros is None:
+            return np.outer(rows.sizes, columns.sizes) * self.dtype.itemsize
+        return self.nonzeros * (self.dtype.itemsize + 4) + 4 * (rows.sizes[:, None] + 1)
+
+
+class ArrayTiles(TileSource):
+    """Views of a NumPy array."""
+
+    in_memory = True
+
+    def __init__(self, array: Array, memory_limit: int) -> None:
+        nbytes = array.size * storage_dtype(array.dtype).itemsize
+        shape = array.shape[0], array.shape[1]
+        super().__init__(regular_grid(shape, strip_shape(shape, nbytes, memory_limit)), array.dtype)
+        self.array = array
+
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        return self.array[self.grid[0].span(i), self.grid[1].span(j)]
+
+
+class SparseTiles(TileSource):
+    """Strips across the long side of a SciPy sparse matrix, sharing its arrays where they can."""
+
+    in_memory = True
+
+    def __init__(self, matrix: Any, memory_limit: int) -> None:
+        shape = matrix.shape
+        self.axis = 0 if shape[0] >= shape[1] else 1
+        self.matrix = canonical(matrix.T if self.axis else matrix)
+        nbytes = sparse_bytes(self.matrix.nnz, shape, self.matrix.dtype.itemsize)
+        grid = regular_grid(shape, strip_shape(shape, nbytes, memory_limit))
+        counts = np.diff(self.matrix.indptr[grid[self.axis].bounds]).astype(np.int64)
+        super().__init__(grid, matrix.dtype, np.expand_dims(counts, 1 - self.axis))
+
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        strip = csr_rows(self.matrix, self.grid[self.axis].span(j if self.axis else i))
+        return strip.T if self.axis else strip
+
+
+class HeldTiles(TileSource):
+    """Tiles that a task was handed, by their place in the grid."""
+
+    in_memory = True
+
+    def __init__(
+        self, grid: Grid, dtype: Any, nonzeros: Array | None, tiles: Mapping[tuple[int, int], Any]
+    ) -> None:
+        super().__init__(grid, dtype, nonzeros)
+        self.tiles = tiles
+
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        return self.tiles[i, j]
+
+
+def canonical(matrix: Any) -> Any:
+    """A floating CSR array without duplicate entries. The caller's matrix is left as it is."""
+    dtype = storage_dtype(matrix.dtype)
+    # Cast first, or duplicates of a small integer type would overflow as they are summed.
+    if matrix.dtype != dtype and matrix.format == "coo" and matrix.dtype != bool:
+        matrix = sparse.coo_array((matrix.data.astype(dtype), matrix.coords), matrix.shape)
+    matrix = sparse.csr_array(matrix, dtype=dtype)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def csr_view(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Any:
+    """A CSR array over these very arrays. SciPy's constructor would copy a slice of a large one."""
+    matrix = sparse.csr_array(shape, dtype=data.dtype)
+    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
+    return matrix
+
+
+def csr_rows(matrix: Any, rows: slice) -> Any:
+    indptr = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(indptr[0], indptr[-1])
+    shape = len(indptr) - 1, matrix.shape[1]
+    return csr_view(matrix.data[entries], matrix.indices[entries], indptr - indptr[0], shape)
+
+
+def nbytes_of(tile: Tile) -> int:
+    if sparse.issparse(tile):
+        return tile.data.nbytes + tile.indices.nbytes + tile.indptr.nbytes
+    return tile.nbytes

@@ -1,0 +1,69 @@
+"""The layout of a store, shared by its reader and its writer. See docs/store.md."""
+
+import json
+from typing import Any
+
+import numcodecs
+import numpy as np
+import xxhash
+
+from rebk_dask.errors import StoreError
+from rebk_dask.matrix.location import Location
+from rebk_dask.numeric import Array
+
+FORMAT_VERSION = 1
+MARK = "rebk_dask"  # the attribute of the root group that describes the store
+METADATA = "zarr.json"
+ZSTD_LEVEL = 1
+CSR_PARTS = ("data", "indices", "indptr")
+
+
+def checksum(*parts: Any) -> int:
+    digest = xxhash.xxh3_64()
+    for part in parts:
+        digest.update(part)
+    return digest.intdigest()
+
+
+def description_checksum(description: dict[str, Any]) -> str:
+    content = {key: value for key, value in description.items() if key != "checksum"}
+    return f"{checksum(json.dumps(content, sort_keys=True).encode()):016x}"
+
+
+def chunk_key(ndim: int) -> str:
+    """The key of an array's first chunk."""
+    return "c" + "/0" * ndim
+
+
+def encode(array: Array, compress: bool) -> Any:
+    little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+    raw = little.reshape(-1).view(np.uint8)
+    return numcodecs.Zstd(ZSTD_LEVEL).encode(raw) if compress else raw
+
+
+def decode(stored: Array, dtype: Any, compress: bool) -> Array:
+    raw = numcodecs.Zstd().decode(stored) if compress else stored
+    return np.frombuffer(raw, np.dtype(dtype).newbyteorder("<"))
+
+
+def index_dtype(nonzeros: int, tile_shape: tuple[int, int]) -> type:
+    return np.int32 if max(nonzeros, *tile_shape) < 2**31 else np.int64
+
+
+def read_description(root: Location) -> dict[str, Any] | None:
+    """The store's own attributes, or None if ``root`` is not a store of ours."""
+    try:
+        metadata = json.loads((root / METADATA).read().tobytes())
+        description = metadata.get("attributes", {}).get(MARK)
+        return None if description is None else dict(description)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (ValueError, TypeError, AttributeError) as error:
+        raise StoreError(f"{root / METADATA} is damaged: {error}") from None
+
+
+def write_description(root: Location, description: dict[str, Any]) -> None:
+    description = {**description, "format_version": FORMAT_VERSION}
+    description["checksum"] = description_checksum(description)
+    group = {"zarr_format": 3, "node_type": "group", "attributes": {MARK: description}}
+    (root / METADATA).write(json.dumps(group, indent=1).encode())

@@ -1,0 +1,66 @@
+"""A matrix that arrives in pieces, which is the form in which every reader delivers one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.errors import InputError
+from rebk_dask.matrix.tile_shape import sparse_bytes
+from rebk_dask.numeric import Array, Tile, storage_dtype
+
+MOST_ROWS = 10**10
+MOST_BYTES = 10**15
+
+#: Takes a piece and the row and column of its first entry, from any thread. Dense pieces cover
+#: the matrix exactly once; sparse pieces add up.
+Sink = Callable[[int, int, Tile], None]
+
+
+@dataclass
+class Stream:
+    """``feed(sink, nbytes)`` delivers the matrix, working in about ``nbytes`` of memory.
+
+    Where ``shape`` is only ``estimated``, feed sets the true one before it returns. It may also
+    set ``b``.
+    """
+
+    shape: tuple[int, int]
+    dtype: Any
+    feed: Callable[[Sink, int], None]
+    nonzeros: int | None = None  # about how many; None for a dense matrix
+    estimated: bool = False
+    b: Array | None = None
+    column_names: tuple[str, ...] | None = None
+    chunks: tuple[tuple[int, ...], ...] | None = None
+
+    def __post_init__(self) -> None:
+        check_shape(self.shape)
+        self.shape = int(self.shape[0]), int(self.shape[1])
+        self.dtype = storage_dtype(self.dtype)
+        if self.nbytes > MOST_BYTES:
+            raise InputError(
+                f"A claims {self.nbytes:.3g} bytes, and the limit is {MOST_BYTES:.0e}."
+            )
+
+    @property
+    def sparse(self) -> bool:
+        return self.nonzeros is not None
+
+    @property
+    def nbytes(self) -> int:
+        itemsize = np.dtype(self.dtype).itemsize
+        if self.nonzeros is not None:
+            return sparse_bytes(self.nonzeros, self.shape, itemsize)
+        return self.shape[0] * self.shape[1] * itemsize
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        hint = " For a single column, pass A[:, None]." if len(shape) == 1 else ""
+        raise InputError(f"A must have 2 dimensions, but its shape is {shape}.{hint}")
+    if min(shape) <= 0:
+        raise InputError(f"A is empty: its shape is {shape}.")
+    if max(shape) > MOST_ROWS:
+        raise InputError(f"A claims the shape {shape}, and the limit is {MOST_ROWS:.0e} a side.")

@@ -1,0 +1,46 @@
+"""The size of tiles, where the user has not chosen it."""
+
+from math import ceil, log2
+
+TILE_BYTES = 4 * 2**20
+_SMALL_TILE_BYTES = 2**18
+_STRIP_BYTES = 2**27
+_STRIPS = 16
+_BLOCKS_ACROSS = 8
+
+
+def _even(length: int, largest: float) -> int:
+    """The size, at most about ``largest``, that splits ``length`` most evenly."""
+    size = ceil(length / ceil(length / max(largest, 1)))
+    return min(length, size if size < 32 else ceil(size / 8) * 8)
+
+
+def _oriented(shape: tuple[int, int], along: int, across: int) -> tuple[int, int]:
+    return (along, across) if shape[0] >= shape[1] else (across, along)
+
+
+def dense_tile_shape(shape: tuple[int, int], itemsize: int, memory_limit: int) -> tuple[int, int]:
+    """Tiles of a few MB, such that a row of them and a column of them each fit in memory."""
+    long, short = max(shape), min(shape)
+    fits = 0.55 * memory_limit / (long * itemsize)
+    across = _even(short, max(16, min(max(short / _BLOCKS_ACROSS, 128), fits, 1024)))
+    strip = min(_STRIP_BYTES, memory_limit / 7) / (short * itemsize)
+    row_bytes = across * itemsize
+    shared_out = max(long / _STRIPS, _SMALL_TILE_BYTES / row_bytes)
+    along = _even(long, min(TILE_BYTES / row_bytes, strip, shared_out))
+    if long >= 32 * along:  # files of a round size sit in huge pages, which map much faster
+        along = 2 ** int(log2(along))
+    return _oriented(shape, along, across)
+
+
+def strip_shape(shape: tuple[int, int], nbytes: float, memory_limit: int) -> tuple[int, int]:
+    """Tiles that span the short side: for sparse matrices, and for arrays that lie in one piece."""
+    long, short = max(shape), min(shape)
+    # Each strip yields vectors as long as the short side, which should be small beside it.
+    wanted = max(TILE_BYTES, 64 * short, min(nbytes / _STRIPS, 4 * TILE_BYTES))
+    along = _even(long, min(wanted, memory_limit / 16) * long / max(nbytes, 1))
+    return _oriented(shape, along, short)
+
+
+def sparse_bytes(nonzeros: float, shape: tuple[int, int], itemsize: int) -> int:
+    return int(nonzeros * (itemsize + 4) + 4 * max(shape))

@@ -1,0 +1,244 @@
+"""A chain with the whole short side for its one block.
+
+With B = A it is the z-chain, z = b − Ax; with B = Aᴴ (``wide``) the x-chain, x = x0 + Aᴴu. Either
+way the accelerated chain is conjugate gradients on BᴴB, and a step is one pass that forms B p and
+Bᴴ(B p) from the same read. It runs in cycles, each of which starts from a fresh residual. That
+residual is the final check when it passes, and a step of iterative refinement when it does not.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rebk_dask.execution.operator import Operator
+from rebk_dask.methods import stopping
+from rebk_dask.methods.factor import Factor
+from rebk_dask.methods.factoring import Recipe, factorise
+from rebk_dask.methods.recurrence import Recurrence
+from rebk_dask.methods.stopping import Probe
+from rebk_dask.methods.system import Allowance, Check, Stage, System
+from rebk_dask.numeric import EPS, Array, norms
+from rebk_dask.result import Status
+
+_AIM = 0.8  # the share of the tolerance that a cycle aims at
+_LEAST_EIGENVALUE = 1e-13  # below this, the normal equations say nothing reliable
+
+
+@dataclass(kw_only=True, eq=False)
+class OneBlock(Stage):
+    wide: bool
+    metric: Factor
+    recipe: Recipe | None = None  # how to make the metric a factor; done at the first advance
+    probe: Probe | None = None  # a diagonal metric needs one; a factor shows the spectrum itself
+    keeps_range: bool = True  # whether x − x0 stays in the range of Aᴴ
+    suspect: Array | None = None  # a vector of a sketch's null space, to be tried on B
+    cycle: Recurrence | None = None
+    columns: Array | None = None  # those that the next step moves
+    previous: Array | None = None  # how far the last cycle started from the end
+    floor: Array | float = 0.0  # the error that rounding alone would cause
+    residual: Array | None = None
+    progress: list[float] = field(default_factory=list)  # of the error over its tolerance
+    probe_progress: list[Array] = field(default_factory=list)
+
+    def current(self) -> Array:
+        if self.cycle is None or self.wide:
+            return self.x
+        return self.x + self.cycle.correction[:, : self.x.shape[1]]
+
+    def least_passes(self, system: System) -> float:
+        if self.columns is not None and not len(self.columns):
+            return 0  # the fresh residual is itself the final check
+        return 1 if self._operator(system).holds_strips else 2
+
+    def settle(self, system: System, with_check: bool = True) -> None:
+        if self.wide and self.cycle is not None and self.cycle.correction.any():
+            self._refresh(system, conclude=False)
+        if with_check and self.wide and self.check is None and self.residual is not None:
+            self.check = system.with_gradient(self.residual)
+
+    def reopen(self) -> None:
+        self.status = self.previous = self.columns = None
+
+    def advance(self, system: System, allowance: Allowance) -> None:
+        if self.recipe is not None and self.metric.P.ndim == 1:
+            self.metric, self.x, self.suspect = factorise(system, self.recipe, self.wide, self.x)
+            self.phase, self.iterations = self.recipe.phase, self.iterations + 1
+        elif self.cycle is not None and self.columns is not None and len(self.columns):
+            self._step(system, self.cycle, self.columns)
+        else:
+            self._refresh(system)
+
+    def _operator(self, system: System) -> Operator:
+        return system.A.H if self.wide else system.A
+
+    @property
+    def _smallest(self) -> float:
+        """The least eigenvalue of Pᴴ BᴴB P, as far as it is known."""
+        known = self.metric.smallest if self.probe is None else self.probe.smallest
+        return float(np.clip(known or 0, EPS**2, 1.0))
+
+    def _errors(self, h: Array) -> Array:
+        h = h[:, : self.x.shape[1]]
+        if self.wide:
+            return norms(h) / np.sqrt(self._smallest)
+        return self.metric.errors(h, self._smallest)
+
+    def _step(self, system: System, cycle: Recurrence, columns: Array) -> None:
+        k, chain = self.x.shape[1], "x" if self.wide else "z"
+        p = self.metric.expand(cycle.direction[:, columns])
+        # A wide x is formed only between cycles, unless its true error is wanted at each step.
+        follow = self.wide and system.reference is not None
+        product, lengths, w = self._operator(system).normal(f"{chain}-step", p, keep=follow)
+        alpha = cycle.update(columns, p, lengths**2, self.metric.reduce(product))
+        self.phase, self.iterations = f"{chain}-chain", self.iterations + 1
+        self.check = None
+        if follow:
+            own = columns < k
+            self.x = self.x.copy()
+            self.x[:, columns[own]] += (alpha * w)[:, own]
+            cycle.correction[:, :k], cycle.energy[:k], self.residual = 0, 0, None
+        if self.probe is not None and self.probe.open and columns[-1] == k:
+            self._watch_probe(system, self.probe, cycle)
+        self._choose_columns(system, cycle)
+
+    def _watch_probe(self, system: System, probe: Probe, cycle: Recurrence) -> None:
+        e = probe.e + cycle.correction[:, -1:]
+        probe.judge(system, e)
+        self.probe_progress.append(np.array([probe.length(e), norms(cycle.h)[-1]]))
+        steps = len(cycle.alphas)
+        if not probe.open or not cycle.can_go_on[-1] or steps % (1 + steps // 20) == 0:
+            probe.smallest = min(probe.smallest, cycle.smallest_ritz_value(-1))
+
+    def _choose_columns(self, system: System, cycle: Recurrence) -> None:
+        k = self.x.shape[1]
+        sizes, errors = system.sizes(self.current()), self._errors(cycle.h)
+        if self.wide and system.unknowns == len(self.x):
+            sizes = np.hypot(sizes, np.sqrt(cycle.energy[:k]))
+        elif self.wide and not sizes.all():
+            sizes = np.sqrt(cycle.energy[:k])
+        wanted = np.maximum(_AIM * system.tolerances(sizes), self.floor / 2)
+        going = cycle.can_go_on
+        going[k:] &= self.probe is not None and self.probe.open
+        if not going[k:].any():  # while the probe runs, the other columns ride along for nothing
+            # A cycle that gained little could not be told from one that rounding has stopped.
+            begun = len(cycle.alphas) > 0
+            unproven = begun & (norms(cycle.h) > cycle.start / 8)[:k] & (errors > wanted / 8)
+            going[:k] &= (errors > wanted) | (
+                unproven & (len(self.progress) > len(cycle.alphas) + 1)
+            )
+            if self.probe is not None and self.probe.open:
+                going[:] = False  # its verdict needs a fresh residual
+        self.columns = np.flatnonzero(going)
+        self.estimate = system.relative(errors, sizes)
+        self.progress.append(float(np.max(errors / (wanted + 1e-300))))
+        self._predict()
+
+    def _predict(self) -> None:
+        if len(self.progress) < 4:
+            return
+        self.passes_remaining = stopping.steps_to_reach(self.progress[1:], 1.0) + 1
+        if self.probe is not None and self.probe.open and len(self.probe_progress) > 2:
+            lengths, gradients = np.array(self.probe_progress).T.tolist()
+            either = min(
+                self.probe.passes_to_resolve(lengths),
+                stopping.steps_to_reach(gradients, 1e-13 * gradients[0]),
+            )
+            self.passes_remaining = max(self.passes_remaining, either + 1)
+
+    def _refresh(self, system: System, conclude: bool = True) -> None:
+        """Apply the cycle's correction and compute a fresh residual, in one pass."""
+        k, B = self.x.shape[1], self._operator(system)
+        probe = self.probe if self.probe is not None and self.probe.open else None
+        extra = self.suspect if probe is None else probe.e
+        if probe is not None and self.cycle is not None:
+            extra = probe.e + self.cycle.correction[:, -1:]
+        extras = [] if extra is None else [extra]
+        if self.wide:
+            u = np.zeros_like(system.b) if self.cycle is None else self.cycle.correction[:, :k]
+            g, lengths, w = B.normal("residual", np.hstack([u, *extras]), self.x, keep=True)
+            g = -g
+            g[:, :k] += system.b
+            x, residual = np.ascontiguousarray(w[:, :k]), g[:, :k].copy()
+            if self.residual is not None and self.probe is not None:
+                # Only a consistent system is safe for this chain; do not follow it astray.
+                astray = norms(residual) > 10 * np.maximum(norms(self.residual), system.b_norms)
+                x[:, astray], residual[:, astray] = self.x[:, astray], self.residual[:, astray]
+                g[:, :k], lengths[:k] = residual, norms(x)
+        else:
+            x = self.current()
+            g, lengths, w = B.normal(
+                "residual", -np.hstack([x, *extras]), system.b, keep=bool(x.any())
+            )
+            residual = np.ascontiguousarray(w[:, :k]) if x.any() else system.b
+        check = None if self.wide else Check(residual, g[:, :k])
+        self.x, self.residual, self.check, self.phase = x, residual, check, "residual"
+        self.cycle = None
+
+        if probe is not None and extra is not None:
+            probe.e = extra
+            probe.judge(system, extra, lengths[-1])
+        elif extra is not None:
+            self.suspect = None
+            if lengths[-1] > 8 * max(self.metric.dropped, system.cutoff):
+                self.status = Status.STALLED  # the sketch lost a direction that B has
+                return
+        if probe is None or not probe.open:
+            g, lengths = g[:, :k], lengths[:k]
+        self._begin_cycle(system, self.metric.reduce(g), lengths, conclude)
+
+    def _begin_cycle(self, system: System, h: Array, lengths: Array, conclude: bool) -> None:
+        k, metric, long = self.x.shape[1], self.metric, self._operator(system).shape[0]
+        noise = metric.sum_noise(long) * lengths
+        if self.wide:
+            noise[:k] += EPS * metric.size / np.sqrt(len(system.b)) * norms(self.residual)  # type: ignore[arg-type]
+        else:
+            noise[:k] = metric.noise(self.x, lengths[:k], long)
+        distances = np.append(norms(h)[:k], lengths[k:])
+        self.floor = self._perturbation(EPS / np.sqrt(long / metric.rank))
+        errors, sizes = self._errors(h), system.sizes(self.x)
+        wanted = np.maximum(system.tolerances(sizes), self.floor)
+        done = (errors <= wanted) | (distances <= noise)[:k]
+        stuck = np.zeros(len(distances), bool)
+        if self.previous is not None:
+            stuck = distances > self.previous[: len(distances)] / 2
+
+        floor = np.maximum(noise, EPS * metric.scaled_size * norms(h))
+        self.cycle = Recurrence.begin(h, len(metric.scale), floor)
+        self._choose_columns(system, self.cycle)
+        if not conclude:
+            return
+        if self.probe is not None and self.probe.open:
+            if stuck[-1] or not self.cycle.can_go_on[-1]:
+                self.status = Status.STALLED
+        elif (done | stuck[:k]).all():
+            at_floor = bool((done | (distances <= 1000 * noise)).all())
+            self._conclude(system, errors, at_floor and self._smallest > _LEAST_EIGENVALUE)
+        elif self.columns is None or not len(self.columns):
+            self.columns = np.flatnonzero(~done)
+        self.previous = distances
+
+    def _perturbation(self, size: float) -> Array:
+        """How far x moves when the scaled B changes by ``size`` in a typical direction."""
+        metric, residuals = self.metric, norms(self.residual)  # type: ignore[arg-type]
+        gain, scaled_gain = np.array([metric.size, metric.scaled_size]) / np.sqrt(
+            metric.rank * self._smallest
+        )
+        if self.wide:
+            outside = metric.rank < np.count_nonzero(metric.scale)
+            return size * scaled_gain * (norms(self.x) + outside * gain * residuals)
+        return size * gain * (norms(metric.scale[:, None] * self.x) + scaled_gain * residuals)
+
+    def _conclude(self, system: System, errors: Array, trusted: bool) -> None:
+        if self.check is None:
+            self.check = system.with_gradient(self.residual)  # type: ignore[arg-type]
+        errors = np.maximum(errors, np.maximum(self.floor, self._perturbation(self.metric.dropped)))
+        self.estimate = system.relative(errors, system.sizes(self.x))
+        self.passes_remaining = 0.0
+        self.status = (
+            stopping.verdict(system, self.x, self.check, errors) if trusted else Status.STALLED
+        )
+
+    @property
+    def needs_full_rank(self) -> bool:
+        """Whether a null space would make this chain's answer wrong."""
+        return self.probe is not None and (self.wide or not self.keeps_range)

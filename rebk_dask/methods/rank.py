@@ -1,0 +1,99 @@
+"""From a triangle R of the column-scaled B to a P with P Pᴴ = (BᴴB)⁺.
+
+The rank is decided with the columns scaled to one length. The null space is then removed in the
+user's own scale, because that is the scale in which the norm of x is to be least.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from rebk_dask.numeric import EPS, Array, adjoint, norm, norms
+
+
+class Inverse(NamedTuple):
+    P: Array
+    left: Array | None = None  # takes R's rows to P's columns; None is the identity
+    row_space: Array | None = None  # orthonormal, in the user's scale; None is everything
+    null_vector: Array | None = None  # a random one, of unit length once scaled
+    dropped: float = 0.0
+
+
+def svd(R: Array) -> tuple[Array, Array, Array]:
+    try:
+        return linalg.svd(R, check_finite=False)
+    except linalg.LinAlgError:
+        return linalg.svd(R, check_finite=False, lapack_driver="gesvd")
+
+
+def _largest_singular_value(matrix: Array) -> float:
+    """A close estimate from below, by a few power steps."""
+    v: Array = np.random.default_rng(0).standard_normal(size=matrix.shape[1])
+    for _ in range(4):
+        v = matrix @ (v / norm(v))
+        v = adjoint(matrix) @ (v / norm(v))
+    return norm(v)
+
+
+def truncated(R: Array, lengths: Array, rcond: float) -> Inverse:
+    """NumPy's rule: the singular values of B itself up to ``rcond`` times the largest are zero."""
+    U, s, Vh = svd(R * lengths)
+    rank = int(np.sum(s > rcond * s[0]))
+    V = adjoint(Vh[:rank])
+    return Inverse(V / s[:rank], adjoint(U[:, :rank]), V)
+
+
+def scaled(R: Array, lengths: Array, cutoff: float) -> Inverse:
+    """``lengths`` are the norms of B's columns, of which none is zero."""
+    (trtri,) = linalg.get_lapack_funcs(("trtri",), (R,))
+    with np.errstate(all="ignore"):
+        P, singular = trtri(R)
+        safe = (
+            not singular and _largest_singular_value(P) * _largest_singular_value(R) * cutoff < 0.2
+        )
+    if safe:
+        P /= lengths[:, None]
+        return Inverse(P)
+    U, s, Vh = svd(R)
+    rank = int(np.sum(s > cutoff * s[0]))
+    if rank == len(s):
+        return Inverse(P / lengths[:, None])
+    P, row_space = _without_null_space(s, Vh[:rank], lengths)
+    mix = np.random.default_rng(0).standard_normal(len(s) - rank)
+    null_vector = adjoint(Vh[rank:]) @ (mix / norm(mix)) / lengths
+    return Inverse(P, adjoint(U[:, :rank]), row_space, null_vector[:, None], float(s[rank]))
+
+
+def _without_null_space(s: Array, Vh: Array, lengths: Array) -> tuple[Array, Array]:
+    """P and the row space, by writing the free columns as combinations W of basic ones.
+
+    Projecting out the singular vectors instead would fail on columns of very different size:
+    their rounding errors, harmless in the scaled B, are magnified by the ratio of the sizes.
+    """
+    rank = len(Vh)
+    noise = max(s[rank], EPS * s[0])
+    # Large columns make the better basis, but never so much better that noise outranks a column.
+    logs = np.log(lengths) - np.log(lengths.max())
+    reach = max(0.0, np.log(1e-3 * s[rank - 1] / noise))
+    preference = np.exp(logs * min(1.0, reach / max(-logs.min(), EPS)))
+    pivots = linalg.qr(Vh * preference, mode="r", pivoting=True, check_finite=False)[1]
+    basic, free = pivots[:rank], pivots[rank:]
+
+    factors = linalg.lu_factor(Vh[:, basic])
+    P_basic, W = (
+        linalg.lu_solve(factors, np.diag(1 / s[:rank])),
+        linalg.lu_solve(factors, Vh[:, free]),
+    )
+    if logs.min() < -np.log(100):
+        W[np.abs(W) < 4 * noise * np.outer(norms(P_basic.T), 1 + norms(W))] = 0
+    P_basic /= lengths[basic, None]
+
+    spanning = np.empty((len(lengths), rank), W.dtype)
+    spanning[basic], spanning[free] = (
+        np.eye(rank),
+        adjoint(W / lengths[basic, None] * lengths[free]),
+    )
+    T = linalg.qr(spanning[pivots], mode="r", check_finite=False)[0][:rank]
+    row_space = adjoint(linalg.solve_triangular(T, adjoint(spanning), trans="C"))
+    return row_space @ linalg.solve_triangular(T, P_basic, trans="C"), row_space

@@ -1,0 +1,58 @@
+"""The short recurrence: conjugate gradients on (Pᴴ BᴴB P) t = h, for each column of h."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from rebk_dask.numeric import Array, inner, norms, ratio
+
+
+@dataclass(eq=False)
+class Recurrence:
+    h: Array  # the residual
+    direction: Array
+    correction: Array  # P t
+    energy: Array  # ‖B P t‖²
+    start: Array  # the first ‖h‖
+    floor: Array  # the ‖h‖ at which rounding takes over
+    alphas: list[Array] = field(default_factory=list)
+    betas: list[Array] = field(default_factory=list)
+
+    @classmethod
+    def begin(cls, h: Array, unknowns: int, floor: Array) -> "Recurrence":
+        correction = np.zeros((unknowns, h.shape[1]), h.dtype)
+        return cls(h.copy(), h.copy(), correction, np.zeros(h.shape[1]), norms(h), floor)
+
+    @property
+    def can_go_on(self) -> Array:
+        """The columns that are neither at their floor nor diverging."""
+        lengths = norms(self.h)
+        return (lengths > self.floor) & (lengths < 1e12 * self.start)
+
+    def update(self, columns: Array, p: Array, curvature: Array, product: Array) -> Array:
+        """Step along p = P·direction, given ‖Bp‖² and Pᴴ BᴴB p. Returns the step lengths."""
+        h = self.h[:, columns]
+        square = inner(h, h)
+        alpha = ratio(square, curvature)
+        h -= alpha * product
+        beta = ratio(inner(h, h), square)
+        self.h[:, columns] = h
+        self.direction[:, columns] = h + beta * self.direction[:, columns]
+        self.correction[:, columns] += alpha * p
+        self.energy[columns] += alpha * square
+        self.floor[columns[alpha == 0]] = np.inf
+        for record, values in ((self.alphas, alpha), (self.betas, beta)):
+            record.append(np.zeros(self.h.shape[1]))
+            record[-1][columns] = values
+        return alpha
+
+    def smallest_ritz_value(self, column: int) -> float:
+        """An estimate, from above, of the least eigenvalue that this column has met."""
+        alpha, beta = (np.array(record)[:, column] for record in (self.alphas, self.betas))
+        alpha, beta = alpha[alpha > 0], beta[alpha > 0]
+        if not len(alpha):
+            return float("inf")
+        diagonal = 1 / alpha + np.append(0, beta[:-1] / alpha[:-1])
+        beside = np.sqrt(beta[:-1]) / alpha[:-1]
+        return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0])

@@ -1,0 +1,241 @@
+"""Accelerated sweeps: the z-chain to the end, then the x-chain, then a check.
+
+The z-chain also keeps the y with z = b − Ay, which is a least-squares solution. The x-chain on
+Ax = b − z = Ay is run on e = y − x, for which it reads A e = 0. What is left of e is the
+null-space part of y, so the x-chain has nothing to do once A is known to have full column rank.
+"""
+
+from dataclasses import dataclass, field
+from math import ceil
+
+import numpy as np
+
+from rebk_dask.execution.lanes import Layout, run_program
+from rebk_dask.execution.operator import TASK_BYTES, Operator
+from rebk_dask.matrix.partition import Partition
+from rebk_dask.methods import metrics, order, stopping
+from rebk_dask.methods.acceleration import GearhartKoshy
+from rebk_dask.methods.chain import exact_sweep
+from rebk_dask.methods.factor import Factor
+from rebk_dask.methods.stopping import Probe
+from rebk_dask.methods.system import Allowance, Check, Stage, System
+from rebk_dask.numeric import EPS, Array, norm, norms
+from rebk_dask.result import Status
+
+_MOST_LARGE_STEPS = 64  # in one graph
+_PATIENCE = 300  # sweeps before a chain may be called stalled
+
+
+@dataclass(eq=False)
+class ChainRun:
+    """An accelerated chain on B v = 0. With ``track``, the rows of ``state`` below v hold y."""
+
+    name: str
+    metric: metrics.BlockMetric
+    blocks: Array  # the order of every sweep
+    state: Array  # at the start of this sweep
+    moved: Array  # since then
+    gain: Array
+    acceleration: GearhartKoshy
+    at_floor: Array
+    position: int = 0
+    steps: list[Array] = field(default_factory=list)
+
+    @classmethod
+    def start(
+        cls,
+        name: str,
+        metric: metrics.BlockMetric,
+        blocks: Array,
+        state: Array,
+        length: int,
+        depth: int,
+    ) -> "ChainRun":
+        gain, at_floor = np.zeros(state.shape[1]), np.zeros(state.shape[1], bool)
+        acceleration = GearhartKoshy(length, depth)
+        return cls(name, metric, blocks, state, np.zeros_like(state), gain, acceleration, at_floor)
+
+    @property
+    def v(self) -> Array:
+        length = self.acceleration.length
+        return self.state[:length] + self.moved[:length]
+
+    @property
+    def unknowns(self) -> slice:
+        """The rows of the state that are measured like x."""
+        length = self.acceleration.length
+        return slice(length if len(self.state) > length else 0, None)
+
+    @property
+    def current(self) -> Array:
+        return self.state[self.unknowns] + self.moved[self.unknowns]
+
+    @property
+    def stalled(self) -> bool:
+        quarter = len(self.steps) // 4
+        if len(self.steps) < _PATIENCE:
+            return False
+        recent, earlier = self.steps[-quarter:], self.steps[-2 * quarter : -quarter]
+        return bool((np.sum(recent, axis=0) > 0.7 * np.sum(earlier, axis=0)).all())
+
+    def advance(self, B: Operator, allowance: Allowance) -> tuple[int, Array]:
+        """Run some steps, up to the end of the sweep. Returns how many, and how far they moved."""
+        costs = B.matrix.fetch_costs(self.metric.blocks)
+        layout = Layout(self.name, B, costs.max())
+        leg = self._leg(B, layout, costs, allowance)
+        track = len(self.state) > B.shape[1]
+        steps = [self.metric.step(block) for block in leg]
+        fetched = layout.reads * costs[leg].sum()
+        parts, records = run_program(exact_sweep, [layout], fetched, self.v, steps, track)
+
+        before = self.current
+        self.moved[: B.shape[1]] += np.concatenate(parts)
+        for step, record in zip(steps, records, strict=True):
+            self.gain += record.gain
+            if track:
+                self.moved[B.shape[1] :][step.rows] -= record.coefficients
+        self.position = (self.position + len(leg)) % len(self.blocks)
+        if self.position == 0:
+            move, self.at_floor = self.acceleration.improve(self.state, self.moved, self.gain)
+            self.state = self.state + move
+            self.steps.append(norms(move[self.unknowns]))
+            self.moved[:], self.gain[:] = 0, 0
+        return len(leg), self.current - before
+
+    def _leg(self, B: Operator, layout: Layout, costs: Array, allowance: Allowance) -> Array:
+        count = _MOST_LARGE_STEPS if layout.large else TASK_BYTES / (layout.step_bytes + 1)
+        if self.ends_early(B):
+            count = min(count, ceil(8 * B.shape[1] / self.metric.blocks.largest))
+        leg = self.blocks[self.position :][: max(1, int(min(count, allowance.iterations)))]
+        affordable = layout.reads * np.cumsum(costs[leg]) <= allowance.passes * B.matrix.nbytes
+        return leg[: max(1, affordable.sum())]
+
+    def ends_early(self, B: Operator) -> bool:
+        """With many more equations than unknowns, a fraction of a sweep may be enough."""
+        return B.shape[0] >= 32 * B.shape[1] and len(self.steps) < 2
+
+
+@dataclass(kw_only=True, eq=False)
+class Sweeps(Stage):
+    rows: Partition
+    columns: Partition
+    depth: int
+    factored: bool = False  # exact block factors, in place of the diagonal metric
+    anchor: Array  # the latest iterate known to have the right null-space part
+    probe: Probe
+    chain: ChainRun | None = None
+    known: dict[str, metrics.BlockMetric] = field(default_factory=dict)
+    strictness: float = 0.3  # the share of the tolerance that each chain aims at
+    previous_error: float = float("inf")
+
+    def current(self) -> Array:
+        if self.chain is None:
+            return self.x
+        moving = self.chain.current[:, : self.x.shape[1]]
+        # Until the x-chain ends, the least-squares solution y is the better answer.
+        return moving if self.chain.name == "z" else self.x
+
+    def least_passes(self, system: System) -> float:
+        if self.chain is None:
+            return 0 if self.phase == "residual" else system.check_passes
+        return 2 / len(self.chain.blocks)
+
+    def reopen(self) -> None:
+        self.status, self.previous_error = None, float("inf")
+
+    def advance(self, system: System, allowance: Allowance) -> None:
+        if self.chain is not None:
+            self._sweep(system, self.chain, allowance)
+        elif self.phase == "residual":
+            self._conclude(system, system.check(self.x))
+        else:
+            self._start_z_chain(system)
+
+    def _start(self, system: System, name: str, state: Array) -> None:
+        B, blocks, lengths, purpose = {
+            "z": (system.A.H, self.columns, system.norms.columns, order.COLUMNS),
+            "x": (system.A, self.rows, system.norms.rows, order.ROWS),
+        }[name]
+        if name not in self.known:
+            # Factors of long blocks would be as large as the matrix.
+            exact = self.factored and blocks.largest <= max(self.columns.largest, 1)
+            self.known[name] = (
+                metrics.projecting(B, blocks) if exact else metrics.diagonal(blocks, lengths)
+            )
+        sequence = order.shuffled(blocks.sums(lengths), system.seed, purpose)
+        self.chain = ChainRun.start(name, self.known[name], sequence, state, B.shape[1], self.depth)
+        self.phase, self.check = f"{name}-chain", None
+
+    def _start_z_chain(self, system: System) -> None:
+        y = np.hstack([self.x, self.probe.e]) if self.probe.open else self.x
+        if self.check is None or self.probe.open:
+            z = system.check(y).residual
+        else:
+            z = self.check.residual
+        self._start(system, "z", np.vstack([z, y]))
+
+    def _sweep(self, system: System, chain: ChainRun, allowance: Allowance) -> None:
+        B, k = system.A.H if chain.name == "z" else system.A, self.x.shape[1]
+        probing = chain.name == "z" and self.probe.open
+        probe_residual = norm(chain.v[:, -1])
+        count, move = chain.advance(B, allowance)
+        self.iterations += count
+        current = chain.current
+        if probing:
+            if (length := self.probe.length(move[:, -1:])) > 0:
+                self.probe.smallest = min(self.probe.smallest, (probe_residual / length) ** 2)
+            self.probe.judge(system, current[:, -1:], norm(chain.v[:, -1]), chain.at_floor[-1])
+        if chain.position and (self.previous_error < np.inf or not chain.ends_early(B)):
+            return
+
+        errors = norms(move) if chain.position else stopping.tail(chain.steps)
+        solution = current[:, :k] if chain.name == "z" else self.x - current
+        sizes = system.sizes(solution)
+        wanted = self.strictness * system.tolerances(sizes)
+        self.estimate = system.relative(errors[:k], sizes)
+        self._predict(chain, wanted, current, probing)
+        negligible = errors[:k] <= EPS * norms(chain.state[chain.unknowns, :k])
+        done = ((errors[:k] <= wanted) | negligible | chain.at_floor[:k]).all()
+        waiting = chain.name == "z" and self.probe.open and not chain.at_floor[-1]
+        if chain.stalled or (done and not waiting):
+            self._end_chain(system, chain, solution)
+
+    def _predict(self, chain: ChainRun, wanted: Array, current: Array, probing: bool) -> None:
+        if chain.position:
+            return
+        worst = [float(np.max(step[: len(wanted)] / (wanted + 1e-300))) for step in chain.steps]
+        self.passes_remaining = stopping.steps_to_reach(worst, 1.0) if len(worst) > 3 else None
+        if probing and self.probe.open and self.passes_remaining is not None:
+            probe_steps = [float(step[-1]) for step in chain.steps]
+            more = stopping.steps_to_reach(probe_steps, 1e-6 * probe_steps[0])
+            self.passes_remaining = max(self.passes_remaining, more)
+
+    def _end_chain(self, system: System, chain: ChainRun, solution: Array) -> None:
+        if chain.name == "z" and self.probe.full_rank is False:
+            self._start(system, "x", solution - self.anchor)
+        else:
+            self.chain, self.phase = None, "residual"
+        self.x = solution
+        if chain.stalled or self.probe.open:
+            self.status = Status.STALLED
+
+    def _conclude(self, system: System, check: Check) -> None:
+        metric = Factor.diagonal(system.norms.columns)
+        h = metric.reduce(check.gradient)
+        errors = metric.errors(h, self.probe.smallest)
+        sizes = system.sizes(self.x)
+        wanted = system.tolerances(sizes)
+        self.anchor, self.check, self.phase = self.x, check, "start"
+        self.estimate = system.relative(errors, sizes)
+        excess = float(np.max(errors / (wanted + 1e-300)))
+        noise = metric.noise(self.x, norms(check.residual), system.A.shape[0])
+        if ((errors <= wanted) | (norms(h) <= noise)).all():
+            self.status = stopping.verdict(system, self.x, check, errors)
+        elif errors.max() > self.previous_error / 2:
+            at_floor = (norms(h) <= 100 * noise).all()
+            self.status = (
+                stopping.verdict(system, self.x, check, errors) if at_floor else Status.STALLED
+            )
+        else:
+            self.strictness /= min(max(4, 2 * excess), 1e6)
+        self.previous_error = float(errors.max())

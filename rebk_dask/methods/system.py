@@ -1,0 +1,124 @@
+"""The problem as the methods see it, and what they have in common."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rebk_dask.execution.operator import Operator
+from rebk_dask.matrix.norms import Norms
+from rebk_dask.numeric import Array, norm, norms, ratio
+from rebk_dask.result import Status
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """Freshly computed for some x."""
+
+    residual: Array  # b − Ax
+    gradient: Array  # Aᴴ(b − Ax)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """min ‖Ax − b‖, with any weights and damping already in A. Vectors have a column for each
+    right-hand side, and are in double precision."""
+
+    A: Operator
+    b: Array
+    x0: Array
+    norms: Norms
+    unknowns: int  # the user's; damping a wide matrix adds more
+    rtol: float
+    cutoff: float  # singular values below this share of the largest count as zero
+    seed: int
+    reference: Array | None = None
+    atol: float | None = None  # with it, the true error decides when to stop
+
+    @property
+    def wide(self) -> bool:
+        return self.A.shape[0] < self.A.shape[1]
+
+    @cached_property
+    def frobenius(self) -> float:
+        return self.norms.frobenius
+
+    @cached_property
+    def b_norms(self) -> Array:
+        return norms(self.b)
+
+    def sizes(self, x: Array) -> Array:
+        return norms(x[: self.unknowns])
+
+    def tolerances(self, sizes: Array) -> Array:
+        """The absolute error allowed in each column of an x with columns of these sizes."""
+        if self.atol is None:
+            return self.rtol * sizes
+        return np.full(len(sizes), 0.1 * self.atol / np.sqrt(len(sizes)))
+
+    def error(self, x: Array) -> float | None:
+        return None if self.reference is None else norm(x[: self.unknowns] - self.reference)
+
+    def relative(self, errors: Array, sizes: Array) -> float:
+        """The worst relative error."""
+        return float(np.where(sizes > 0, ratio(errors, sizes), errors > 0).max())
+
+    def check(self, x: Array, name: str = "residual") -> Check:
+        """One pass, or two for a wide A. Columns of x beyond those of b have b = 0."""
+        if not self.wide:
+            gradient, _, residual = self.A.normal(name, -x, self.b, keep=True)
+            return Check(residual, gradient)
+        nothing = np.zeros((self.A.shape[0], x.shape[1]), x.dtype)
+        residual = -self.A.H.normal(name, nothing, x)[0]
+        residual[:, : self.b.shape[1]] += self.b
+        return self.with_gradient(residual, name)
+
+    def with_gradient(self, residual: Array, name: str = "residual") -> Check:
+        return Check(residual, self.A.H.normal(name, residual, keep=True)[2])
+
+    @property
+    def check_passes(self) -> int:
+        strips = self.A.H if self.wide else self.A
+        return (2 if self.wide else 1) * (1 if strips.holds_strips else 2)
+
+
+class Allowance(NamedTuple):
+    """What is left of the budgets."""
+
+    iterations: float
+    passes: float
+
+
+@dataclass(kw_only=True, eq=False)
+class Stage:
+    """A method in progress. Its fields are its whole state, which is what a checkpoint saves.
+
+    `advance` runs one graph, and changes the state only once that has succeeded.
+    """
+
+    x: Array
+    phase: str = "start"
+    iterations: int = 0
+    status: Status | None = None
+    estimate: float = float("inf")
+    passes_remaining: float | None = None
+    check: Check | None = None  # of the current solution, while there is one
+
+    def advance(self, system: System, allowance: Allowance) -> None:
+        raise NotImplementedError
+
+    def least_passes(self, system: System) -> float:
+        """What the next advance costs at the least, beyond the final check."""
+        return system.check_passes
+
+    def current(self) -> Array:
+        """The best iterate that is at hand."""
+        return self.x
+
+    def settle(self, system: System, with_check: bool = True) -> None:
+        """Make `current` the best iterate so far, even at the cost of a pass."""
+
+    def reopen(self) -> None:
+        """Get ready to go on after an end, under a new tolerance."""
+        self.status = None

@@ -1,0 +1,70 @@
+"""Array types and small numerical helpers that every layer uses."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rebk_dask.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+Tile: TypeAlias = Any  # a two-dimensional NumPy or SciPy sparse array
+Index: TypeAlias = slice | NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def storage_dtype(dtype: Any, name: str = "A") -> np.dtype:
+    """The floating type in which values of ``dtype`` are stored and read."""
+    dtype = np.dtype(dtype)
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype.kind == "f":
+        return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+    raise InputError(f"{name} must be numeric, but its dtype is {dtype}.")
+
+
+def double(*dtypes: Any) -> np.dtype:
+    """The type of the arithmetic, which is double precision whatever is stored."""
+    return np.result_type(np.float64, *dtypes)
+
+
+def adjoint(tile: Tile) -> Tile:
+    return tile.conj().T if tile.dtype.kind == "c" else tile.T
+
+
+def inner(left: Array, right: Array) -> Array:
+    """The real inner product of each column of ``left`` with that of ``right``."""
+    return np.einsum("i...,i...->...", left.conj(), right).real
+
+
+def norms(vectors: Array) -> Array:
+    """The length of each column, also where its square would overflow or vanish."""
+    with np.errstate(all="ignore"):
+        lengths = np.sqrt(inner(vectors, vectors))
+        if np.all((lengths > 1e-140) & (lengths < 1e140)):
+            return lengths
+        largest = np.abs(vectors).max(axis=0, initial=0.0)
+        scaled = vectors / np.where(largest > 0, largest, 1.0)
+        return largest * np.sqrt(inner(scaled, scaled))
+
+
+def norm(values: Array) -> float:
+    return float(norms(np.ravel(values)))
+
+
+def ratio(top: Any, bottom: Any) -> Array:
+    """``top / bottom``, and zero where ``bottom`` is zero."""
+    nonzero = np.asarray(bottom) != 0
+    with np.errstate(over="ignore"):
+        return np.where(nonzero, top / np.where(nonzero, bottom, 1.0), 0.0)
+
+
+def size_text(nbytes: float) -> str:
+    """A size in the decimal units that ``memory_limit`` takes."""
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if nbytes >= 0.9995 * size:
+            return f"{nbytes / size:.3g} {unit}"
+    return f"{nbytes:.0f} B"

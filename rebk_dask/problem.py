@@ -1,0 +1,203 @@
+"""The user's problem as a plain least-squares system, and the way back."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.errors import InputError
+from rebk_dask.execution.operator import Operator
+from rebk_dask.matrix.norms import Norms, not_finite
+from rebk_dask.matrix.sources import TileSource
+from rebk_dask.methods.paper_steps import METHODS
+from rebk_dask.methods.system import Check, System
+from rebk_dask.numeric import EPS, Array, double, norm, norms, storage_dtype
+from rebk_dask.options import Options
+
+
+def as_numbers(value: Any, name: str) -> Array:
+    """A finite array in double precision. It may be the caller's own, so never write to it."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Fill them, or leave them out.")
+    try:
+        array = value.toarray() if sparse.issparse(value) else np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} is not a rectangular array: {error}") from None
+    array = array.astype(double(storage_dtype(array.dtype, name)), copy=False)
+    if not np.isfinite(array).all():
+        place = tuple(np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
+        where = ", column ".join(map(str, place))
+        raise not_finite(name, np.atleast_1d(array)[place], f"row {where}")
+    return array
+
+
+def check_b_shape(shape: tuple[Any, ...], rows: int) -> None:
+    if len(shape) not in (1, 2) or 0 in shape[1:]:
+        raise InputError(f"b must be a vector or a matrix of columns, but its shape is {shape}.")
+    if shape[0] != rows:
+        raise InputError(f"b has {shape[0]} rows, but A has {rows}.")
+
+
+def _columns(value: Any, name: str, rows: int, columns: int) -> Array | None:
+    if value is None:
+        return None
+    array = as_numbers(value, name)
+    if array.shape != (rows, columns) and not (array.shape == (rows,) and columns == 1):
+        expected = (rows,) if columns == 1 else (rows, columns)
+        raise InputError(f"{name} must have the shape {expected}, not {array.shape}.")
+    return array.reshape(rows, columns)
+
+
+def _weights(value: Any, name: str, rows: int) -> Array | None:
+    if (weights := _columns(value, name, rows, 1)) is None:
+        return None
+    if weights.dtype.kind == "c":
+        raise InputError(f"{name} must be real.")
+    if (weights < 0).any():
+        row = int(np.argmax(weights < 0))
+        raise InputError(f"{name} must not be negative, but entry {row} is {weights[row, 0]}.")
+    return weights[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Vectors:
+    """The user's vectors, checked, with a column for each right-hand side."""
+
+    b: Array
+    is_vector: bool
+    x0: Array | None
+    z0: Array | None
+    reference: Array | None
+    weights: Array | None
+    averaging_weights: Array | None
+    dtype: np.dtype  # of the arithmetic
+
+    @classmethod
+    def of(cls, source: TileSource, b: Any, options: Options) -> "Vectors":
+        m, n = source.shape
+        b = as_numbers(b, "b")
+        check_b_shape(b.shape, m)
+        k = b.size // m
+        x0, reference = (
+            _columns(getattr(options, name), name, n, k) for name in ("x0", "reference")
+        )
+        z0 = _columns(options.z0, "z0", m, k)
+        given = [vector.dtype for vector in (b, x0, z0, reference) if vector is not None]
+        weights = _weights(options.weights, "weights", m)
+        averaging = _weights(options.averaging_weights, "averaging_weights", m)
+        dtype = double(source.dtype, *given)
+        return cls(b.reshape(m, k), b.ndim == 1, x0, z0, reference, weights, averaging, dtype)
+
+
+def _power_of_two(size: Any) -> Any:
+    """A factor that brings an extreme size near 1 without rounding; 1 for an ordinary size."""
+    exponent = np.frexp(size)[1]
+    return np.ldexp(1.0, np.where(np.abs(exponent) > 60, np.clip(-exponent, -1000, 1000), 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Weights scale the rows. Damping adds rows, [A; damp·I], or to a wide matrix columns,
+    [A, damp·I], whose minimum-norm solution is (x, residual/damp)."""
+
+    system: System
+    z0: Array
+    averaging_weights: Array | None
+    shape: tuple[int, int]  # the user's
+    is_vector: bool
+    dtype: np.dtype  # of the answer
+    A_scale: float
+    b_scale: Array
+
+    @classmethod
+    def of(cls, A: Operator, vectors: Vectors, options: Options) -> "Problem":
+        """Takes one pass for the norms, unless the source has recorded them."""
+        source = A.matrix.source
+        (m, n), b = source.shape, vectors.b.astype(vectors.dtype, copy=False)
+        if vectors.weights is not None:
+            roots, strips = np.sqrt(vectors.weights), source.grid[0]
+            factors = {i: roots[strips.span(i)] for i in range(len(strips))}
+            A, b = replace(A, matrix=replace(A.matrix, row_factors=factors)), roots[:, None] * b
+        lengths = (source.norms() if vectors.weights is None else None) or A.norms()
+
+        damp = options.damp
+        # A method without a z-chain needs a consistent system, which added columns always give.
+        widen = m < n or (options.method in METHODS and not METHODS[options.method].extended)
+        if damp and widen:
+            lengths = Norms(
+                np.hypot(lengths.rows, damp), np.append(lengths.columns, np.full(m, damp))
+            )
+        elif damp:
+            lengths = Norms(
+                np.append(lengths.rows, np.full(n, damp)), np.hypot(lengths.columns, damp)
+            )
+        live = lengths.columns[lengths.columns > 0]
+        scale = (
+            float(_power_of_two(np.sqrt(live.max()) * np.sqrt(live.min()))) if len(live) else 1.0
+        )
+        if scale != 1:
+            lengths = Norms(lengths.rows * scale, lengths.columns * scale)
+        if damp or scale != 1:
+            A = replace(
+                A, matrix=replace(A.matrix, scale=scale, damp=damp * scale, damp_axis=int(widen))
+            )
+        b_scale = _power_of_two(
+            norms(b) if vectors.reference is None else np.full(b.shape[1], norm(b))
+        )
+
+        def working(vector: Array | None, length: int, factor: Any) -> Array:
+            whole = np.zeros((length, b.shape[1]), vectors.dtype)
+            if vector is not None:
+                whole[: len(vector)] = vector * factor
+            return whole
+
+        x_scale = b_scale / scale
+        single = np.finfo(source.dtype).bits == 32
+        # In single precision the data's own rounding is the noise that a null space drowns in.
+        cutoff = max(EPS * max(m, n), 8 * float(np.finfo(np.float32).eps) * single)
+        system = System(
+            A=A,
+            b=working(b, A.shape[0], b_scale),
+            # The added columns leave a null space in which a start would leave its trace.
+            x0=working(None if damp and widen else vectors.x0, A.shape[1], x_scale),
+            norms=lengths,
+            unknowns=n,
+            rtol=options.rtol or (1e-5 if single else 1e-8),
+            cutoff=cutoff if options.rcond is None else max(options.rcond, EPS),
+            seed=options.seed,
+            reference=None if vectors.reference is None else working(vectors.reference, n, x_scale),
+            atol=None if options.atol is None else options.atol * float(x_scale[0]),
+        )
+        z0 = system.b if vectors.z0 is None else working(vectors.z0, A.shape[0], b_scale)
+        averaging = vectors.averaging_weights
+        dtype = np.dtype(
+            (np.complex64 if vectors.dtype.kind == "c" else np.float32) if single else vectors.dtype
+        )
+        return cls(system, z0, averaging, (m, n), vectors.is_vector, dtype, scale, b_scale)
+
+    def _as_given(self, vectors: Array) -> Array:
+        return np.array(vectors[:, 0] if self.is_vector else vectors, self.dtype, order="C")
+
+    def x(self, x: Array) -> Array:
+        return self._as_given(x[: self.shape[1]] * (self.A_scale / self.b_scale))
+
+    def z(self, z: Array) -> Array:
+        return self._as_given(z[: self.shape[0], : len(self.b_scale)] / self.b_scale)
+
+    def error(self, x: Array) -> float | None:
+        error = self.system.error(x)
+        return None if error is None else error * float(self.A_scale / self.b_scale[0])
+
+    def residual(self, x: Array, check: Check) -> Array:
+        """b − Ax, weighted, without what damping added."""
+        added = x[self.shape[1] :]
+        residual = check.residual[: self.shape[0]]
+        return residual + self.system.A.matrix.damp * added if len(added) else residual
+
+    def residual_norms(self, x: Array, check: Check) -> tuple[float, float]:
+        """‖b − Ax‖ and the norm of the gradient of the damped, weighted objective."""
+        gradients = norms(check.gradient[: self.shape[1]])
+        with np.errstate(over="ignore"):
+            residuals = norms(self.residual(x, check)) / self.b_scale
+            return norm(residuals), float(np.hypot.reduce(gradients / self.b_scale / self.A_scale))

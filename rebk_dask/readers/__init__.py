@@ -1,0 +1,1 @@
+"""Arrays and files of every kind, one kind a module, as tiles or as a stream."""

@@ -1,0 +1,113 @@
+"""How much memory a solve may use, and how it divides that."""
+
+import sys
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+from dask.system import CPU_COUNT
+
+from rebk_dask.errors import InputError
+from rebk_dask.matrix.ingest import require_memory
+from rebk_dask.matrix.sources import TileSource
+
+_WORKER_BASELINE = 250e6  # the libraries, before any data
+_WORKSPACE_ALLOWANCE = 256e6  # by which an SVD's workspace may briefly pass the limit
+
+
+def machine_memory() -> int:
+    """What this process may use: the machine's memory, or its container's."""
+    from distributed.system import MEMORY_LIMIT
+
+    return int(MEMORY_LIMIT)
+
+
+def current_client(client: Any, *arrays: Any) -> Any:
+    """The client that was given, or that holds an array's data, or that is current, if any."""
+    if client is None and "distributed" not in sys.modules:
+        return None
+    import distributed
+
+    if client is None:
+        held = [
+            a for a in arrays if hasattr(a, "__dask_graph__") and a.__dask_graph__() is not None
+        ]
+        owners = [future.client for future in distributed.futures_of(held) if future.client]
+        try:
+            client = owners[0] if owners else distributed.Client.current()
+        except ValueError:
+            return None
+    if not isinstance(client, distributed.Client):
+        raise InputError(f"client must be a distributed.Client, not {type(client).__name__}.")
+    if client.asynchronous or client.status != "running":
+        raise InputError("client must be a running, synchronous distributed.Client.")
+    return client
+
+
+def limits(requested: int | None, client: Any, stop: threading.Event) -> tuple[int, int, int]:
+    """The memory for this process and for each one that runs tasks, and the latter's threads."""
+    own = requested or machine_memory() // 2
+    if client is None:
+        return own, own, CPU_COUNT
+    from rebk_dask.execution.cluster import wait_for_workers
+
+    threads = max(wait_for_workers(client, stop).values())
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    smallest = min((worker["memory_limit"] or machine_memory() for worker in workers), default=own)
+    # Workers start to spill at 70 % of their limit, and mapped tiles count towards that.
+    share = int(max(0.65 * smallest - _WORKER_BASELINE, 0.15 * smallest))
+    return own, min(own, share), threads
+
+
+def factor_bytes(short: int, itemsize: int) -> float:
+    """A triangle and its inverse, with room for the SVD that a null space calls for."""
+    square = float(short) ** 2 * itemsize
+    return max(4 * square, 9 * square - _WORKSPACE_ALLOWANCE)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Bytes for each process that runs tasks, except ``directions``, which the client keeps."""
+
+    limit: int
+    threads: int
+    cache: int  # tiles kept from pass to pass
+    hold: int  # tiles held for the two products of a step
+    spare: int  # for a factor
+    directions: int
+
+
+def divide(
+    limits: tuple[int, int, int], source: TileSource, columns: int, itemsize: int, copied: bool
+) -> Memory:
+    """``columns`` counts right-hand sides; ``copied`` says that tiles are changed as they load."""
+    own, limit, threads = limits
+    long, short = max(source.shape), min(source.shape)
+    tiles = source.tile_bytes()
+    long_vectors = (4 * columns * itemsize + 8) * long
+    vectors = 14 * short * (columns + 1) * itemsize + (long_vectors if own == limit else 0)
+    free_to_hold = source.in_memory and not copied
+    tile = 0 if free_to_hold else int(tiles.max())
+    require_memory(
+        vectors + 2 * tile, limit, "this solve", ", or use smaller chunks" * (tile > vectors)
+    )
+
+    require_memory(long_vectors, own, "holding b and the residual")
+
+    free = limit - vectors
+    threads = int(max(1, min(threads, free // (2 * tile + 2 * short * (columns + 1) * itemsize))))
+    whole = int(tiles.sum() * (2 if copied and source.dtype.itemsize < itemsize else 1))
+    strip = tiles.sum(axis=1 if source.shape[0] >= source.shape[1] else 0).max()
+    strips = 0 if free_to_hold else min(threads * strip, 0.6 * free)
+    factor = factor_bytes(short, itemsize)
+    cacheable = free - strips - (factor if factor <= free - strips else 0)
+    spare: float
+    if free_to_hold:
+        cache, hold, spare = 0.1 * cacheable, sys.maxsize, free
+    elif whole <= min(0.7 * free, cacheable):
+        cache, hold, spare = min(1.1 * whole + 2**20, free), sys.maxsize, free - whole
+    else:
+        cache = min(0.15 * free, cacheable) if own == limit else 0.8 * cacheable
+        hold, spare = int(max(strips, 0.75 * free - cache)), free - strips - cache
+    directions = (own - long_vectors) // 4
+    return Memory(limit, threads, int(cache), hold, int(spare), directions)

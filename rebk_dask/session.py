@@ -1,0 +1,125 @@
+"""The life of one solve: open the input, start a runner, drive the method, and clean up."""
+
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dask.base import is_dask_collection
+
+from rebk_dask import resources
+from rebk_dask.driver import Driver, State
+from rebk_dask.errors import InputError
+from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.graph import Runner
+from rebk_dask.execution.local import LocalRunner
+from rebk_dask.execution.operator import Operator
+from rebk_dask.matrix.cache import Cache
+from rebk_dask.matrix.stream import Stream
+from rebk_dask.matrix.tiled import TiledMatrix
+from rebk_dask.monitoring.bar import Bar
+from rebk_dask.options import Options
+from rebk_dask.plan import Planner, choose_blocks
+from rebk_dask.problem import Problem, Vectors, check_b_shape
+from rebk_dask.readers.context import Context, Found, Selection
+from rebk_dask.readers.sources import open_source
+from rebk_dask.result import Result
+from rebk_dask.staging import stage
+
+
+@dataclass
+class Session:
+    """A matrix that is open for passes, until ``cleanup`` closes."""
+
+    found: Found
+    staged: str | None  # why the input was read once already
+    b_came_with_A: bool  # a lazy b is evaluated in the same graph as a lazy A
+    client: Any
+    limits: tuple[int, int, int]
+    cleanup: ExitStack
+    stop: threading.Event
+
+    @classmethod
+    def open(
+        cls,
+        A: Any,
+        b: Any,
+        options: Options,
+        cleanup: ExitStack,
+        stop: threading.Event | None = None,
+        selection: Selection | None = None,
+    ) -> "Session":
+        stop = stop or threading.Event()
+        client = resources.current_client(options.client, A)
+        limits = resources.limits(options.memory_limit, client, stop)
+        context = Context(limits[1], cleanup, options.storage_options, selection or Selection())
+        cleanup.enter_context(blas_threads(1))
+        opened = open_source(A, context, b, client)
+        sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
+        if sized and not is_dask_collection(b):  # before the long read, not after it
+            check_b_shape(b.shape, opened.shape[0])  # type: ignore[union-attr]
+        found, staged = stage(opened, context, local=client is None)
+        return cls(
+            found,
+            staged,
+            is_dask_collection(A) and is_dask_collection(b),
+            client,
+            limits,
+            cleanup,
+            stop,
+        )
+
+    def operator(
+        self, columns: int = 1, itemsize: int = 8, copied: bool = False
+    ) -> tuple[Operator, resources.Memory]:
+        source, name = self.found.tiles, uuid.uuid4().hex
+        memory = resources.divide(self.limits, source, columns, itemsize, copied)
+        runner: Runner
+        if self.client is None:
+            runner = LocalRunner(name, self.stop, memory.threads)
+        else:
+            from rebk_dask.execution.cluster import ClusterRunner
+
+            runner = ClusterRunner(name, self.stop, self.client, source, memory.threads)
+        self.cleanup.callback(runner.close)
+        return Operator(runner, TiledMatrix(source, Cache(name, memory.cache)), memory.hold), memory
+
+    def planner(self, b: Any, options: Options) -> Planner:
+        found = self.found
+        b = found.b if b is None or (self.b_came_with_A and found.b is not None) else b
+        if b is None:
+            raise InputError("b is missing, and A's source does not hold one.")
+        vectors = Vectors.of(found.tiles, b, options)
+        blocks = choose_blocks(found.tiles.shape, found.chunks, options, self.limits[1])
+        A, memory = self.operator(
+            vectors.b.shape[1], vectors.dtype.itemsize, vectors.weights is not None
+        )
+        planner = Planner(Problem.of(A, vectors, options), options, memory, blocks)
+        if self.staged:
+            A.runner.fetched += A.matrix.nbytes
+            planner.decisions.reasons.append(self.staged)
+        return planner
+
+
+def run(
+    A: Any,
+    b: Any,
+    options: Options,
+    stop: threading.Event,
+    observers: Sequence[Callable[[Driver], None]] = (),
+    selection: Selection | None = None,
+) -> Result:
+    started = time.perf_counter()
+    with ExitStack() as cleanup:
+        session = Session.open(A, b, options, cleanup, stop, selection)
+        planner = session.planner(b, options)
+        driver = Driver(planner, State(planner.first(), planner.decisions), started)
+        if options.progress or (options.progress is None and sys.stderr.isatty()):
+            bar = Bar(planner.system.rtol)
+            cleanup.callback(bar.close)
+            observers = [*observers, lambda driver: bar.show(driver.state.history[-1])]
+        return replace(driver.run(observers), column_names=session.found.column_names)

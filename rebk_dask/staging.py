@@ -1,0 +1,58 @@
+"""Making any input cheap to read again and again: in memory if it fits, else in a scratch store."""
+
+from dataclasses import replace
+
+from rebk_dask.matrix.ingest import collect, write_store
+from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.partition import Partition
+from rebk_dask.matrix.scratch import has_room, require_scratch_room, scratch_root
+from rebk_dask.matrix.store import StoreTiles
+from rebk_dask.matrix.stream import Stream
+from rebk_dask.matrix.tile_shape import TILE_BYTES
+from rebk_dask.readers.context import Context, Found, Opened
+from rebk_dask.readers.regions import stream_tiles
+from rebk_dask.readers.sources import in_memory
+
+
+def stage(opened: Opened, context: Context, local: bool) -> tuple[Found, str | None]:
+    """The matrix as tiles and, if that took a pass, the reason for it."""
+    if isinstance(opened, Stream):
+        return _drain(opened, context)
+    nbytes = opened.tiles.tile_bytes().sum()
+    # A matrix that fits is decoded once anyway, and workers could not see a local scratch store.
+    pays = local and opened.tiles.compressed and nbytes > context.memory_limit / 2
+    if pays and has_room(scratch_root(), 2 * nbytes):
+        found, _ = _drain(stream_tiles(opened), context)
+        return replace(
+            found, chunks=opened.chunks
+        ), "A is compressed, so it was decoded once into a scratch store."
+    return opened, None
+
+
+def _drain(stream: Stream, context: Context) -> tuple[Found, str]:
+    limit = context.memory_limit
+    if stream.nbytes * (5 if stream.sparse or stream.estimated else 2) <= limit:
+        tiles, where = in_memory(collect(stream, limit), limit), "memory"
+    else:
+        require_scratch_room(stream.nbytes)
+        target = Location(context.scratch()) / "A.zarr"
+        store = write_store(stream, target, limit, _chunk_shape(stream, limit))
+        tiles, where = StoreTiles(store), "a scratch store"
+    chunks = None
+    if stream.chunks is not None:
+        chunks = Partition.of_sizes(stream.chunks[0]), Partition.of_sizes(stream.chunks[1])
+    return Found(tiles, chunks, stream.b, stream.column_names), f"A was read once into {where}."
+
+
+def _chunk_shape(stream: Stream, limit: int) -> tuple[int, int] | None:
+    """The input's own chunks, where they are regular and make good tiles."""
+    if stream.chunks is None or any(
+        len(set(sizes[:-1]) | {max(sizes)}) > 1 for sizes in stream.chunks
+    ):
+        return None
+    (m, n), height, width = stream.shape, stream.chunks[0][0], stream.chunks[1][0]
+    tile, strip = (
+        stream.nbytes * height / m * width / n,
+        stream.nbytes * (height / m if m >= n else width / n),
+    )
+    return (height, width) if tile >= TILE_BYTES / 16 and strip <= limit / 7 else None

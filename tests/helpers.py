@@ -1,0 +1,83 @@
+"""Systems and oracles that the tests share. The oracle is LAPACK, through NumPy."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from distributed import Client
+from scipy import sparse
+
+ROOT = Path(__file__).parent.parent
+
+#: rows, columns, rank
+SHAPES = {
+    "tall": (130, 37, 37),
+    "wide": (37, 130, 37),
+    "tall-deficient": (130, 45, 20),
+    "wide-deficient": (45, 130, 20),
+}
+
+
+def with_spectrum(m, n, values, rng, dtype=float):
+    def basis(rows):
+        draws = rng.standard_normal((rows, len(values)))
+        if dtype is complex:
+            draws = draws + 1j * rng.standard_normal(draws.shape)
+        return np.linalg.qr(draws)[0]
+
+    return (basis(m) * values) @ basis(n).conj().T
+
+
+def make_system(m, n, rank=None, consistent=False, seed=0, kappa=3, dtype=float):
+    rng = np.random.default_rng(seed)
+    A = with_spectrum(m, n, rng.uniform(1, kappa, rank or min(m, n)), rng, dtype)
+    return A, A @ rng.standard_normal(n) + (0 if consistent else rng.standard_normal(m))
+
+
+def lapack(A, b, rcond=None):
+    A = A.toarray() if sparse.issparse(A) else np.asarray(A)
+    return np.linalg.lstsq(A.astype(np.result_type(A, float)), b, rcond=rcond)[0]
+
+
+def error(x, exact):
+    scale = np.abs(exact).max()
+    return np.linalg.norm((x - exact) / scale) / np.linalg.norm(exact / scale)
+
+
+def assert_solves(result, A, b, tolerance=1e-7):
+    assert result.converged, result.summary()
+    assert error(result.x, lapack(A, b)) <= tolerance
+
+
+def data_file(name):
+    if not os.environ.get("REBK_DATA"):
+        pytest.skip("REBK_DATA does not name the folder of public test data")
+    return Path(os.environ["REBK_DATA"], name)
+
+
+def read_with_scipy(name):
+    """A SuiteSparse matrix and its right-hand side, if it has one."""
+    path = data_file(name)
+    if path.suffix != ".mat":
+        rhs = path.with_name(path.name.replace(".mtx", "_rhs1.mtx"))
+        return sparse.csr_array(scipy.io.mmread(path)), scipy.io.mmread(
+            rhs
+        ).ravel() if rhs.exists() else None
+    problem = scipy.io.loadmat(path, simplify_cells=True)["Problem"]
+    return sparse.csr_array(problem["A"]).astype(float), problem.get("b")
+
+
+def start_cluster(workers=2, **settings):
+    defaults = {
+        "threads_per_worker": 1,
+        "dashboard_address": "127.0.0.1:0",
+        "set_as_default": False,
+    }
+    return Client(
+        n_workers=workers,
+        host="127.0.0.1",
+        worker_dashboard_address="127.0.0.1:0",
+        **defaults | settings,
+    )
