@@ -1,5 +1,6 @@
 """Minimum-norm least squares for matrices larger than memory, on Dask and Zarr."""
 
+from rebk_dask import problems, theory
 from rebk_dask.api import open_matrix, prepare, solve
 from rebk_dask.errors import ConvergenceWarning, InputError, StoreError
 from rebk_dask.matrix.store import PreparedMatrix
@@ -18,5 +19,7 @@ __all__ = [
     "__version__",
     "open_matrix",
     "prepare",
+    "problems",
     "solve",
+    "theory",
 ]

@@ -17,7 +17,9 @@ from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.options import Options, block_shape, byte_count
 from rebk_dask.readers.context import Context
-from rebk_dask.readers.sources import as_stream, open_source
+from rebk_dask.readers.regions import as_stream
+from rebk_dask.readers.selection import Selection
+from rebk_dask.readers.sources import open_source
 from rebk_dask.resources import machine_memory
 from rebk_dask.result import Progress, Result
 
@@ -51,6 +53,7 @@ def solve(
     storage_options: Mapping[str, Any] | None = None,
     callback: Callable[[Progress], Any] | None = None,
     progress: bool | None = None,
+    **selection: Any,
 ) -> Result:
     """Find the minimum-norm least-squares solution of Ax = b.
 
@@ -95,6 +98,10 @@ def solve(
         Called with a `Progress` at each check. Returning True stops the solve.
     progress
         Whether to show progress. By default, in a terminal or a notebook.
+    **selection
+        For files and data frames: ``variable``, ``target``, ``columns``, ``intercept``; and for
+        text tables ``header``, ``skip_rows``, ``delimiter``, ``decimal``, ``thousands``,
+        ``encoding``. See docs/inputs.md.
 
     Warns
     -----
@@ -110,8 +117,10 @@ def solve(
     >>> solve([[1, 1], [1, 1], [0, 0]], [1, 3, 5]).x.round(6)
     array([1., 1.])
     """
-    options = Options(**{name: value for name, value in locals().items() if name not in ("A", "b")})
-    result = session.run(A, b, options, threading.Event())
+    keywords = {
+        name: value for name, value in locals().items() if name not in ("A", "b", "selection")
+    }
+    result = session.run(A, b, Options.of(**keywords, **selection), threading.Event())
     warn_unless_converged(result)
     return result
 
@@ -131,6 +140,7 @@ def prepare(
     memory_limit: int | str | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
+    **selection: Any,
 ) -> PreparedMatrix:
     """Stream an array or a file into a Zarr store that is laid out for solving.
 
@@ -152,6 +162,8 @@ def prepare(
         Replace a prepared store at ``path``. Nothing else is ever replaced.
     storage_options
         Passed to fsspec for a URL, be it ``source`` or ``path``.
+    **selection
+        As for `solve`. The store keeps any b and column names that the source holds.
     """
     limit = (
         machine_memory() // 2 if memory_limit is None else byte_count("memory_limit", memory_limit)
@@ -162,7 +174,9 @@ def prepare(
         _stored_type(dtype),
     )
     with ExitStack() as cleanup, blas_threads(1):
-        stream = as_stream(open_source(source, Context(limit, cleanup, storage_options)))
+        stream = as_stream(
+            open_source(source, Context(limit, cleanup, storage_options, Selection.of(selection)))
+        )
         return write_store(
             stream, target, limit, tile_shape, dtype, bool(compress), bool(overwrite)
         )

@@ -31,6 +31,15 @@ def double(*dtypes: Any) -> np.dtype:
     return np.result_type(np.float64, *dtypes)
 
 
+def rank_cutoff(shape: tuple[int, int], dtype: Any) -> float:
+    """The share of the largest singular value below which one counts as zero.
+
+    It is NumPy's for double precision. Single-precision data have a noise of their own, which
+    NumPy's rule would put far too high for a long matrix.
+    """
+    return max(EPS * max(shape), 8 * float(np.finfo(dtype).eps) * (np.finfo(dtype).bits == 32))
+
+
 def adjoint(tile: Tile) -> Tile:
     return tile.conj().T if tile.dtype.kind == "c" else tile.T
 

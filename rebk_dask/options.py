@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from dask.utils import parse_bytes
 
 from rebk_dask.errors import InputError, suggestion
 from rebk_dask.methods.paper_steps import METHODS
+from rebk_dask.readers.selection import Selection
 from rebk_dask.result import Progress
 
 METHOD_NAMES = ("auto", "accelerated", *METHODS)
+VECTORS = "reference", "weights", "x0", "z0", "averaging_weights"
 _AVERAGING = [name for name, method in METHODS.items() if not method.projecting]
 _BLOCKED = [name for name in METHOD_NAMES if name not in METHODS or not METHODS[name].single]
 _ONLY_WITH = {
@@ -87,6 +89,14 @@ class Options:
     checkpoint: Any = None
     callback: Callable[[Progress], Any] | None = None
     progress: bool | None = None
+    selection: Selection = field(default_factory=Selection)
+
+    @classmethod
+    def of(cls, **keywords: Any) -> "Options":
+        """From the keywords of `solve`, among which are those of the selection."""
+        own = [item.name for item in fields(cls) if item.name != "selection"]
+        selection = Selection.of({k: v for k, v in keywords.items() if k not in own}, own)
+        return cls(**{k: v for k, v in keywords.items() if k in own}, selection=selection)
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method not in METHOD_NAMES:

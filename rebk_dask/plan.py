@@ -7,6 +7,7 @@ import numpy as np
 
 from rebk_dask.costs import Costs
 from rebk_dask.execution.operator import PARALLEL_BYTES
+from rebk_dask.formulation import Formulation
 from rebk_dask.matrix.ingest import require_memory
 from rebk_dask.matrix.partition import Grid, Partition, regular_grid
 from rebk_dask.matrix.tile_shape import dense_tile_shape
@@ -21,7 +22,6 @@ from rebk_dask.methods.sweeps import Sweeps
 from rebk_dask.methods.system import Stage, System
 from rebk_dask.numeric import EPS, Array, size_text
 from rebk_dask.options import Options
-from rebk_dask.problem import Problem
 from rebk_dask.resources import Memory, factor_bytes
 from rebk_dask.result import Plan, Status
 
@@ -66,7 +66,9 @@ class Decisions:
 
 
 class Planner:
-    def __init__(self, problem: Problem, options: Options, memory: Memory, blocks: Grid) -> None:
+    def __init__(
+        self, problem: Formulation, options: Options, memory: Memory, blocks: Grid
+    ) -> None:
         self.problem, self.options, self.memory = problem, options, memory
         self.system: System = problem.system
         self.decisions = Decisions()

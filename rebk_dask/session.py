@@ -18,15 +18,15 @@ from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.graph import Runner
 from rebk_dask.execution.local import LocalRunner
 from rebk_dask.execution.operator import Operator
+from rebk_dask.formulation import Formulation, Vectors, check_b_shape
 from rebk_dask.matrix.cache import Cache
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiled import TiledMatrix
 from rebk_dask.monitoring.bar import Bar
-from rebk_dask.options import Options
+from rebk_dask.options import VECTORS, Options
 from rebk_dask.plan import Planner, choose_blocks
-from rebk_dask.problem import Problem, Vectors, check_b_shape
-from rebk_dask.readers.context import Context, Found, Selection
-from rebk_dask.readers.sources import open_source
+from rebk_dask.readers.context import Context, Found
+from rebk_dask.readers.sources import open_source, read_vectors
 from rebk_dask.result import Result
 from rebk_dask.staging import stage
 
@@ -51,12 +51,11 @@ class Session:
         options: Options,
         cleanup: ExitStack,
         stop: threading.Event | None = None,
-        selection: Selection | None = None,
     ) -> "Session":
         stop = stop or threading.Event()
         client = resources.current_client(options.client, A)
         limits = resources.limits(options.memory_limit, client, stop)
-        context = Context(limits[1], cleanup, options.storage_options, selection or Selection())
+        context = Context(limits[1], cleanup, options.storage_options, options.selection)
         cleanup.enter_context(blas_threads(1))
         opened = open_source(A, context, b, client)
         sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
@@ -92,17 +91,27 @@ class Session:
         found = self.found
         b = found.b if b is None or (self.b_came_with_A and found.b is not None) else b
         if b is None:
-            raise InputError("b is missing, and A's source does not hold one.")
+            raise InputError(f"b is missing: give it after A.{found.no_b}")
         vectors = Vectors.of(found.tiles, b, options)
         blocks = choose_blocks(found.tiles.shape, found.chunks, options, self.limits[1])
         A, memory = self.operator(
             vectors.b.shape[1], vectors.dtype.itemsize, vectors.weights is not None
         )
-        planner = Planner(Problem.of(A, vectors, options), options, memory, blocks)
+        planner = Planner(Formulation.of(A, vectors, options), options, memory, blocks)
         if self.staged:
             A.runner.fetched += A.matrix.nbytes
             planner.decisions.reasons.append(self.staged)
         return planner
+
+
+def _read_vectors(b: Any, options: Options, cleanup: ExitStack) -> tuple[Any, Options]:
+    """Read b, and the keywords that are vectors, where they are given as paths."""
+    if b is not None and options.selection.target is not None:
+        raise InputError("Give b or target, not both.")
+    limit = resources.machine_memory() // 2
+    context = Context(limit, cleanup, options.storage_options, options.selection)
+    vectors = {name: read_vectors(getattr(options, name), name, context) for name in VECTORS}
+    return read_vectors(b, "b", context), replace(options, **vectors)
 
 
 def run(
@@ -111,11 +120,11 @@ def run(
     options: Options,
     stop: threading.Event,
     observers: Sequence[Callable[[Driver], None]] = (),
-    selection: Selection | None = None,
 ) -> Result:
     started = time.perf_counter()
     with ExitStack() as cleanup:
-        session = Session.open(A, b, options, cleanup, stop, selection)
+        b, options = _read_vectors(b, options, cleanup)
+        session = Session.open(A, b, options, cleanup, stop)
         planner = session.planner(b, options)
         driver = Driver(planner, State(planner.first(), planner.decisions), started)
         if options.progress or (options.progress is None and sys.stderr.isatty()):

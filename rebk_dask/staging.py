@@ -9,9 +9,9 @@ from rebk_dask.matrix.scratch import has_room, require_scratch_room, scratch_roo
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tile_shape import TILE_BYTES
+from rebk_dask.readers.arrays import in_memory
 from rebk_dask.readers.context import Context, Found, Opened
 from rebk_dask.readers.regions import stream_tiles
-from rebk_dask.readers.sources import in_memory
 
 
 def stage(opened: Opened, context: Context, local: bool) -> tuple[Found, str | None]:
@@ -41,7 +41,9 @@ def _drain(stream: Stream, context: Context) -> tuple[Found, str]:
     chunks = None
     if stream.chunks is not None:
         chunks = Partition.of_sizes(stream.chunks[0]), Partition.of_sizes(stream.chunks[1])
-    return Found(tiles, chunks, stream.b, stream.column_names), f"A was read once into {where}."
+    return Found(
+        tiles, chunks, stream.b, stream.column_names, stream.no_b
+    ), f"A was read once into {where}."
 
 
 def _chunk_shape(stream: Stream, limit: int) -> tuple[int, int] | None:

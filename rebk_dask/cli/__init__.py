@@ -6,17 +6,20 @@ from collections.abc import Sequence
 
 import click
 
+from rebk_dask.cli.configs import run_configs
 from rebk_dask.cli.demo import demo
 from rebk_dask.cli.solve import solve
 from rebk_dask.cli.stores import info, prepare
 from rebk_dask.errors import InputError
+from rebk_dask.text import as_one_line
 from rebk_dask.version import __version__
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
 @click.group(
-    commands=[solve, prepare, info, demo], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[solve, prepare, info, demo, run_configs],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="rebk")
 def rebk() -> None:
@@ -39,8 +42,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except click.Abort:
         click.echo("rebk: interrupted", err=True)
         return INTERRUPTED
-    printable = "".join(letter if letter.isprintable() else " " for letter in message)
-    click.echo(f"rebk: {printable}", err=True)
+    click.echo(f"rebk: {as_one_line(message)}", err=True)
     return BAD_INPUT
 
 

@@ -54,6 +54,20 @@ storage_flag = click.option(
 progress_flag = click.option(
     "--progress/--no-progress", default=None, help="Show progress.  [default: in a terminal]"
 )
+selection_flags = flags(
+    click.option("--variable", metavar="NAME", help="Which array of the file is A."),
+    click.option("--target", metavar="COLUMN", help="The column, or array, that is b."),
+    click.option(
+        "--columns", metavar="LIST", help="A's columns: names, or positions such as 2-5,7."
+    ),
+    click.option("--intercept", is_flag=True, help="Add a first column of ones."),
+    click.option("--header/--no-header", default=None, help="Whether a text table has a header."),
+    click.option("--skip-rows", type=int, metavar="N", help="Lines to pass over before a table."),
+    click.option("--delimiter", metavar="MARK", help="Between cells: a mark, 'tab' or 'space'."),
+    click.option("--decimal", metavar="MARK", help="The decimal mark: '.' or ','."),
+    click.option("--thousands", metavar="MARK", help="The mark that groups digits."),
+    click.option("--encoding", metavar="NAME", help="Of a text file, such as cp1251."),
+)
 cluster_flags = flags(
     click.option("--workers", type=click.IntRange(1), metavar="N", help="Start a local cluster."),
     click.option("--scheduler", metavar="ADDRESS", help="Use a running cluster."),

@@ -13,18 +13,10 @@ import zarr
 
 from rebk_dask.errors import InputError
 from rebk_dask.numeric import Array
+from rebk_dask.text import as_cell
 
 Names = Sequence[str] | None
 _MARK = "rebk_dask_solution"
-
-
-def as_cell(text: str) -> str:
-    """Text that a spreadsheet will not take for a formula."""
-    return (
-        f"'{text}"
-        if text.lstrip().startswith(("=", "+", "-", "@")) or text[:1] in ("\t", "\r")
-        else text
-    )
 
 
 def _npy(path: Path, x: Array, names: Names) -> None:

@@ -2,7 +2,6 @@
 
 import json
 import threading
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,7 @@ from rebk_dask import session
 from rebk_dask.cli import common
 from rebk_dask.cli.output import check_output, write_solution
 from rebk_dask.errors import InputError
-from rebk_dask.options import METHOD_NAMES, Options
-from rebk_dask.readers.context import Context
-from rebk_dask.readers.sources import read_vectors
-from rebk_dask.resources import machine_memory
-
-VECTOR_FILES = "reference", "weights", "x0", "z0", "averaging_weights"
+from rebk_dask.options import METHOD_NAMES, VECTORS, Options
 
 
 @click.command()
@@ -49,6 +43,7 @@ VECTOR_FILES = "reference", "weights", "x0", "z0", "averaging_weights"
 @click.option("--max-passes", type=float, help="A budget of passes over A.")
 @click.option("--time-limit", type=float, help="A budget of seconds.")
 @click.option("--seed", type=int, default=0, help="Decides the blocks.")
+@common.selection_flags
 @common.memory_flag
 @common.storage_flag
 @common.cluster_flags
@@ -70,17 +65,11 @@ def solve_files(
 ) -> int:
     if isinstance(keywords.get("partition"), str):
         keywords["partition"] = _read_partition(keywords["partition"])
-    options = Options(**keywords)
-    files = {name: keywords[name] for name in VECTOR_FILES if keywords.get(name) is not None}
+    options = Options.of(**keywords)
     # A warm start may be replaced by the better x that it leads to.
-    check_output(output, [a, b, *(path for name, path in files.items() if name != "x0")])
-    with ExitStack() as cleanup:
-        context = Context(machine_memory() // 2, cleanup, options.storage_options, vector=True)
-        for name, path in files.items():
-            setattr(options, name, read_vectors(path, context))
-        values = None if b is None else read_vectors(b, context)
-        options.client = cleanup.enter_context(common.cluster(workers, scheduler))
-        result = session.run(a, values, options, threading.Event())
+    check_output(output, [a, b, *(keywords.get(name) for name in VECTORS if name != "x0")])
+    with common.cluster(workers, scheduler) as options.client:
+        result = session.run(a, b, options, threading.Event())
     write_solution(output, result.x, result.column_names)
 
     if as_json:

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from rebk_dask import api
+from rebk_dask import api, theory
 from rebk_dask.cli import common
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.store import PreparedMatrix
@@ -38,6 +38,7 @@ def _describe(store: PreparedMatrix) -> dict[str, Any]:
 @click.option("--dtype", help="float32, float64, complex64 or complex128.")
 @click.option("--compress", is_flag=True, help="Compress the tiles with zstd.")
 @click.option("--overwrite", is_flag=True, help="Replace a prepared store.")
+@common.selection_flags
 @common.memory_flag
 @common.storage_flag
 @common.json_flag
@@ -48,8 +49,22 @@ def prepare(source: str, path: str, as_json: bool, **keywords: Any) -> None:
 
 @click.command()
 @click.argument("path", metavar="STORE")
+@click.option("--quick", is_flag=True, help="Leave out β_max, which takes two passes.")
+@common.block_size_flag
+@common.memory_flag
 @common.storage_flag
 @common.json_flag
-def info(path: str, storage_options: Any, as_json: bool) -> None:
-    """Describe a store."""
-    common.print_report(_describe(api.open_matrix(path, storage_options=storage_options)), as_json)
+def info(path: str, quick: bool, storage_options: Any, as_json: bool, **keywords: Any) -> None:
+    """Describe a store, with its β_max and the step sizes that are safe for REBK."""
+    store = api.open_matrix(path, storage_options=storage_options)
+    report = _describe(store)
+    if not quick:
+        betas = theory.beta_max(store, **keywords)
+        report |= {
+            "beta_max": betas.max,
+            "beta_max_rows": betas.rows,
+            "beta_max_columns": betas.columns,
+            "default_stepsize": 1 / betas.max,
+            "safe_stepsizes_below": 2 / betas.max,
+        }
+    common.print_report(report, as_json)

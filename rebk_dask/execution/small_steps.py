@@ -34,7 +34,7 @@ def run_small_steps(
         return [graph.task(name, _steps, tiles, constants, picks, z, x, goal, atol)]
 
     done, z, x = A.runner.run(build)[0]
-    A.runner.fetched += fetched * done / len(picks[0])
+    A.runner.fetched += fetched * done / max(1, len(picks[0]))
     return done, z, x
 
 

@@ -15,8 +15,6 @@ from rebk_dask.errors import InputError
 from rebk_dask.numeric import EPS, Array
 from rebk_dask.options import number, whole_number
 
-__all__ = ["Problem", "for_matrix", "type1", "type2"]
-
 _LARGEST_IN_MEMORY = 2**30
 _STRIP_BYTES = 2**24
 

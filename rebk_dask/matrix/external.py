@@ -27,11 +27,20 @@ def merged_chunks(chunks: tuple[int, ...], shape: tuple[int, ...], itemsize: int
     return sizes
 
 
+def refuse_pickles(array: Any) -> None:
+    """numcodecs has a pickle codec, which would run whatever code a chunk holds."""
+    described = array.metadata.to_dict()
+    codecs = [described.get(key) for key in ("codecs", "filters", "compressor")]
+    if "pickle" in str(codecs).lower():
+        raise InputError("The Zarr array is stored with the pickle codec, which is never loaded.")
+
+
 class ZarrTiles(TileSource):
     """A user's Zarr array. Bare local chunks are read as files; all others through zarr."""
 
     def __init__(self, array: Any, location: Any = None) -> None:
         check_shape(array.shape)
+        refuse_pickles(array)
         sizes = merged_chunks(array.chunks, array.shape, storage_dtype(array.dtype).itemsize)
         super().__init__(regular_grid(array.shape, sizes), array.dtype)
         store, self._root = array.store, None

@@ -1,11 +1,12 @@
 """A local path or an fsspec URL, with retries, and with credentials kept out of messages."""
 
+import io
 import os
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import fsspec
 import numpy as np
@@ -112,6 +113,10 @@ class Location:
             return read_bytes(self.address, access)
         return np.frombuffer(self.call("cat_file"), np.uint8)
 
+    def open(self) -> IO[bytes]:
+        """A remote file, read by ranges so that each request can be tried again."""
+        return io.BufferedReader(_RangeReader(self), 2**22)
+
     def write(self, data: Any) -> None:
         if not self.local:
             self.call("pipe_file", bytes(data))
@@ -123,3 +128,25 @@ class Location:
     def remove(self) -> None:
         if self.exists():
             self.call("rm", recursive=True)
+
+
+class _RangeReader(io.RawIOBase):
+    def __init__(self, location: Location) -> None:
+        self._location, self._size, self._position = location, location.call("size"), 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        start, end = self._position, min(self._position + len(buffer), self._size)
+        data = self._location.call("cat_file", start=start, end=end) if start < end else b""
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)

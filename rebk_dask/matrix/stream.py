@@ -33,6 +33,7 @@ class Stream:
     estimated: bool = False
     b: Array | None = None
     column_names: tuple[str, ...] | None = None
+    no_b: str = ""  # what to tell a user who expected the source to hold b
     chunks: tuple[tuple[int, ...], ...] | None = None
 
     def __post_init__(self) -> None:

@@ -106,7 +106,7 @@ def beta(block: Tile) -> float:
     else:
         gram = LinearOperator((size, size), lambda v: block @ (other @ v), dtype=block.dtype)
         start = np.random.default_rng(0).standard_normal(size)
-        top = eigsh(gram, 1, v0=start, tol=1e-10, return_eigenvectors=False)[0].real
+        top = eigsh(gram, 1, v0=start, tol=1e-7, return_eigenvectors=False)[0].real
     return min(1.0, float(top / np.linalg.norm(entries) ** 2))
 
 

@@ -56,12 +56,15 @@ class PaperStage(Stage):
 
     def least_passes(self, system: System) -> float:
         if self.steps is None:
-            return 0 if self.kind.single else 1 + self.kind.extended
+            return self.compiled + (0 if self.kind.single else 1 + self.kind.extended)
         return 1 / len(self.rows) + self.kind.extended / len(self.columns)
 
     def advance(self, system: System, allowance: Allowance) -> None:
         if self.steps is None:
-            self.steps = self._set_up(system)
+            steps = self._set_up(system)
+            if self.compiled:
+                self._batches(system, steps).load(self.z, self.iterate)
+            self.steps = steps
             self.phase, self.first_sizes = "set-up", self._sizes(system)
             self._mark(system)
             return
@@ -83,20 +86,20 @@ class PaperStage(Stage):
         if kind.projecting:
             columns = metrics.projecting(A.H, self.columns) if kind.extended else unused
             return Steps(metrics.projecting(A, self.rows), columns, None, None)
-        squares = weights = None
+        squares = weights = beta = None
+        if self.averaging_weights is not None:
+            weights = self.averaging_weights * (lengths.rows > 0)
+            weights = ratio(weights, self.rows.sums(weights)[self.rows.labels()])
         if kind.by_tile:
             # One of t column blocks moves at a time, which makes the safe step t times shorter.
             squares, beta = metrics.tile_statistics(A, self.rows, self.columns)
             beta *= len(self.columns)
-        elif self.averaging_weights is not None:
-            weights = self.averaging_weights * (lengths.rows > 0)
-            weights = ratio(weights, self.rows.sums(weights)[self.rows.labels()])
-            beta = metrics.beta_max(A, self.rows, ratio(np.sqrt(weights), lengths.rows))
-        else:
-            beta = metrics.beta_max(A, self.rows)
+        elif self.stepsize is None:
+            factors = None if weights is None else ratio(np.sqrt(weights), lengths.rows)
+            beta = metrics.beta_max(A, self.rows, factors)
             if kind.extended:
                 beta = max(beta, metrics.beta_max(A.H, self.columns))
-        alpha = self.stepsize or self.relative_stepsize / beta
+        alpha = self.stepsize or self.relative_stepsize / (beta or 1.0)
         if weights is None:
             rows = metrics.averaging(self.rows, lengths.rows, alpha)
         else:
@@ -158,10 +161,13 @@ class PaperStage(Stage):
         if stuck or status not in (Status.STALLED, Status.INCONSISTENT):
             self.status = status
 
+    def _batches(self, system: System, steps: Steps) -> Batches:
+        if self.batches is None or self.batches.width != self.z.shape[1]:
+            self.batches = Batches(system, self.kind, steps, self.z.shape[1])
+        return self.batches
+
     def _run(self, system: System, steps: Steps, allowance: Allowance) -> None:
-        batches = self.batches
-        if batches is None or batches.system is not system or batches.width != self.z.shape[1]:
-            batches = self.batches = Batches(system, self.kind, steps, self.z.shape[1])
+        batches = self._batches(system, steps)
         count = int(max(1, min(self.next_mark - self.iterations, allowance.iterations)))
         picks = batches.pick(self.iterations, count, self.compiled, allowance.passes)
         run = batches.compiled if self.compiled else batches.tiled

@@ -144,6 +144,12 @@ class Batches:
 
         return arrays(self.steps.rows), arrays(self.steps.columns), np.array(self.b.T, order="C")
 
+    def load(self, z: Array, x: Array) -> None:
+        """Make the copy of A that compiled steps use. Costs one pass."""
+        none = np.empty(0, np.int64)
+        self.compiled(_Picks(none, none, np.empty(0), np.empty(0)), z, x)
+        self.system.A.runner.fetched += self.system.A.matrix.nbytes
+
     def compiled(self, picks: _Picks, z: Array, x: Array) -> tuple[int, Array, Array]:
         system = self.system
         name = "z-x-step" if self.kind.extended else "x-step"

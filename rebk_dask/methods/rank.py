@@ -29,7 +29,7 @@ def svd(R: Array) -> tuple[Array, Array, Array]:
 
 def _largest_singular_value(matrix: Array) -> float:
     """A close estimate from below, by a few power steps."""
-    v: Array = np.random.default_rng(0).standard_normal(size=matrix.shape[1])
+    v = np.random.default_rng(0).standard_normal((len(matrix), 1))
     for _ in range(4):
         v = matrix @ (v / norm(v))
         v = adjoint(matrix) @ (v / norm(v))

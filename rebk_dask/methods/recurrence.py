@@ -47,12 +47,15 @@ class Recurrence:
             record[-1][columns] = values
         return alpha
 
-    def smallest_ritz_value(self, column: int) -> float:
-        """An estimate, from above, of the least eigenvalue that this column has met."""
+    def tridiagonal(self, column: int) -> tuple[Array, Array]:
+        """The Lanczos matrix of a column's steps: its diagonal, and the entries beside that."""
         alpha, beta = (np.array(record)[:, column] for record in (self.alphas, self.betas))
         alpha, beta = alpha[alpha > 0], beta[alpha > 0]
-        if not len(alpha):
+        return 1 / alpha + np.append(0, beta[:-1] / alpha[:-1]), np.sqrt(beta[:-1]) / alpha[:-1]
+
+    def smallest_ritz_value(self, column: int) -> float:
+        """An estimate, from above, of the least eigenvalue that this column has met."""
+        diagonal, beside = self.tridiagonal(column)
+        if not len(diagonal):
             return float("inf")
-        diagonal = 1 / alpha + np.append(0, beta[:-1] / alpha[:-1])
-        beside = np.sqrt(beta[:-1]) / alpha[:-1]
         return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0])

@@ -1,30 +1,16 @@
 """What a reader is told, and what it returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
 
+from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.partition import Grid
 from rebk_dask.matrix.scratch import scratch_directory
 from rebk_dask.matrix.sources import TileSource
 from rebk_dask.matrix.stream import Stream
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Which part of a file is meant, and how to read a table that could be read two ways."""
-
-    variable: str | None = None
-    target: str | int | Sequence[str | int] | None = None
-    columns: Sequence[str | int] | None = None
-    intercept: bool = False
-    header: bool | None = None
-    skip_rows: int | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    thousands: str | None = None
-    encoding: str | None = None
+from rebk_dask.readers.selection import Selection
 
 
 @dataclass(frozen=True)
@@ -33,7 +19,13 @@ class Context:
     cleanup: ExitStack  # closes files and removes scratch data when the work is over
     storage_options: Mapping[str, Any] | None = None
     selection: Selection = field(default_factory=Selection)
-    vector: bool = False  # the file holds b or the like, so one dimension is enough
+    #: When the file holds not A but b or the like: what that is usually called.
+    names: tuple[str, ...] = ()
+
+    def open(self, location: Location) -> IO[bytes]:
+        if location.local:
+            return self.cleanup.enter_context(open(location.address, "rb"))
+        return self.cleanup.enter_context(location.open())
 
     def scratch(self) -> str:
         return self.cleanup.enter_context(scratch_directory())
@@ -47,6 +39,7 @@ class Found:
     chunks: Grid | None = None  # the user's own, which are the method's blocks
     b: Any = None
     column_names: tuple[str, ...] | None = None
+    no_b: str = ""  # what to tell a user who expected the source to hold b
 
 
 Opened = Found | Stream

@@ -1,23 +1,126 @@
-"""Choosing the reader for a path."""
+"""Choosing the reader for a path, a glob or a URL."""
 
-from typing import Any
-
-import zarr
+import os
+import re
+from contextlib import ExitStack
+from dataclasses import replace
 
 from rebk_dask.errors import InputError
+from rebk_dask.matrix import store_format
 from rebk_dask.matrix.location import Location
-from rebk_dask.matrix.store import PreparedMatrix
-from rebk_dask.readers.context import Context
-from rebk_dask.readers.npy import open_npy
+from rebk_dask.matrix.store import PreparedMatrix, StoreTiles
+from rebk_dask.readers import libsvm, zarr_arrays
+from rebk_dask.readers.context import Context, Found, Opened
+from rebk_dask.readers.delimited import open_delimited
+from rebk_dask.readers.hdf5 import open_hdf5
+from rebk_dask.readers.lines import COMPRESSIONS, TextFile
+from rebk_dask.readers.matlab import open_matlab
+from rebk_dask.readers.matrix_market import open_matrix_market
+from rebk_dask.readers.npy import open_npy, open_npz
+from rebk_dask.readers.parquet import open_parquet
+
+_TABLES = {
+    **dict.fromkeys((".csv", ".tsv", ".tab"), open_delimited),
+    **dict.fromkeys((".parquet", ".parq", ".pq"), open_parquet),
+}
+_SINGLE = {
+    ".npy": open_npy,
+    ".npz": open_npz,
+    ".mat": open_matlab,
+    **dict.fromkeys((".mtx", ".mm"), open_matrix_market),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc"), open_hdf5),
+    **dict.fromkeys((".libsvm", ".svm", ".svmlight"), libsvm.open_libsvm),
+}
+_TEXT = ".csv", ".tsv", ".tab", ".mtx", ".mm", ".libsvm", ".svm", ".svmlight"
+_MAGIC = {b"\x93NUMPY": ".npy", b"PAR1": ".parquet", b"\x89HDF": ".h5", b"MATLAB ": ".mat"}
+_REFUSED = {
+    **dict.fromkeys(
+        (".pkl", ".pickle"), "Pickles can run code, and are never loaded. Save it as .npy."
+    ),
+    **dict.fromkeys((".xls", ".xlsx", ".ods"), "Save the sheet as CSV."),
+    **dict.fromkeys((".zip", ".tar", ".tgz"), "Unpack it first."),
+}
 
 
-def open_path(path: Any, context: Context) -> Any:
+def open_store(store: PreparedMatrix, context: Context) -> Found:
+    context.selection.allow_only("a prepared store, whose columns and b were chosen by prepare")
+    tiles = StoreTiles(store)
+    return Found(tiles, tiles.grid, store.b, store.column_names)
+
+
+def open_path(path: str | os.PathLike[str], context: Context) -> Opened:
     location = Location.of(path, context.storage_options)
     if not location.exists():
-        raise InputError(f"{location} does not exist.")
-    if location.address.endswith(".npy"):
-        return open_npy(location, context)
-    try:
-        return PreparedMatrix.open(location)
-    except InputError:
-        return zarr.open_array(location.address, mode="r")
+        return _open_files(_matches(location), context, f"{location} does not exist.")
+    if not location.call("isdir"):
+        return _open_files([location], context)
+    if (
+        store_format.read_description(location) is not None
+        or (location / "checksums" / store_format.METADATA).exists()
+    ):
+        return open_store(PreparedMatrix.open(location), context)
+    if any((location / mark).exists() for mark in zarr_arrays.MARKS):
+        return zarr_arrays.open_zarr(location, context)
+    parts = [
+        part
+        for part in _listed(location, location.call("ls", detail=False))
+        if _TABLES.get(_suffix(part)) is open_parquet
+    ]
+    return _open_files(
+        parts, context, f"{location} is a folder, but no Zarr store or Parquet data set."
+    )
+
+
+def _matches(pattern: Location) -> list[Location]:
+    return _listed(pattern, pattern.call("glob")) if re.search(r"[*?[]", pattern.address) else []
+
+
+def _listed(within: Location, paths: list[str]) -> list[Location]:
+    """In natural order, where part 10 comes after part 9."""
+
+    def natural(path: str) -> list[str]:
+        return [piece.zfill(30) if piece.isdigit() else piece for piece in re.split(r"(\d+)", path)]
+
+    complete = (lambda path: path) if within.local else within.filesystem()[0].unstrip_protocol
+    return [replace(within, address=complete(path)) for path in sorted(paths, key=natural)]
+
+
+def _suffix(location: Location) -> str:
+    stem, suffix = os.path.splitext(location.name.lower())
+    return os.path.splitext(stem)[1] if suffix in COMPRESSIONS else suffix
+
+
+def _kind(location: Location, context: Context) -> str:
+    """The format's usual extension: from the name, or else from the first bytes."""
+    suffix = _suffix(location)
+    if suffix in _REFUSED:
+        raise InputError(f"Cannot read {location}. {_REFUSED[suffix]}")
+    if suffix in _TABLES or suffix in _SINGLE:
+        if suffix not in _TEXT and not location.name.lower().endswith(suffix):
+            raise InputError(f"Cannot read {location}. Decompress it first.")
+        return suffix
+    with ExitStack() as cleanup:
+        context = replace(context, cleanup=cleanup)
+        start = context.open(location).read(8)
+        for magic, kind in _MAGIC.items():
+            if start.startswith(magic):
+                return kind
+        sample = TextFile(location, context).sample()[: 2**16]
+    if re.match(rb"\s*%+MatrixMarket", sample, re.I):
+        return ".mtx"
+    return ".libsvm" if libsvm.LINE.search(sample) else ".csv"
+
+
+def _open_files(locations: list[Location], context: Context, if_none: str = "") -> Opened:
+    if not locations:
+        raise InputError(if_none)
+    kind = _kind(locations[0], context)
+    if any(_suffix(other) != _suffix(locations[0]) for other in locations):
+        raise InputError(f"The pattern matches files of several kinds, from {locations[0]} on.")
+    if kind in _TABLES:
+        return _TABLES[kind](locations, context)
+    if len(locations) > 1:
+        raise InputError(
+            f"The pattern matches {len(locations)} files, and only tables can be stacked."
+        )
+    return _SINGLE[kind](locations[0], context)

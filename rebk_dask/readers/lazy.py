@@ -1,8 +1,6 @@
 """Dask arrays. Each is evaluated once, in one graph together with a lazy b."""
 
-import os
 import sys
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -17,12 +15,12 @@ from scipy import sparse
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.external import ZarrTiles
 from rebk_dask.matrix.partition import Grid, Partition
-from rebk_dask.matrix.scratch import require_scratch_room
-from rebk_dask.matrix.sources import HeldTiles, canonical, nbytes_of
+from rebk_dask.matrix.sources import HeldTiles, canonical
 from rebk_dask.matrix.stream import Sink, Stream, check_shape
 from rebk_dask.numeric import Array, Tile, storage_dtype
 from rebk_dask.readers.context import Context, Found, Opened
 from rebk_dask.readers.regions import threads_for
+from rebk_dask.readers.spool import Spool
 
 
 def _grid(chunks: Any) -> Grid:
@@ -117,33 +115,19 @@ def _measure(chunk: Tile) -> tuple[int, ...]:
 
 
 def _spooled(array: da.Array, b: da.Array | None, context: Context) -> Stream:
-    """For chunks whose sizes are known only once computed: keep them, on disk past the budget."""
-    kept: dict[tuple[int, int], Any] = {}
-    measures = np.zeros((*array.numblocks, 3), np.int64)
-    room, lock, scratch = [context.memory_limit // 4], threading.Lock(), context.scratch()
+    """For chunks whose sizes are known only once computed."""
+    spool, measures = Spool(context), np.zeros((*array.numblocks, 3), np.int64)
 
     def keep(i: int, j: int, chunk: Tile) -> None:
         measures[i, j] = _measure(chunk)
-        with lock:
-            room[0] -= nbytes_of(chunk)
-            fits = room[0] >= 0
-        if not fits:
-            require_scratch_room(nbytes_of(chunk))
-            is_sparse = sparse.issparse(chunk)
-            path = os.path.join(scratch, f"{i}_{j}.{'npz' if is_sparse else 'npy'}")
-            sparse.save_npz(path, chunk, compressed=False) if is_sparse else np.save(path, chunk)
-        kept[i, j] = chunk if fits else path
+        spool.add((i, j), chunk)
 
     values = _evaluate(array, b, keep, threads_for(0, context.memory_limit))
     chunks = _sizes(measures)
     starts = [np.cumsum((0, *sizes)).tolist() for sizes in chunks]
 
     def feed(sink: Sink, budget: int) -> None:
-        for i, j in sorted(kept):
-            chunk = kept.pop((i, j))
-            if isinstance(path := chunk, str):
-                chunk = sparse.load_npz(path) if path.endswith("z") else np.load(path)
-                os.remove(path)
+        for (i, j), chunk in spool.drain():
             sink(starts[0][i], starts[1][j], chunk)
 
     nonzeros = int(measures[..., 2].clip(0).sum()) if (measures[..., 2] >= 0).any() else None

@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
+from scipy import sparse
 
 from rebk_dask.matrix.ingest import require_memory
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.stream import Sink, Stream, check_shape
-from rebk_dask.numeric import storage_dtype
-from rebk_dask.readers.context import Found
+from rebk_dask.numeric import Array, Tile, storage_dtype
+from rebk_dask.readers.context import Found, Opened
 
-_REGION_BYTES = 2**24
+REGION_BYTES = 2**24
 
 
 def in_parallel(action: Callable[[Any], None], items: Iterable[Any], threads: int) -> None:
@@ -54,12 +56,26 @@ def stream_tiles(found: Found) -> Stream:
 
     nonzeros = None if tiles.nonzeros is None else int(tiles.nonzeros.sum())
     return Stream(
-        tiles.shape, tiles.dtype, feed, nonzeros, b=found.b, column_names=found.column_names
+        tiles.shape,
+        tiles.dtype,
+        feed,
+        nonzeros,
+        b=found.b,
+        column_names=found.column_names,
+        no_b=found.no_b,
     )
 
 
-def stream_array(array: Any, transpose: bool = False, dtype: Any = None) -> Stream:
+def as_stream(opened: Opened) -> Stream:
+    return opened if isinstance(opened, Stream) else stream_tiles(opened)
+
+
+def stream_array(
+    array: Any, transpose: bool = False, dtype: Any = None, as_column: bool = False
+) -> Stream:
     """An array that is read by slicing, such as an HDF5 dataset, in whole chunks."""
+    if as_column and len(array.shape) == 1:
+        array, transpose = np.asarray(array[:]).reshape(-1, 1), False
     shape = tuple(array.shape)
     check_shape(shape)
     dtype = storage_dtype(dtype or array.dtype)
@@ -67,7 +83,7 @@ def stream_array(array: Any, transpose: bool = False, dtype: Any = None) -> Stre
     def feed(sink: Sink, budget: int) -> None:
         sizes = list(getattr(array, "chunks", None) or (1, 1))
         for axis in (1, 0):
-            times = min(_REGION_BYTES, budget // 4) // (prod(sizes) * dtype.itemsize)
+            times = min(REGION_BYTES, budget // 4) // (prod(sizes) * dtype.itemsize)
             sizes[axis] = min(sizes[axis] * max(1, times), shape[axis])
         rows, columns = regular_grid(shape, sizes)
         for i, j in product(range(len(rows)), range(len(columns))):
@@ -77,3 +93,44 @@ def stream_array(array: Any, transpose: bool = False, dtype: Any = None) -> Stre
             sink(*((column, row, piece.T) if transpose else (row, column, piece)))
 
     return Stream(shape[::-1] if transpose else shape, dtype, feed)
+
+
+def deliver_flat(
+    sink: Sink, shape: tuple[int, int], fortran: bool, done: int, values: Array
+) -> None:
+    """Values that follow ``done`` others: the end of a line, whole lines, and the start of one."""
+    length = shape[0] if fortran else shape[1]
+    while len(values):
+        line, start = divmod(done, length)
+        lines = 1 if start else max(1, len(values) // length)
+        count = min(lines * length - start, len(values))
+        piece = values[:count].reshape(lines, -1)
+        sink(*((start, line, piece.T) if fortran else (line, start, piece)))
+        values, done = values[count:], done + count
+
+
+def with_intercept(opened: Opened) -> Stream:
+    """With a first column of ones."""
+    inner = as_stream(opened)
+
+    def feed(sink: Sink, budget: int) -> None:
+        def shifted(row: int, column: int, piece: Tile) -> None:
+            if column == 0 and not inner.sparse and piece.shape[1]:
+                sink(row, 0, np.ones((piece.shape[0], 1)))
+            sink(row, column + 1, piece)
+
+        inner.feed(shifted, budget)
+        outer.shape, outer.b = (inner.shape[0], outer.shape[1]), inner.b
+        if inner.sparse:
+            sink(0, 0, sparse.coo_array(np.ones((inner.shape[0], 1))))
+
+    m, n = inner.shape
+    outer = replace(
+        inner,
+        shape=(m, n + 1),
+        feed=feed,
+        nonzeros=None if inner.nonzeros is None else inner.nonzeros + m,
+        column_names=("intercept", *(inner.column_names or (str(k + 1) for k in range(n)))),
+        chunks=None,
+    )
+    return outer

@@ -9,6 +9,8 @@ from numba.extending import overload
 from rebk_dask.numeric import Array
 
 _OPTIONS: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}}
+# The helpers allocate nothing, and counting references to each row would slow a small step.
+_HELPER: Any = {**_OPTIONS, "_nrt": False}
 
 
 def _products(B: Any, rows: Array, v: Array, r: Array) -> None:
@@ -19,18 +21,18 @@ def _moves(B: Any, rows: Array, u: Array, v: Array) -> None:
     """v += B[rows]ᴴ u"""
 
 
-@overload(_products, jit_options=_OPTIONS)
+@overload(_products, jit_options=_HELPER)
 def _products_for(B: Any, rows: Array, v: Array, r: Array) -> Any:
     def dense(B: Any, rows: Array, v: Array, r: Array) -> None:
-        paired = len(rows) - len(rows) % 2
-        for i in range(0, paired, 2):  # two rows share each load of v
-            first, second = B[rows[i]], B[rows[i + 1]]
-            a, b = r[i], r[i + 1]
+        grouped = len(rows) - len(rows) % 4
+        for i in range(0, grouped, 4):  # four rows share each load of v
+            B0, B1, B2, B3 = B[rows[i]], B[rows[i + 1]], B[rows[i + 2]], B[rows[i + 3]]
+            r0, r1, r2, r3 = r[i], r[i + 1], r[i + 2], r[i + 3]
             for j in range(len(v)):
-                a -= first[j] * v[j]
-                b -= second[j] * v[j]
-            r[i], r[i + 1] = a, b
-        for i in range(paired, len(rows)):
+                r0, r1 = r0 - B0[j] * v[j], r1 - B1[j] * v[j]
+                r2, r3 = r2 - B2[j] * v[j], r3 - B3[j] * v[j]
+            r[i], r[i + 1], r[i + 2], r[i + 3] = r0, r1, r2, r3
+        for i in range(grouped, len(rows)):
             row, a = B[rows[i]], r[i]
             for j in range(len(v)):
                 a -= row[j] * v[j]
@@ -47,15 +49,17 @@ def _products_for(B: Any, rows: Array, v: Array, r: Array) -> Any:
     return dense if isinstance(B, types.Array) else sparse
 
 
-@overload(_moves, jit_options=_OPTIONS)
+@overload(_moves, jit_options=_HELPER)
 def _moves_for(B: Any, rows: Array, u: Array, v: Array) -> Any:
     def dense(B: Any, rows: Array, u: Array, v: Array) -> None:
-        paired = len(rows) - len(rows) % 2
-        for i in range(0, paired, 2):
-            first, second, a, b = B[rows[i]], B[rows[i + 1]], u[i], u[i + 1]
+        grouped = len(rows) - len(rows) % 4
+        for i in range(0, grouped, 4):
+            B0, B1, B2, B3 = B[rows[i]], B[rows[i + 1]], B[rows[i + 2]], B[rows[i + 3]]
+            u0, u1, u2, u3 = u[i], u[i + 1], u[i + 2], u[i + 3]
             for j in range(len(v)):
-                v[j] += np.conj(first[j]) * a + np.conj(second[j]) * b
-        for i in range(paired, len(rows)):
+                first = np.conj(B0[j]) * u0 + np.conj(B1[j]) * u1
+                v[j] += first + np.conj(B2[j]) * u2 + np.conj(B3[j]) * u3
+        for i in range(grouped, len(rows)):
             row, a = B[rows[i]], u[i]
             for j in range(len(v)):
                 v[j] += np.conj(row[j]) * a

@@ -12,7 +12,7 @@ from rebk_dask.matrix.norms import Norms, not_finite
 from rebk_dask.matrix.sources import TileSource
 from rebk_dask.methods.paper_steps import METHODS
 from rebk_dask.methods.system import Check, System
-from rebk_dask.numeric import EPS, Array, double, norm, norms, storage_dtype
+from rebk_dask.numeric import EPS, Array, double, norm, norms, rank_cutoff, storage_dtype
 from rebk_dask.options import Options
 
 
@@ -97,7 +97,7 @@ def _power_of_two(size: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Formulation:
     """Weights scale the rows. Damping adds rows, [A; damp·I], or to a wide matrix columns,
     [A, damp·I], whose minimum-norm solution is (x, residual/damp)."""
 
@@ -111,7 +111,7 @@ class Problem:
     b_scale: Array
 
     @classmethod
-    def of(cls, A: Operator, vectors: Vectors, options: Options) -> "Problem":
+    def of(cls, A: Operator, vectors: Vectors, options: Options) -> "Formulation":
         """Takes one pass for the norms, unless the source has recorded them."""
         source = A.matrix.source
         (m, n), b = source.shape, vectors.b.astype(vectors.dtype, copy=False)
@@ -154,8 +154,7 @@ class Problem:
 
         x_scale = b_scale / scale
         single = np.finfo(source.dtype).bits == 32
-        # In single precision the data's own rounding is the noise that a null space drowns in.
-        cutoff = max(EPS * max(m, n), 8 * float(np.finfo(np.float32).eps) * single)
+        cutoff = rank_cutoff((m, n), source.dtype)
         system = System(
             A=A,
             b=working(b, A.shape[0], b_scale),

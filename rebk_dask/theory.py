@@ -1,0 +1,82 @@
+"""The paper's theory, applied to any matrix that `solve` takes.
+
+Examples
+--------
+>>> theory = analyze([[3, 0], [0, 4], [0, 0]], block_size=1)
+>>> theory.beta_max, round(theory.rho(), 2)
+(1.0, 0.64)
+"""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.errors import InputError
+from rebk_dask.execution.operator import Operator
+from rebk_dask.methods import metrics, spectrum
+from rebk_dask.methods.theory import Betas, Stepsizes, Theory
+from rebk_dask.numeric import double, rank_cutoff
+from rebk_dask.options import Options
+from rebk_dask.plan import choose_blocks
+from rebk_dask.resources import factor_bytes
+from rebk_dask.session import Session
+
+__all__ = ["Betas", "Stepsizes", "Theory", "analyze", "beta_max"]
+
+
+def _measure(A: Any, options: Options, cleanup: ExitStack) -> tuple[Operator, int, float, Betas]:
+    session = Session.open(A, None, options, cleanup)
+    found = session.found
+    rows, columns = choose_blocks(found.tiles.shape, found.chunks, options, session.limits[1])
+    operator, memory = session.operator()
+    frobenius = (found.tiles.norms() or operator.norms()).frobenius
+    betas = Betas(metrics.beta_max(operator, rows), metrics.beta_max(operator.H, columns))
+    return operator, memory.spare, frobenius, betas
+
+
+def beta_max(
+    A: Any,
+    *,
+    block_size: int | tuple[int, int] | None = None,
+    partition: Any = None,
+    memory_limit: int | str | None = None,
+    client: Any = None,
+    storage_options: Any = None,
+) -> Betas:
+    """β_max of the row blocks and of the column blocks, from a pass over A for each.
+
+    The keywords are those of `solve`, and give the blocks that ``method="rebk"`` would use.
+    """
+    options = Options("rebk", **{name: value for name, value in locals().items() if name != "A"})
+    with ExitStack() as cleanup:
+        return _measure(A, options, cleanup)[3]
+
+
+def analyze(
+    A: Any,
+    *,
+    block_size: int | tuple[int, int] | None = None,
+    partition: Any = None,
+    memory_limit: int | str | None = None,
+    client: Any = None,
+    storage_options: Any = None,
+) -> Theory:
+    """The rates and bounds for A. The keywords are those of `beta_max`.
+
+    The singular values are exact where a square of the short side fits in ``memory_limit``, and
+    are otherwise estimated in up to 200 passes; `Theory.estimated` says which.
+    """
+    options = Options("rebk", **{name: value for name, value in locals().items() if name != "A"})
+    with ExitStack() as cleanup:
+        operator, spare, frobenius, betas = _measure(A, options, cleanup)
+        if not frobenius:
+            raise InputError("A is zero, so it has no rates.")
+        if factor_bytes(min(operator.shape), double(operator.matrix.dtype).itemsize) > spare:
+            largest, least = spectrum.extreme_singular_values(operator, frobenius)
+            return Theory(frobenius, betas, largest, least, None, estimated=True)
+        values = spectrum.singular_values(operator)
+    rank = int(np.sum(values > rank_cutoff(operator.shape, operator.matrix.dtype) * values[0]))
+    return Theory(
+        frobenius, betas, float(values[0]), float(values[rank - 1]), rank, estimated=False
+    )
