@@ -17,11 +17,16 @@ def numpy_loop(A, b, alpha):
     def side(B, purpose):
         blocks = [np.ascontiguousarray(B[i : i + TAU]) for i in range(0, len(B), TAU)]
         squares = np.array([np.vdot(block, block) for block in blocks])
-        picks = np.random.default_rng(purpose).choice(len(blocks), ITERATIONS, p=squares / squares.sum())
+        picks = np.random.default_rng(purpose).choice(
+            len(blocks), ITERATIONS, p=squares / squares.sum()
+        )
         scaled = [alpha / square * block for block, square in zip(blocks, squares, strict=True)]
         return blocks, scaled, picks.tolist()
 
-    (rows, scaled_rows, row_picks), (columns, scaled_columns, column_picks) = side(A, 0), side(A.T, 1)
+    (rows, scaled_rows, row_picks), (columns, scaled_columns, column_picks) = (
+        side(A, 0),
+        side(A.T, 1),
+    )
     x, z = np.zeros(A.shape[1]), b.copy()
     b_parts, z_parts = ([v[i : i + TAU] for i in range(0, len(b), TAU)] for v in (b, z))
     for j, i in zip(column_picks, row_picks, strict=True):
@@ -37,7 +42,9 @@ def main():
 
     def ours():
         # An atol that is never met; so we also measure the error at every iteration.
-        result = rk.solve(A, b, method="rebk", block_size=TAU, reference=x, atol=0, max_iter=ITERATIONS)
+        result = rk.solve(
+            A, b, method="rebk", block_size=TAU, reference=x, atol=0, max_iter=ITERATIONS
+        )
         assert result.iterations == ITERATIONS
         return result.x
 
@@ -46,5 +53,10 @@ def main():
         started = time.perf_counter()
         assert np.allclose(run(), x)
         best[name] = min(best.get(name, np.inf), (time.perf_counter() - started) / ITERATIONS * 1e6)
-    row = f"{best['ours']:.1f}", f"{best['numpy']:.1f}", f"{best['numpy'] / best['ours']:.1f}×", "3×"
+    row = (
+        f"{best['ours']:.1f}",
+        f"{best['numpy']:.1f}",
+        f"{best['numpy'] / best['ours']:.1f}×",
+        "3×",
+    )
     print_table(["ours, µs an iteration", "NumPy loop", "ratio", "target"], [row])

@@ -2,6 +2,8 @@
 
 from rebk_dask import problems, theory
 from rebk_dask.api import open_matrix, prepare, solve
+from rebk_dask.background import Run, submit
+from rebk_dask.drop_in import lstsq
 from rebk_dask.errors import ConvergenceWarning, InputError, StoreError
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.result import Plan, Progress, Result, Status
@@ -14,12 +16,15 @@ __all__ = [
     "PreparedMatrix",
     "Progress",
     "Result",
+    "Run",
     "Status",
     "StoreError",
     "__version__",
+    "lstsq",
     "open_matrix",
     "prepare",
     "problems",
     "solve",
+    "submit",
     "theory",
 ]

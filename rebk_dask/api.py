@@ -1,7 +1,6 @@
 """The public functions."""
 
 import os
-import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -9,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask import session
+from rebk_dask import running
 from rebk_dask.errors import ConvergenceWarning, InputError
 from rebk_dask.execution.blas import blas_threads
+from rebk_dask.interrupts import Interrupts
 from rebk_dask.matrix.ingest import write_store
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import PreparedMatrix
@@ -51,6 +51,7 @@ def solve(
     memory_limit: int | str | None = None,
     client: Any = None,
     storage_options: Mapping[str, Any] | None = None,
+    checkpoint: PathLike | None = None,
     callback: Callable[[Progress], Any] | None = None,
     progress: bool | None = None,
     **selection: Any,
@@ -94,6 +95,8 @@ def solve(
         A ``distributed.Client``. By default the current one, or else local threads.
     storage_options
         Passed to fsspec when A is a URL.
+    checkpoint
+        A file in which to save the run. The same call again resumes from it.
     callback
         Called with a `Progress` at each check. Returning True stops the solve.
     progress
@@ -111,6 +114,8 @@ def solve(
     Raises
     ------
     InputError, StoreError
+    KeyboardInterrupt
+        On Ctrl-C, with the best iterate in its ``result`` attribute.
 
     Examples
     --------
@@ -120,7 +125,7 @@ def solve(
     keywords = {
         name: value for name, value in locals().items() if name not in ("A", "b", "selection")
     }
-    result = session.run(A, b, Options.of(**keywords, **selection), threading.Event())
+    result = running.run(A, b, Options.of(**keywords, **selection))
     warn_unless_converged(result)
     return result
 
@@ -173,7 +178,7 @@ def prepare(
         block_shape(block_size),
         _stored_type(dtype),
     )
-    with ExitStack() as cleanup, blas_threads(1):
+    with Interrupts(), ExitStack() as cleanup, blas_threads(1):
         stream = as_stream(
             open_source(source, Context(limit, cleanup, storage_options, Selection.of(selection)))
         )

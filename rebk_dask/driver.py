@@ -34,6 +34,8 @@ class Driver:
         self.planner, self.state = planner, state
         self.problem, self.options, self.system = planner.problem, planner.options, planner.system
         planner.decisions = state.decisions
+        self.status: Status | None = None  # once it has ended
+        self.interrupted = False
         self._started, self._passes_before = started - state.elapsed, state.passes
         self._deadline = started + (
             inf if self.options.time_limit is None else self.options.time_limit
@@ -73,7 +75,11 @@ class Driver:
             progress = self._record(state.stage.check)
             for observe in observers:
                 observe(self)
-            answer = None if callback is None else callback(progress)
+            try:
+                answer = None if callback is None else callback(progress)
+            except KeyboardInterrupt:  # between graphs, so the state is whole
+                self.interrupted = True
+                raise Stopped from None
             if isinstance(answer, bool | np.bool_) and answer:
                 return self._outcome() or Status.CALLBACK
         return status
@@ -147,7 +153,7 @@ class Driver:
             z = stage.z
         else:
             z = np.full_like(system.b, nan) if check is None else problem.residual(x, check)
-        history = self.state.history
+        self.status, history = status, self.state.history
         if not history or history[-1].passes != self.passes:
             self._record(check)
         history[-1] = last = replace(history[-1], error_estimate=estimate)

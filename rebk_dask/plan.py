@@ -6,7 +6,6 @@ from math import ceil
 import numpy as np
 
 from rebk_dask.costs import Costs
-from rebk_dask.execution.operator import PARALLEL_BYTES
 from rebk_dask.formulation import Formulation
 from rebk_dask.matrix.ingest import require_memory
 from rebk_dask.matrix.partition import Grid, Partition, regular_grid
@@ -26,6 +25,7 @@ from rebk_dask.resources import Memory, factor_bytes
 from rebk_dask.result import Plan, Status
 
 PAPER_BLOCK_SIZE = 10  # the paper's τ, for an array without chunks
+_SMALL_STEP_BYTES = 2**26  # a shorter step takes less on one core than its tasks do to schedule
 _MOST_DIRECTIONS = 15
 _NEGLIGIBLE_SECONDS = 0.2
 # Where a factor's arithmetic takes only moments it is also used to bound the passes, because
@@ -327,10 +327,9 @@ class Planner:
         require_memory(
             used + needed, limit, f"setting up {options.method}", ", or lower block_size"
         )
-        compiled = (
-            block < PARALLEL_BYTES
-            and needed + (5 if matrix.source.sparse else 2) * doubled <= spare
-        )
+        # A cluster was asked for in order to be used, so it gets all but the smallest steps.
+        small = _SMALL_STEP_BYTES / (16 if system.A.runner.distributed else 1)
+        compiled = block < small and needed + (5 if matrix.source.sparse else 2) * doubled <= spare
         self._say(
             "Steps are small and A fits in memory, so many run compiled in one task."
             if compiled
@@ -363,6 +362,7 @@ class Planner:
             memory_limit=self.memory.limit,
             scheduler=str(self.system.A.runner),
             reasons=tuple(self.decisions.reasons),
+            rtol=self.system.rtol if self.system.atol is None else None,
         )
         if isinstance(stage, PaperStage):
             plan = replace(plan, metric="block factor" if stage.kind.projecting else "averaging")

@@ -3,7 +3,7 @@
 import sys
 import threading
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from dask.system import CPU_COUNT
 
@@ -11,7 +11,7 @@ from rebk_dask.errors import InputError
 from rebk_dask.matrix.ingest import require_memory
 from rebk_dask.matrix.sources import TileSource
 
-_WORKER_BASELINE = 250e6  # the libraries, before any data
+_WORKER_BASELINE = 280e6  # the libraries, before any data
 _WORKSPACE_ALLOWANCE = 256e6  # by which an SVD's workspace may briefly pass the limit
 
 
@@ -44,19 +44,26 @@ def current_client(client: Any, *arrays: Any) -> Any:
     return client
 
 
-def limits(requested: int | None, client: Any, stop: threading.Event) -> tuple[int, int, int]:
-    """The memory for this process and for each one that runs tasks, and the latter's threads."""
+class Limits(NamedTuple):
+    own: int  # the memory for this process
+    each: int  # and for each process that runs tasks
+    threads: int  # in such a process
+    workers: int  # none on local threads
+
+
+def limits(requested: int | None, client: Any, stop: threading.Event) -> Limits:
     own = requested or machine_memory() // 2
     if client is None:
-        return own, own, CPU_COUNT
-    from rebk_dask.execution.cluster import wait_for_workers
+        return Limits(own, own, CPU_COUNT, 0)
+    from rebk_dask.execution import cluster
 
-    threads = max(wait_for_workers(client, stop).values())
+    threads = cluster.wait_for_workers(client, stop)
+    cluster.check_versions(client, list(threads), scheduler=True)
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     smallest = min((worker["memory_limit"] or machine_memory() for worker in workers), default=own)
     # Workers start to spill at 70 % of their limit, and mapped tiles count towards that.
     share = int(max(0.65 * smallest - _WORKER_BASELINE, 0.15 * smallest))
-    return own, min(own, share), threads
+    return Limits(own, min(own, share), max(threads.values()), len(threads))
 
 
 def factor_bytes(short: int, itemsize: int) -> float:
@@ -77,15 +84,13 @@ class Memory:
     directions: int
 
 
-def divide(
-    limits: tuple[int, int, int], source: TileSource, columns: int, itemsize: int, copied: bool
-) -> Memory:
+def divide(limits: Limits, source: TileSource, columns: int, itemsize: int, copied: bool) -> Memory:
     """``columns`` counts right-hand sides; ``copied`` says that tiles are changed as they load."""
-    own, limit, threads = limits
+    own, limit, threads, workers = limits
     long, short = max(source.shape), min(source.shape)
     tiles = source.tile_bytes()
     long_vectors = (4 * columns * itemsize + 8) * long
-    vectors = 14 * short * (columns + 1) * itemsize + (long_vectors if own == limit else 0)
+    vectors = 14 * short * (columns + 1) * itemsize + (0 if workers else long_vectors)
     free_to_hold = source.in_memory and not copied
     tile = 0 if free_to_hold else int(tiles.max())
     require_memory(
@@ -107,7 +112,9 @@ def divide(
     elif whole <= min(0.7 * free, cacheable):
         cache, hold, spare = min(1.1 * whole + 2**20, free), sys.maxsize, free - whole
     else:
-        cache = min(0.15 * free, cacheable) if own == limit else 0.8 * cacheable
+        # A worker sees only its own share of the tiles, which may well fit.
+        share_fits = whole <= 0.7 * workers * cacheable
+        cache = 0.8 * cacheable if share_fits else min(0.15 * free, cacheable)
         hold, spare = int(max(strips, 0.75 * free - cache)), free - strips - cache
     directions = (own - long_vectors) // 4
     return Memory(limit, threads, int(cache), hold, int(spare), directions)

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from rebk_dask.numeric import Array, size_text
+from rebk_dask.rendering import curve, views
 
 
 class Status(StrEnum):
@@ -92,6 +94,10 @@ class Plan:
     stepsize: float | None = None
     beta_max: float | None = None
     rank: int | None = None
+    rtol: float | None = None
+
+    def _repr_html_(self) -> str:
+        return views.plan(self)
 
     def __str__(self) -> str:
         heading = (
@@ -159,3 +165,10 @@ class Result:
         return (
             f"{how} after {self.passes:.1f} passes and {self.elapsed:.3g} s, with {error}.{remedy}"
         )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the error estimate and the residuals against passes. Returns matplotlib's axes."""
+        return curve.plot([vars(record) for record in self.history], self.plan.rtol, ax)
+
+    def _repr_html_(self) -> str:
+        return views.result(self)

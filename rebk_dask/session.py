@@ -1,18 +1,14 @@
-"""The life of one solve: open the input, start a runner, drive the method, and clean up."""
+"""A matrix that is open for passes: its tiles, its runner and its share of memory."""
 
-import sys
 import threading
-import time
 import uuid
-from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from dask.base import is_dask_collection
 
 from rebk_dask import resources
-from rebk_dask.driver import Driver, State
 from rebk_dask.errors import InputError
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.graph import Runner
@@ -22,24 +18,22 @@ from rebk_dask.formulation import Formulation, Vectors, check_b_shape
 from rebk_dask.matrix.cache import Cache
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiled import TiledMatrix
-from rebk_dask.monitoring.bar import Bar
-from rebk_dask.options import VECTORS, Options
+from rebk_dask.options import Options
 from rebk_dask.plan import Planner, choose_blocks
 from rebk_dask.readers.context import Context, Found
-from rebk_dask.readers.sources import open_source, read_vectors
-from rebk_dask.result import Result
+from rebk_dask.readers.sources import open_source
 from rebk_dask.staging import stage
 
 
 @dataclass
 class Session:
-    """A matrix that is open for passes, until ``cleanup`` closes."""
+    """It lasts until ``cleanup`` closes."""
 
     found: Found
     staged: str | None  # why the input was read once already
     b_came_with_A: bool  # a lazy b is evaluated in the same graph as a lazy A
     client: Any
-    limits: tuple[int, int, int]
+    limits: resources.Limits
     cleanup: ExitStack
     stop: threading.Event
 
@@ -55,7 +49,7 @@ class Session:
         stop = stop or threading.Event()
         client = resources.current_client(options.client, A)
         limits = resources.limits(options.memory_limit, client, stop)
-        context = Context(limits[1], cleanup, options.storage_options, options.selection)
+        context = Context(limits.each, cleanup, options.storage_options, options.selection)
         cleanup.enter_context(blas_threads(1))
         opened = open_source(A, context, b, client)
         sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
@@ -87,13 +81,16 @@ class Session:
         self.cleanup.callback(runner.close)
         return Operator(runner, TiledMatrix(source, Cache(name, memory.cache)), memory.hold), memory
 
-    def planner(self, b: Any, options: Options) -> Planner:
+    def vectors(self, b: Any, options: Options) -> Vectors:
         found = self.found
         b = found.b if b is None or (self.b_came_with_A and found.b is not None) else b
         if b is None:
             raise InputError(f"b is missing: give it after A.{found.no_b}")
-        vectors = Vectors.of(found.tiles, b, options)
-        blocks = choose_blocks(found.tiles.shape, found.chunks, options, self.limits[1])
+        return Vectors.of(found.tiles, b, options)
+
+    def planner(self, vectors: Vectors, options: Options) -> Planner:
+        found = self.found
+        blocks = choose_blocks(found.tiles.shape, found.chunks, options, self.limits.each)
         A, memory = self.operator(
             vectors.b.shape[1], vectors.dtype.itemsize, vectors.weights is not None
         )
@@ -102,33 +99,3 @@ class Session:
             A.runner.fetched += A.matrix.nbytes
             planner.decisions.reasons.append(self.staged)
         return planner
-
-
-def _read_vectors(b: Any, options: Options, cleanup: ExitStack) -> tuple[Any, Options]:
-    """Read b, and the keywords that are vectors, where they are given as paths."""
-    if b is not None and options.selection.target is not None:
-        raise InputError("Give b or target, not both.")
-    limit = resources.machine_memory() // 2
-    context = Context(limit, cleanup, options.storage_options, options.selection)
-    vectors = {name: read_vectors(getattr(options, name), name, context) for name in VECTORS}
-    return read_vectors(b, "b", context), replace(options, **vectors)
-
-
-def run(
-    A: Any,
-    b: Any,
-    options: Options,
-    stop: threading.Event,
-    observers: Sequence[Callable[[Driver], None]] = (),
-) -> Result:
-    started = time.perf_counter()
-    with ExitStack() as cleanup:
-        b, options = _read_vectors(b, options, cleanup)
-        session = Session.open(A, b, options, cleanup, stop)
-        planner = session.planner(b, options)
-        driver = Driver(planner, State(planner.first(), planner.decisions), started)
-        if options.progress or (options.progress is None and sys.stderr.isatty()):
-            bar = Bar(planner.system.rtol)
-            cleanup.callback(bar.close)
-            observers = [*observers, lambda driver: bar.show(driver.state.history[-1])]
-        return replace(driver.run(observers), column_names=session.found.column_names)

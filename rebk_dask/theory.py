@@ -28,7 +28,7 @@ __all__ = ["Betas", "Stepsizes", "Theory", "analyze", "beta_max"]
 def _measure(A: Any, options: Options, cleanup: ExitStack) -> tuple[Operator, int, float, Betas]:
     session = Session.open(A, None, options, cleanup)
     found = session.found
-    rows, columns = choose_blocks(found.tiles.shape, found.chunks, options, session.limits[1])
+    rows, columns = choose_blocks(found.tiles.shape, found.chunks, options, session.limits.each)
     operator, memory = session.operator()
     frobenius = (found.tiles.norms() or operator.norms()).frobenius
     betas = Betas(metrics.beta_max(operator, rows), metrics.beta_max(operator.H, columns))

@@ -2,7 +2,7 @@ import dask
 import pytest
 
 from rebk_dask import cli
-from tests.helpers import start_cluster
+from tests.helpers import start_cluster, take_route
 
 
 @pytest.fixture(scope="session")
@@ -30,3 +30,10 @@ def rebk(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def route(request, monkeypatch):
+    """Makes a small matrix take the way through `auto` that a large one would."""
+    take_route(request.param, monkeypatch)
+    return request.param

@@ -9,6 +9,8 @@ import scipy.io
 from distributed import Client
 from scipy import sparse
 
+from rebk_dask.costs import Costs
+
 ROOT = Path(__file__).parent.parent
 
 #: rows, columns, rank
@@ -81,3 +83,21 @@ def start_cluster(workers=2, **settings):
         worker_dashboard_address="127.0.0.1:0",
         **defaults | settings,
     )
+
+
+def take_route(name, monkeypatch):
+    """Change the planner's prices, and nothing else."""
+    if name == "escalating":
+        monkeypatch.setattr("rebk_dask.plan._NEGLIGIBLE_SECONDS", 0)
+        monkeypatch.setattr(
+            Costs,
+            "factor",
+            lambda self, recipe, short: self.one_pass * (30 + bool(recipe.sketch_rows)),
+        )
+    elif name == "sketch":
+        monkeypatch.setattr("rebk_dask.plan._FEW_PASSES", 1000)
+        monkeypatch.setattr(
+            Costs, "factor", lambda self, recipe, short: 0.1 * (not recipe.sketch_rows)
+        )
+    elif name == "diagonal":
+        monkeypatch.setattr("rebk_dask.plan.factor_bytes", lambda *arguments: np.inf)

@@ -1,7 +1,6 @@
 """Writing x. The path is checked before the solve, and the file appears whole or not at all."""
 
 import csv
-import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
@@ -61,7 +60,7 @@ def check_output(path: Path, inputs: Iterable[str | None]) -> None:
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"Cannot write {path}: its name must end in {', '.join(_WRITERS)}.")
     for source in filter(None, inputs):
-        if os.path.exists(source) and path.resolve().is_relative_to(Path(source).resolve()):
+        if path.resolve().is_relative_to(Path(source).resolve()):
             raise InputError(f"Cannot write {path}: that would change the input {source}.")
     if path.is_dir() and not _is_solution(path):
         raise InputError(f"Cannot write {path}: it is a directory, and not an earlier solution.")

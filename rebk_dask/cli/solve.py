@@ -1,16 +1,16 @@
 """``rebk solve``"""
 
 import json
-import threading
 from pathlib import Path
 from typing import Any
 
 import click
 
-from rebk_dask import session
+from rebk_dask import running
 from rebk_dask.cli import common
 from rebk_dask.cli.output import check_output, write_solution
 from rebk_dask.errors import InputError
+from rebk_dask.interrupts import Interrupted
 from rebk_dask.options import METHOD_NAMES, VECTORS, Options
 
 
@@ -43,6 +43,7 @@ from rebk_dask.options import METHOD_NAMES, VECTORS, Options
 @click.option("--max-passes", type=float, help="A budget of passes over A.")
 @click.option("--time-limit", type=float, help="A budget of seconds.")
 @click.option("--seed", type=int, default=0, help="Decides the blocks.")
+@click.option("--checkpoint", metavar="FILE", help="Save the run here, and resume from it.")
 @common.selection_flags
 @common.memory_flag
 @common.storage_flag
@@ -67,9 +68,15 @@ def solve_files(
         keywords["partition"] = _read_partition(keywords["partition"])
     options = Options.of(**keywords)
     # A warm start may be replaced by the better x that it leads to.
-    check_output(output, [a, b, *(keywords.get(name) for name in VECTORS if name != "x0")])
+    check_output(
+        output,
+        [a, b, options.checkpoint, *(keywords.get(name) for name in VECTORS if name != "x0")],
+    )
     with common.cluster(workers, scheduler) as options.client:
-        result = session.run(a, b, options, threading.Event())
+        try:
+            result = running.run(a, b, options)
+        except Interrupted as interrupt:
+            result = interrupt.result
     write_solution(output, result.x, result.column_names)
 
     if as_json:

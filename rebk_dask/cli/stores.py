@@ -49,15 +49,20 @@ def prepare(source: str, path: str, as_json: bool, **keywords: Any) -> None:
 
 @click.command()
 @click.argument("path", metavar="STORE")
+@click.option("--verify", is_flag=True, help="Check every tile against its checksum.")
 @click.option("--quick", is_flag=True, help="Leave out β_max, which takes two passes.")
 @common.block_size_flag
 @common.memory_flag
 @common.storage_flag
 @common.json_flag
-def info(path: str, quick: bool, storage_options: Any, as_json: bool, **keywords: Any) -> None:
+def info(
+    path: str, verify: bool, quick: bool, storage_options: Any, as_json: bool, **keywords: Any
+) -> None:
     """Describe a store, with its β_max and the step sizes that are safe for REBK."""
     store = api.open_matrix(path, storage_options=storage_options)
-    report = _describe(store)
+    if verify:
+        store.verify()
+    report = _describe(store) | ({"verified": True} if verify else {})
     if not quick:
         betas = theory.beta_max(store, **keywords)
         report |= {

@@ -52,14 +52,17 @@ def wait_for_workers(client: Any, stop: threading.Event) -> dict[str, int]:
     return dict(sorted(threads.items()))
 
 
-def check_versions(client: Any, workers: Sequence[str]) -> None:
-    found = client.run(eval, _VERSION_THERE, {}, workers=list(workers))
-    for worker, version in found.items():
+def check_versions(client: Any, workers: Sequence[str], scheduler: bool = False) -> None:
+    answers = client.run(eval, _VERSION_THERE, {}, workers=list(workers), on_error="ignore")
+    found = {f"The worker {worker}": version for worker, version in answers.items()}
+    if scheduler:
+        found["The scheduler"] = client.run_on_scheduler(eval, _VERSION_THERE, {})
+    for process, version in found.items():
         if version != __version__:
             has = f"has rebk-dask {version}" if version else "does not have rebk-dask"
             raise InputError(
-                f"The worker {worker} {has}. Install rebk-dask {__version__}, the client's "
-                "version, on every worker and on the scheduler."
+                f"{process} {has}. Install rebk-dask {__version__}, the client's version, on "
+                "every worker and on the scheduler."
             )
 
 

@@ -38,17 +38,37 @@ def run_small_steps(
     return done, z, x
 
 
-def _by_rows(whole: Any) -> Any:
-    if not sparse.issparse(whole):
-        return np.ascontiguousarray(whole)
+def _zeros(count: int, length: int, dtype: np.dtype) -> Array:
+    """Rows that are aligned, and a whole number of the compiler's unrolled loops long."""
+    length = -(-length // 16) * 16
+    space = np.zeros(count * length + 8, dtype)
+    start = -space.ctypes.data % 64 // space.itemsize
+    return space[start : start + count * length].reshape(count, length)
+
+
+def _padded(rows: Array) -> Array:
+    padded = _zeros(len(rows), rows.shape[1], rows.dtype)
+    padded[:, : rows.shape[1]] = rows
+    return padded
+
+
+def _csr_arrays(whole: Any) -> tuple[Array, Array, Array]:
     whole = whole.tocsr()
     # Unsigned indices spare numba its test for negative ones.
     return whole.data, whole.indices.astype(np.uint64), whole.indptr.astype(np.uint64)
 
 
 def _both_ways(matrix: TiledMatrix) -> tuple[Any, Any]:
-    whole = Panel(matrix, slice(0, matrix.shape[0]), hold=False).assembled()
-    return _by_rows(whole), _by_rows(adjoint(whole))
+    """A and Aᴴ, each by rows."""
+    (m, n), panel = matrix.shape, Panel(matrix, slice(0, matrix.shape[0]), hold=False)
+    if panel.sparse:
+        whole = panel.assembled()
+        return _csr_arrays(whole), _csr_arrays(adjoint(whole))
+    A, A_adjoint = _zeros(m, n, panel.dtype), _zeros(n, m, panel.dtype)
+    for rows, columns, tile in panel.pieces():
+        tile = tile.toarray() if sparse.issparse(tile) else tile
+        A[rows, columns], A_adjoint[columns, rows] = tile, adjoint(tile)
+    return A, A_adjoint
 
 
 def _steps(
@@ -67,6 +87,6 @@ def _steps(
     copies = cache.fetch("whole", lambda _: _both_ways(matrix), 0)
     row_metric, column_metric, b = fixed
     goal = x[:0, :0] if goal is None else goal
-    z, x, goal = (np.array(vectors.T, order="C") for vectors in (z, x, goal))
-    done = iterate(*copies, row_metric, column_metric, *picks, b, z, x, goal, atol)
-    return done, z.T, x.T
+    z_rows, x_rows, goal = _padded(z.T), _padded(x.T), np.array(goal.T, order="C")
+    done = iterate(*copies, row_metric, column_metric, *picks, b, z_rows, x_rows, goal, atol)
+    return done, z_rows.T[: len(z)], x_rows.T[: len(x)]

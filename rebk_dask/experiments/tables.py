@@ -53,7 +53,8 @@ def markdown(experiment: Experiment, cells: list[Cell]) -> str:
     lines = [
         f"# {as_markdown(experiment.title or experiment.name)}",
         "",
-        f"Means of {experiment.trials} trials, to ‖x − A†b‖ ≤ {experiment.atol:g}. Seconds leave out set-up.",
+        f"Means of {experiment.trials} trials, to ‖x − A†b‖ ≤ {experiment.atol:g}. "
+        "Seconds leave out set-up.",
         "",
         "| " + " | ".join(heading for heading, _ in shown.values()) + " |",
         "|" + "".join("--:|" if layout else "---|" for _, layout in shown.values()),

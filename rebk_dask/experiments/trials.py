@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
@@ -13,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 from tqdm import tqdm
 
-from rebk_dask import session
+from rebk_dask import running
 from rebk_dask.errors import InputError
 from rebk_dask.experiments import problems
 from rebk_dask.experiments.config import Experiment, MethodSpec, ProblemSpec
@@ -111,7 +110,7 @@ def _draw(spec: ProblemSpec, A: Any, seed: int) -> problems.Problem:
 
 def _solve(problem: problems.Problem, keywords: dict[str, Any], atol: float, seed: int) -> Trial:
     options = Options(**keywords, reference=problem.x, atol=atol, seed=seed, progress=False)
-    result = session.run(problem.A, problem.b, options, threading.Event())
+    result = running.run(problem.A, problem.b, options)
     set_up = result.history[0].elapsed
     end = next(record for record in result.history if record.iterations == result.iterations)
     curve = [[record.iterations, record.error or 0.0] for record in result.history]

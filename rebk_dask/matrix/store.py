@@ -18,6 +18,7 @@ from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.sources import TileSource, csr_view
 from rebk_dask.numeric import Array, Tile
+from rebk_dask.rendering import views
 
 _REMEDY = "Restore it from a copy, or prepare it again with overwrite=True."
 
@@ -188,6 +189,9 @@ class PreparedMatrix:
         if faults:
             more = [f"... and {len(faults) - 20} more."] if len(faults) > 20 else []
             raise StoreError("\n".join([*faults[:20], *more, _REMEDY]))
+
+    def _repr_html_(self) -> str:
+        return views.matrix(self)
 
     def __repr__(self) -> str:
         kind = "sparse" if self.sparse else "dense"

@@ -36,6 +36,7 @@ class PaperStage(Stage):
     steps: Steps | None = None
     # Progress is judged at marks that lie further and further apart.
     next_mark: int = 0
+    span: int = 0  # from the last mark to the next
     at_mark: Array | None = None
     moves: list[Array] = field(default_factory=list)
     first_sizes: Array | None = None
@@ -121,13 +122,20 @@ class PaperStage(Stage):
             self.sound = self.z, self.x
         entries = system.A.matrix.nbytes / 8 * (1 / len(self.rows) + 1 / len(self.columns))
         shortest = max(min(len(self.rows), len(self.columns)), min(1e6 / entries, 128), 4)
-        self.next_mark = self.iterations + int(max(shortest, self.iterations / 6))
+        self.span = int(max(shortest, self.iterations / 6))
+        self.next_mark = self.iterations + self.span
         self.at_mark = self.iterate
 
     def _judge(self, system: System) -> None:
         k = self.x.shape[1]
         errors, sizes = stopping.tail([move[:k] for move in self.moves[-2:]]), system.sizes(self.x)
         self.estimate = system.relative(errors, sizes)
+        if len(self.moves) > 2:
+            marks = stopping.steps_to_reach(
+                [norm(move[:k]) for move in self.moves[-3:]], norm(system.tolerances(sizes))
+            )
+            share = 1 / len(self.rows) + self.kind.extended / len(self.columns)
+            self.passes_remaining = marks * self.span * share
         if (probe := self.probe) is None:
             return
         if self.iterate.shape[1] > k:

@@ -76,7 +76,7 @@ class Batches:
             self.layouts.insert(0, Layout("z", A.H, self.column_costs.max()))
 
     def pick(self, start: int, count: int, compiled: bool, passes: float) -> _Picks:
-        large = any(layout.large for layout in self.layouts)
+        large = not compiled and any(layout.large for layout in self.layouts)
         most = (
             _MOST_COMPILED_STEPS if compiled else _MOST_LARGE_STEPS if large else _MOST_SMALL_STEPS
         )

@@ -121,7 +121,7 @@ class Theory:
         alpha: float | None = None,
         epsilon: float | None = None,
     ) -> Any:
-        """A bound on E‖xᵏ − A†b‖². It holds for any ``epsilon`` > 0; by default the best is found."""
+        """A bound on E‖xᵏ − A†b‖². It holds for any ``epsilon`` > 0; by default, the best."""
         alpha = self._alpha(alpha, self.beta_max)
         if epsilon is not None and not epsilon > 0:
             raise InputError(f"epsilon must be positive, not {epsilon}.")

@@ -195,4 +195,5 @@ class _Parser:
             return (
                 f"{where} holds {cell!r}, which does not fit {mark}. Pass --decimal or --thousands"
             )
-        return f"{where} holds {cell[:40]!r}, which is not a finite number. Mend it, or pass --columns or --skip-rows"
+        remedy = "Mend it, or pass --columns or --skip-rows"
+        return f"{where} holds {cell[:40]!r}, which is not a finite number. {remedy}"

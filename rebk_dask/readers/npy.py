@@ -34,7 +34,7 @@ class _Values:
         needed, available = self.count * self.dtype.itemsize, size - self.offset
         if needed > available and not self.dtype.hasobject:
             raise InputError(
-                f"{location} is truncated: shape {self.shape} needs {needed} bytes, not {available}."
+                f"{location} is truncated: {self.shape} needs {needed} bytes, not {available}."
             )
 
     def read(self, count: int | None = None) -> Array:

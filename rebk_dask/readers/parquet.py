@@ -54,7 +54,8 @@ def open_parquet(locations: Sequence[Location], context: Context) -> Stream:
         if text:
             kind = schema.field(names[text[0]]).type
             raise InputError(
-                f"{location}: {describe(text[0], names)} holds {kind}, not numbers. {leave_out(text, columns)}"
+                f"{location}: {describe(text[0], names)} holds {kind}, not numbers. "
+                f"{leave_out(text, columns)}"
             )
     single = all(
         schema.field(name).type == arrow.float32() for schema in schemas for name in wanted
@@ -80,7 +81,8 @@ def open_parquet(locations: Sequence[Location], context: Context) -> Stream:
                         row, k = np.argwhere(~np.isfinite(values))[0]
                         where = f"row {done + row + 1}, {describe(names.index(wanted[k]), names)}"
                         raise InputError(
-                            f"{location}, {where}: the value is missing or not finite. Fill it in, or leave the column out with --columns."
+                            f"{location}, {where}: the value is missing or not finite. "
+                            "Fill it in, or leave the column out with --columns."
                         )
                     done += len(values)
                     yield values

@@ -1,0 +1,86 @@
+"""Solving in the background."""
+
+import atexit
+import threading
+from concurrent.futures import CancelledError, Future
+from typing import Any
+
+from rebk_dask import resources, running
+from rebk_dask.api import warn_unless_converged
+from rebk_dask.driver import Driver
+from rebk_dask.execution.graph import Stopped
+from rebk_dask.interrupts import Interrupts
+from rebk_dask.monitoring.watch import Watchers
+from rebk_dask.numeric import Array
+from rebk_dask.options import Options
+from rebk_dask.result import Progress, Result
+
+
+class Run:
+    """A solve that `submit` has started.
+
+    Attributes
+    ----------
+    progress : Progress or None
+        The latest check.
+    x : numpy.ndarray or None
+        The iterate at that check.
+    """
+
+    def __init__(self, A: Any, b: Any, options: Options) -> None:
+        self.progress: Progress | None = None
+        self.x: Array | None = None
+        self._interrupts, self._outcome = Interrupts(), Future[Result]()
+        arguments = A, b, options, Watchers(options.progress)
+        self._thread = threading.Thread(
+            target=self._solve, args=arguments, name="rebk-solve", daemon=True
+        )
+        atexit.register(self._wind_up)
+        self._thread.start()
+
+    def _solve(self, A: Any, b: Any, options: Options, watchers: Watchers) -> None:
+        try:
+            result = running.run_with(A, b, options, self._interrupts, watchers, [self._observe])
+            self.x = result.x
+            self._outcome.set_result(result)
+        except Stopped:
+            self._outcome.set_exception(
+                CancelledError("Cancelled before the cluster had a worker.")
+            )
+        except BaseException as error:
+            self._outcome.set_exception(error)
+        finally:
+            atexit.unregister(self._wind_up)
+
+    def _observe(self, driver: Driver) -> None:
+        self.x = driver.problem.x(driver.state.stage.current())
+        self.progress = driver.state.history[-1]
+
+    def _wind_up(self) -> None:
+        """At exit, so that the checkpoint is saved and scratch data are removed."""
+        self.cancel()
+        self._thread.join()
+
+    def cancel(self) -> None:
+        """Ask the solve to stop. `result` then returns the best iterate."""
+        self._interrupts.stop.set()
+
+    def done(self) -> bool:
+        return self._outcome.done()
+
+    def result(self, timeout: float | None = None) -> Result:
+        """Wait for the result, or raise what the solve raised. Ctrl-C ends only the wait."""
+        result = self._outcome.result(timeout)
+        warn_unless_converged(result)
+        return result
+
+    def __repr__(self) -> str:
+        where = "" if self.progress is None else f", {self.progress.passes:.1f} passes"
+        return f"<Run: {'done' if self.done() else 'running'}{where}>"
+
+
+def submit(A: Any, b: Any = None, **keywords: Any) -> Run:
+    """Start `solve` in the background, and return at once. Leave A and b unchanged meanwhile."""
+    options = Options.of(**keywords)
+    options.client = resources.current_client(options.client, A)
+    return Run(A, b, options)

@@ -1,0 +1,182 @@
+"""Saving a solve's state, and resuming from it. See docs/cluster.md for the format.
+
+The fields of the classes in ``_SAVED`` are the format. A new field needs a default that suits old
+files; any other change needs a new version and a migration.
+"""
+
+import os
+import tempfile
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.driver import Driver, State
+from rebk_dask.errors import InputError, StoreError
+from rebk_dask.execution import archive
+from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.partition import Partition
+from rebk_dask.matrix.store import StoreTiles
+from rebk_dask.matrix.store_format import checksum
+from rebk_dask.methods.acceleration import GearhartKoshy
+from rebk_dask.methods.factor import Factor
+from rebk_dask.methods.factoring import Recipe
+from rebk_dask.methods.metrics import BlockMetric
+from rebk_dask.methods.one_block import OneBlock
+from rebk_dask.methods.paper import PaperStage
+from rebk_dask.methods.paper_steps import Steps
+from rebk_dask.methods.recurrence import Recurrence
+from rebk_dask.methods.stopping import Probe
+from rebk_dask.methods.sweeps import ChainRun, Sweeps
+from rebk_dask.methods.system import Check, Stage
+from rebk_dask.numeric import Array
+from rebk_dask.plan import Decisions, Planner
+from rebk_dask.result import Progress, Status
+
+FORMAT, FORMAT_VERSION = "rebk-dask checkpoint", 1
+_SAVED = (
+    *(State, Decisions, Progress, Status, Partition, Check, Probe),
+    *(Stage, OneBlock, Recurrence, Factor, Recipe, Sweeps, ChainRun, GearhartKoshy),
+    *(PaperStage, Steps, BlockMetric),
+)
+_SHARE = 0.04  # of the run that saving may take
+
+
+def _digest(*arrays: Array | None) -> str:
+    parts = (np.ascontiguousarray(array).view(np.uint8) for array in arrays if array is not None)
+    return f"{checksum(*parts):016x}"
+
+
+class Checkpoint:
+    def __init__(self, path: Any) -> None:
+        """Checks the path, so that a bad one is refused before any work."""
+        location = Location.of(path)
+        if not location.local:
+            raise InputError("checkpoint must be a local path, because saving renames a file.")
+        self.path = location.address
+        self._header = self._read_header() if os.path.exists(self.path) else None
+        try:
+            tempfile.TemporaryFile(dir=os.path.dirname(self.path)).close()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the checkpoint {self.path}: {error.strerror}."
+            ) from None
+        self._due = 0.0
+
+    def _read_header(self) -> dict[str, Any]:
+        try:
+            header = archive.read_header(self.path)
+        except Exception:
+            header = {}
+        if header.get("format") != FORMAT:
+            raise InputError(
+                f"{self.path} is not a checkpoint, or is damaged. Choose another path."
+            )
+        if header["version"] != FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has checkpoint format version {header['version']}, and this release "
+                f"reads up to version {FORMAT_VERSION}. Upgrade rebk-dask."
+            )
+        return header
+
+    def resume(self, planner: Planner) -> State | None:
+        """The saved state, if there is one; it must be that of this very problem."""
+        self._identity = _identity(planner)
+        if self._header is not None:
+            self._require(
+                next(
+                    (k for k, v in self._identity.items() if self._header["problem"].get(k) != v),
+                    None,
+                )
+            )  # type: ignore[index]
+        self._imprint = _imprint(planner)
+        if self._header is None:
+            return None
+        try:
+            state, imprint = archive.load(self.path, _SAVED)
+        except Exception as error:
+            raise StoreError(f"The checkpoint {self.path} is damaged: {error!r}") from None
+        self._require(None if np.allclose(imprint, self._imprint, rtol=0, atol=1e-11) else "A")
+        status = state.stage.status
+        finished = (
+            status is not None and status.converged and planner.system.rtol >= self._header["rtol"]
+        )
+        if (
+            type(state.stage) is not Stage
+            and status not in (None, Status.DIVERGED)
+            and not finished
+        ):
+            state.stage.reopen()
+        return state
+
+    def _require(self, differing: str | None) -> None:
+        if differing is not None:
+            raise InputError(
+                f"The checkpoint {self.path} is of another problem: its {differing} differs. It is "
+                "left as it is. Choose another path, or remove it to start afresh."
+            )
+
+    def __call__(self, driver: Driver) -> None:
+        if time.monotonic() >= self._due:
+            self.save(driver)
+
+    def save(self, driver: Driver) -> None:
+        started = time.monotonic()
+        header = {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "problem": self._identity,
+            "rtol": driver.system.rtol,
+        }
+        try:
+            archive.save(self.path, header, [driver.state, self._imprint])
+        except OSError as error:  # a full disk should not cost the solve as well
+            warnings.warn(f"The checkpoint {self.path} could not be saved: {error}", stacklevel=1)
+        self._due = started + (time.monotonic() - started) / _SHARE
+
+
+def _identity(planner: Planner) -> dict[str, Any]:
+    """All that makes the problem and the run, but not tolerances, budgets or resources."""
+    system, options, problem = planner.system, planner.options, planner.problem
+    matrix = system.A.matrix
+    source, blocks = matrix.source, (planner.rows, planner.columns)
+    own_blocks = options.block_size is not None or options.partition is not None
+    return {
+        "A": [
+            *problem.shape,
+            source.dtype.name,
+            _digest(source.checksums) if isinstance(source, StoreTiles) else None,
+        ],
+        "weights": _digest(*(matrix.row_factors or {}).values()),
+        **{
+            name: getattr(options, name)
+            for name in ("damp", "method", "rcond", "seed", "stepsize", "relative_stepsize")
+        },
+        "b": _digest(system.b, problem.b_scale),
+        "x0": _digest(system.x0),
+        "z0": _digest(problem.z0),
+        "partition": _digest(
+            *(part for side in blocks if own_blocks for part in (side.bounds, side.order))
+        ),
+        "averaging_weights": _digest(problem.averaging_weights),
+        "stopping rule": "rtol" if system.atol is None else "atol",
+    }
+
+
+def _imprint(planner: Planner) -> Array:
+    """Tells matrices apart whatever their tiles, at the cost of a pass. A store has checksums."""
+    system = planner.system
+    if isinstance(system.A.matrix.source, StoreTiles) or not system.frobenius:
+        return np.zeros(1)
+    B, lengths = (
+        (system.A.H, system.norms.rows) if system.wide else (system.A, system.norms.columns)
+    )
+    # Fixed numbers without a pattern; a generator's stream could change with NumPy's version.
+    v = np.sin(np.arange(B.shape[0], dtype=float) * 12.9898)[:, None] * 437.585 % 1 - 0.5
+    v = (v / np.linalg.norm(v)).astype(system.b.dtype)
+    product = B.normal("imprint", np.zeros((B.shape[1], 1), v.dtype), v)[0][:, 0]
+    return np.append(
+        product / np.where(lengths > 0, lengths, 1),
+        np.log(system.frobenius / planner.problem.A_scale),
+    )

@@ -1,0 +1,83 @@
+"""No run may claim convergence with a wrong answer. REBK_CASES sets the number of cases."""
+
+import os
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import rebk_dask as rk
+from tests.helpers import error, take_route, with_spectrum
+
+EPS = np.finfo(float).eps
+ROUTES = (
+    "QR",
+    "escalating",
+    "escalating",
+    "sketch",
+    "diagonal",
+    "accelerated",
+    "accelerated",
+    "rebk",
+)
+
+
+def spectrum(rng, rank):
+    kappa = 10 ** rng.uniform(0, 10)
+    bulk, few = rng.uniform(1, 2, rank), rng.random(rank) < 0.1
+    return [
+        bulk,
+        np.geomspace(1, 1 / kappa, rank),
+        np.append(bulk[1:], 1 / kappa),
+        np.where(few, bulk / kappa, bulk),
+        np.where(few, bulk, bulk / kappa),
+    ][rng.integers(5)]
+
+
+def draw_case(rng):
+    """A, b, the solution, and the error that rounding A can cause in it."""
+    while True:
+        m, n = rng.permutation([rng.integers(1, 40), rng.integers(1, 600)])
+        rank = min(m, n) if rng.random() < 0.5 else rng.integers(1, min(m, n) + 1)
+        A = with_spectrum(m, n, spectrum(rng, rank), rng, complex if rng.random() < 0.15 else float)
+        A *= 10 ** (rng.uniform(-1, 1, n) * rng.choice([0, 0, 1, 3]) + rng.uniform(-6, 6))
+        A *= 10 ** (rng.uniform(-1, 1, (m, 1)) * rng.choice([0, 0, 0, 2]))
+        U, s, Vh = np.linalg.svd(A, full_matrices=False)
+        U, s, Vh = U[:, :rank], s[:rank], Vh[:rank]
+        if s[0] / s[-1] < 1e11:  # beyond that the rank itself is a matter of opinion
+            break
+    b = A @ rng.standard_normal(n) if rng.random() < 0.7 else U @ rng.standard_normal(rank)
+    r = rng.standard_normal(m) * (rank < m)
+    r = r - U @ (U.conj().T @ r)
+    b = b + r * np.linalg.norm(b) / np.sqrt(m) * rng.choice([0, 1e-8, 1e-3, 1, 1e4])
+    x, kappa = Vh.conj().T @ (U.conj().T @ b / s), s[0] / s[-1]
+    return (
+        A,
+        b,
+        x,
+        EPS * kappa * (2 + kappa * np.linalg.norm(b - A @ x) / (s[0] * np.linalg.norm(x))),
+    )
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(int(os.environ.get("REBK_CASES", 160))))
+def test_convergence_is_never_claimed_falsely(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    A, b, x, floor = draw_case(rng)
+    route, rtol = ROUTES[seed % len(ROUTES)], rng.choice([1e-4, 1e-8, 1e-8, 1e-12])
+    take_route(route, monkeypatch)
+    chunks = tuple(int(rng.integers(size // 5 + 1, size + 2)) for size in A.shape)
+    method = route if route in ("accelerated", "rebk") else "auto"
+    block_size = chunks if rng.random() < 0.3 else None
+    result = rk.solve(
+        da.from_array(A, chunks),
+        b,
+        method=method,
+        block_size=block_size,
+        rtol=rtol,
+        max_passes=2000 if method == "rebk" else 200,
+    )
+    if result.converged:
+        assert error(result.x, x) <= 10 * max(rtol, floor), result.plan
+    elif route in ("QR", "escalating", "sketch"):
+        assert floor > 1e-3, f"{result.summary()}\n{result.plan}"
