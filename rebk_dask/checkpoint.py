@@ -89,7 +89,7 @@ class Checkpoint:
                     (k for k, v in self._identity.items() if self._header["problem"].get(k) != v),
                     None,
                 )
-            )  # type: ignore[index]
+            )
         self._imprint = _imprint(planner)
         if self._header is None:
             return None

@@ -93,7 +93,7 @@ def _singular_values(tall: da.Array, dtype: np.dtype) -> Any:
     return dask.delayed(linalg.svdvals)(level[0]).astype(dtype)
 
 
-def _triangle(*rows: Array) -> Array:
+def _triangle(*rows: Array) -> Any:
     stacked = np.vstack(rows)
     return np.linalg.qr(stacked.astype(double(stacked.dtype)), mode="r")
 

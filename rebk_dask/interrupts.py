@@ -8,14 +8,13 @@ from typing import Any
 from rebk_dask.result import Result
 
 
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a solve. ``result`` holds the best iterate."""
-
-    def __init__(self, result: Result) -> None:
-        super().__init__(
-            "The best iterate is this exception's .result: at a prompt, sys.last_value.result."
-        )
-        self.result = result
+def interrupt_with(result: Result) -> KeyboardInterrupt:
+    """Not a subclass, for which Python would exit with another status."""
+    interrupt = KeyboardInterrupt(
+        "The best iterate is this exception's .result: at a prompt, sys.last_value.result."
+    )
+    interrupt.result = result  # type: ignore[attr-defined]
+    return interrupt
 
 
 class _Terminated(BaseException):

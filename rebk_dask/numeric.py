@@ -55,8 +55,8 @@ def norms(vectors: Array) -> Array:
         lengths = np.sqrt(inner(vectors, vectors))
         if np.all((lengths > 1e-140) & (lengths < 1e140)):
             return lengths
-        largest = np.abs(vectors).max(axis=0, initial=0.0)
-        scaled = vectors / np.where(largest > 0, largest, 1.0)
+        largest = np.abs(vectors).max(axis=0, initial=1e-300)
+        scaled = vectors / largest
         return largest * np.sqrt(inner(scaled, scaled))
 
 

@@ -131,18 +131,17 @@ class Planner:
 
     def _after_cheap_metric(self, stage: OneBlock | Sweeps, passes: float) -> Stage | None:
         decisions, auto = self.decisions, self.options.method == "auto"
-        remaining = stage.passes_remaining or 0.0
+        remaining, spent = stage.passes_remaining or 0.0, passes - decisions.stage_began
+        if spent > _FEW_PASSES:  # predictions that have kept falling short will do so again
+            remaining = max(remaining, spent / 2)
         at_limit = stage.status is not None and stage.status is not Status.CONVERGED
         at_limit &= stage.status is not Status.ROUNDING_FLOOR or stage.estimate > 1e3 * EPS
-        misfit = (
-            isinstance(stage, OneBlock)
-            and stage.needs_full_rank
-            and (
-                stage.probe.full_rank is False or (stage.wide and at_limit)  # type: ignore[union-attr]
-            )
-        )
+        misfit = False
+        if isinstance(stage, OneBlock) and stage.probe is not None and stage.needs_full_rank:
+            in_doubt = stage.probe.open and stage.wide and at_limit
+            misfit = stage.probe.full_rank is False or in_doubt
         if misfit:
-            why, remaining = "A has a null space", 2 * (passes - decisions.stage_began)
+            why, remaining = "A has a null space", 2 * spent
         elif at_limit:
             why, remaining = "the diagonal metric could get no further", float("inf")
         elif stage.status is None:
@@ -168,7 +167,7 @@ class Planner:
             )
             return self._diagonal(False, self.system.x0, uniform=True)
         if auto and choice is None:
-            return self._without_factor(stage, why, remaining, passes - decisions.stage_began)
+            return self._without_factor(stage, why, remaining, spent)
         return None
 
     def _without_factor(
@@ -246,7 +245,7 @@ class Planner:
         wide = system.wide
         lengths = system.norms.columns[system.norms.columns > 0]
         # Only a factor over the columns can scale them, which a wide matrix may need too.
-        uneven = wide and lengths.max() / 1e6 > lengths.min() and not system.A.matrix.damp
+        uneven = wide and lengths.max() / 1e8 > lengths.min() and not system.A.matrix.damp
         if uneven and self._bytes(Recipe(), False) <= self.memory.spare:
             wide = self.costs.factor(Recipe(), self._side(False)) > 4 * _MOMENTS
         short, long = self._side(wide), self._side(not wide)

@@ -16,7 +16,7 @@ from rebk_dask.driver import Driver, State
 from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.formulation import Vectors
-from rebk_dask.interrupts import Interrupted, Interrupts
+from rebk_dask.interrupts import Interrupts, interrupt_with
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.options import VECTORS, Options
 from rebk_dask.readers.context import Context
@@ -29,7 +29,7 @@ def run(A: Any, b: Any, options: Options) -> Result:
     with Interrupts() as interrupts:
         result = run_with(A, b, options, interrupts, Watchers(options.progress))
     if interrupts.received == signal.SIGINT:
-        raise Interrupted(result)
+        raise interrupt_with(result)
     return result
 
 

@@ -1,8 +1,11 @@
+import uuid
+
 import dask
+import fsspec
 import pytest
 
 from rebk_dask import cli
-from tests.helpers import start_cluster, take_route
+from tests.helpers import SECRET, start_cluster, take_route
 
 
 @pytest.fixture(scope="session")
@@ -37,3 +40,28 @@ def route(request, monkeypatch):
     """Makes a small matrix take the way through `auto` that a large one would."""
     take_route(request.param, monkeypatch)
     return request.param
+
+
+@pytest.fixture(scope="session")
+def s3():
+    """The storage options of an S3 server on this machine. Nothing else is ever contacted."""
+    from moto.server import ThreadedMotoServer
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+        server.start()
+        yield {
+            "key": "dummy-key",
+            "secret": SECRET,
+            "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        }
+        server.stop()
+
+
+@pytest.fixture
+def bucket(s3):
+    url = f"s3://{uuid.uuid4().hex}"
+    fsspec.filesystem("s3", **s3).mkdir(url)
+    return url

@@ -1,6 +1,7 @@
 """Systems and oracles that the tests share. The oracle is LAPACK, through NumPy."""
 
 import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,10 @@ from distributed import Client
 from scipy import sparse
 
 from rebk_dask.costs import Costs
+from rebk_dask.matrix import cache
 
 ROOT = Path(__file__).parent.parent
+SECRET = "dummy-secret-that-must-not-leak"
 
 #: rows, columns, rank
 SHAPES = {
@@ -101,3 +104,11 @@ def take_route(name, monkeypatch):
         )
     elif name == "diagonal":
         monkeypatch.setattr("rebk_dask.plan.factor_bytes", lambda *arguments: np.inf)
+
+
+def assert_clean(client):
+    deadline = time.monotonic() + 10
+    while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
+        assert time.monotonic() < deadline, "tasks were left on the scheduler"
+        time.sleep(0.05)
+    assert not any(client.run(cache.open_solves).values())

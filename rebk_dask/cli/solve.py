@@ -10,7 +10,6 @@ from rebk_dask import running
 from rebk_dask.cli import common
 from rebk_dask.cli.output import check_output, write_solution
 from rebk_dask.errors import InputError
-from rebk_dask.interrupts import Interrupted
 from rebk_dask.options import METHOD_NAMES, VECTORS, Options
 
 
@@ -75,7 +74,9 @@ def solve_files(
     with common.cluster(workers, scheduler) as options.client:
         try:
             result = running.run(a, b, options)
-        except Interrupted as interrupt:
+        except KeyboardInterrupt as interrupt:
+            if not hasattr(interrupt, "result"):
+                raise
             result = interrupt.result
     write_solution(output, result.x, result.column_names)
 

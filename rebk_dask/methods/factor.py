@@ -44,13 +44,14 @@ class Factor:
         typical = self.size / np.sqrt(self.rank) * norms(h)
         return np.maximum(norms(self.expand(h)), typical) / max(smallest, EPS**2)
 
-    def sum_noise(self, length: int) -> float:
+    def sum_noise(self, length: int, generous: bool = False) -> float:
         """The rounding in Pᴴ Bᴴ w for a unit w with ``length`` entries."""
-        # Generous for a diagonal, since iterating on noise drifts along a null space.
-        return (
-            EPS * self.scaled_size * (0.25 if self.P.ndim == 1 else min(0.25, 1 / np.sqrt(length)))
-        )
+        return EPS * self.scaled_size * (0.25 if generous else min(0.25, 1 / np.sqrt(length)))
 
-    def noise(self, x: Array, residuals: Array, length: int) -> Array:
-        """The rounding in a freshly computed Pᴴ Bᴴ (b − Bx)."""
-        return EPS / 2 * norms(self.scale[:, None] * x) + self.sum_noise(length) * residuals
+    def sensitivity(self, x: Array, residuals: Array, smallest: float, wide: bool = False) -> Array:
+        """How far x moves, for each unit by which the scaled B changes in a typical direction."""
+        gain, scaled_gain = np.array([self.size, self.scaled_size]) / np.sqrt(self.rank * smallest)
+        if wide:
+            has_null_space = self.rank < np.count_nonzero(self.scale)
+            return scaled_gain * (norms(x) + has_null_space * gain * residuals)
+        return gain * (norms(self.scale[:, None] * x) + scaled_gain * residuals)

@@ -36,6 +36,7 @@ class OneBlock(Stage):
     columns: Array | None = None  # those that the next step moves
     previous: Array | None = None  # how far the last cycle started from the end
     floor: Array | float = 0.0  # the error that rounding alone would cause
+    leak: Array | float = 0.0  # how far rounding may have moved x along a null space
     residual: Array | None = None
     progress: list[float] = field(default_factory=list)  # of the error over its tolerance
     probe_progress: list[Array] = field(default_factory=list)
@@ -83,6 +84,14 @@ class OneBlock(Stage):
             return norms(h) / np.sqrt(self._smallest)
         return self.metric.errors(h, self._smallest)
 
+    @property
+    def _may_drift(self) -> bool:
+        """Iterating on noise drifts along a null space, unless a factor has taken that out."""
+        return self.probe is not None and not self.probe.full_rank
+
+    def _leak(self, cycle: Recurrence) -> Array:
+        return cycle.leak[: self.x.shape[1]] * self.metric.size / np.sqrt(self.metric.rank)
+
     def _step(self, system: System, cycle: Recurrence, columns: Array) -> None:
         k, chain = self.x.shape[1], "x" if self.wide else "z"
         p = self.metric.expand(cycle.direction[:, columns])
@@ -118,6 +127,8 @@ class OneBlock(Stage):
             sizes = np.sqrt(cycle.energy[:k])
         wanted = np.maximum(_AIM * system.tolerances(sizes), self.floor / 2)
         going = cycle.can_go_on
+        if self._may_drift and not self.wide:
+            going[:k] &= self._leak(cycle) <= 1e-3 * sizes
         going[k:] &= self.probe is not None and self.probe.open
         if not going[k:].any():  # while the probe runs, the other columns ride along for nothing
             # A cycle that gained little could not be told from one that rounding has stopped.
@@ -130,7 +141,7 @@ class OneBlock(Stage):
                 going[:] = False  # its verdict needs a fresh residual
         self.columns = np.flatnonzero(going)
         self.estimate = system.relative(errors, sizes)
-        self.progress.append(float(np.max(errors / (wanted + 1e-300))))
+        self.progress.append(stopping.excess(errors, wanted))
         self._predict()
 
     def _predict(self) -> None:
@@ -152,6 +163,10 @@ class OneBlock(Stage):
         extra = self.suspect if probe is None else probe.e
         if probe is not None and self.cycle is not None:
             extra = probe.e + self.cycle.correction[:, -1:]
+        last_move: Array | float = np.inf
+        if self.cycle is not None and self.cycle.alphas and system.reference is None:
+            moved = np.sqrt(self.cycle.energy) if self.wide else norms(self.cycle.correction)
+            last_move = np.maximum(moved[:k], self._errors(self.cycle.h))
         extras = [] if extra is None else [extra]
         if self.wide:
             u = np.zeros_like(system.b) if self.cycle is None else self.cycle.correction[:, :k]
@@ -172,6 +187,8 @@ class OneBlock(Stage):
             residual = np.ascontiguousarray(w[:, :k]) if x.any() else system.b
         check = None if self.wide else Check(residual, g[:, :k])
         self.x, self.residual, self.check, self.phase = x, residual, check, "residual"
+        if self.cycle is not None:
+            self.leak = self.leak + self._leak(self.cycle)
         self.cycle = None
 
         if probe is not None and extra is not None:
@@ -184,20 +201,30 @@ class OneBlock(Stage):
                 return
         if probe is None or not probe.open:
             g, lengths = g[:, :k], lengths[:k]
-        self._begin_cycle(system, self.metric.reduce(g), lengths, conclude)
+        self._begin_cycle(system, self.metric.reduce(g), lengths, last_move, conclude)
 
-    def _begin_cycle(self, system: System, h: Array, lengths: Array, conclude: bool) -> None:
+    def _begin_cycle(
+        self, system: System, h: Array, lengths: Array, last_move: Array | float, conclude: bool
+    ) -> None:
         k, metric, long = self.x.shape[1], self.metric, self._operator(system).shape[0]
-        noise = metric.sum_noise(long) * lengths
-        if self.wide:
+        noise = metric.sum_noise(long, generous=self._may_drift) * lengths
+        if self.wide and self.probe is not None and self.probe.full_rank:
+            noise[:] = 0  # a residual of any kind can be solved for
+        elif self.wide:
             noise[:k] += EPS * metric.size / np.sqrt(len(system.b)) * norms(self.residual)  # type: ignore[arg-type]
+        # Only the part of the residual that no x could remove makes the problem sensitive.
+        outside = norms(self.residual)  # type: ignore[arg-type]
+        if self.wide:
+            outside *= self.previous is not None
         else:
-            noise[:k] = metric.noise(self.x, lengths[:k], long)
-        distances = np.append(norms(h)[:k], lengths[k:])
-        self.floor = self._perturbation(EPS / np.sqrt(long / metric.rank))
-        errors, sizes = self._errors(h), system.sizes(self.x)
-        wanted = np.maximum(system.tolerances(sizes), self.floor)
-        done = (errors <= wanted) | (distances <= noise)[:k]
+            outside = np.sqrt(np.maximum(outside**2 - norms(h)[:k] ** 2 / self._smallest, 0))
+        sensitivity = metric.sensitivity(self.x, outside, self._smallest, self.wide)
+        self.floor = sensitivity * EPS / np.sqrt(long / metric.rank)
+        # A fresh residual overstates the error of a rounded x; its last correction does not.
+        errors = np.minimum(self._errors(h), last_move)
+        distances = np.append(errors, lengths[k:])
+        done = errors <= np.maximum(system.tolerances(system.sizes(self.x)), 2 * self.floor)
+        done |= (norms(h) <= noise)[:k]
         stuck = np.zeros(len(distances), bool)
         if self.previous is not None:
             stuck = distances > self.previous[: len(distances)] / 2
@@ -210,33 +237,32 @@ class OneBlock(Stage):
         if self.probe is not None and self.probe.open:
             if stuck[-1] or not self.cycle.can_go_on[-1]:
                 self.status = Status.STALLED
+            distances[:k] = np.inf  # they rest on an eigenvalue that is not settled yet
         elif (done | stuck[:k]).all():
-            at_floor = bool((done | (distances <= 1000 * noise)).all())
-            self._conclude(system, errors, at_floor and self._smallest > _LEAST_EIGENVALUE)
-        elif self.columns is None or not len(self.columns):
+            self._conclude(system, errors)
+            if self.status is Status.STALLED and not stuck[:k].any():  # another cycle may mend it
+                self.status, done[:] = None, False
+        if self.columns is None or not len(self.columns):
             self.columns = np.flatnonzero(~done)
         self.previous = distances
 
-    def _perturbation(self, size: float) -> Array:
-        """How far x moves when the scaled B changes by ``size`` in a typical direction."""
-        metric, residuals = self.metric, norms(self.residual)  # type: ignore[arg-type]
-        gain, scaled_gain = np.array([metric.size, metric.scaled_size]) / np.sqrt(
-            metric.rank * self._smallest
-        )
-        if self.wide:
-            outside = metric.rank < np.count_nonzero(metric.scale)
-            return size * scaled_gain * (norms(self.x) + outside * gain * residuals)
-        return size * gain * (norms(metric.scale[:, None] * self.x) + scaled_gain * residuals)
-
-    def _conclude(self, system: System, errors: Array, trusted: bool) -> None:
+    def _conclude(self, system: System, errors: Array) -> None:
         if self.check is None:
             self.check = system.with_gradient(self.residual)  # type: ignore[arg-type]
-        errors = np.maximum(errors, np.maximum(self.floor, self._perturbation(self.metric.dropped)))
-        self.estimate = system.relative(errors, system.sizes(self.x))
-        self.passes_remaining = 0.0
-        self.status = (
-            stopping.verdict(system, self.x, self.check, errors) if trusted else Status.STALLED
+        metric, sizes = self.metric, system.sizes(self.x)
+        sensitivity = metric.sensitivity(
+            self.x, norms(self.check.residual), self._smallest, self.wide
         )
+        if self._may_drift:
+            errors = np.maximum(errors, self.leak)  # no residual shows this part
+        # A factor's sensitivity is that of a typical direction; a diagonal's, of the worst.
+        slack = 1 if self.probe is not None else 10 * np.sqrt(self.metric.rank)
+        trusted = stopping.is_explained(system, self.x, errors, slack * sensitivity)
+        errors = np.maximum(errors, np.maximum(self.floor, sensitivity * self.metric.dropped))
+        self.estimate, self.passes_remaining = system.relative(errors, sizes), 0.0
+        self.status = Status.STALLED
+        if trusted and self._smallest > _LEAST_EIGENVALUE:
+            self.status = stopping.verdict(system, self.x, self.check, errors)
 
     @property
     def needs_full_rank(self) -> bool:

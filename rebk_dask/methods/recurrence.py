@@ -16,13 +16,15 @@ class Recurrence:
     energy: Array  # ‖B P t‖²
     start: Array  # the first ‖h‖
     floor: Array  # the ‖h‖ at which rounding takes over
+    null_response: Array  # what direction and t would be for a unit h in the null space
     alphas: list[Array] = field(default_factory=list)
     betas: list[Array] = field(default_factory=list)
 
     @classmethod
     def begin(cls, h: Array, unknowns: int, floor: Array) -> "Recurrence":
         correction = np.zeros((unknowns, h.shape[1]), h.dtype)
-        return cls(h.copy(), h.copy(), correction, np.zeros(h.shape[1]), norms(h), floor)
+        response = np.outer([1.0, 0.0], np.ones(h.shape[1]))
+        return cls(h.copy(), h.copy(), correction, np.zeros(h.shape[1]), norms(h), floor, response)
 
     @property
     def can_go_on(self) -> Array:
@@ -41,11 +43,18 @@ class Recurrence:
         self.direction[:, columns] = h + beta * self.direction[:, columns]
         self.correction[:, columns] += alpha * p
         self.energy[columns] += alpha * square
+        along, moved = self.null_response[:, columns]
+        self.null_response[:, columns] = 1 + beta * along, moved + alpha * along
         self.floor[columns[alpha == 0]] = np.inf
         for record, values in ((self.alphas, alpha), (self.betas, beta)):
             record.append(np.zeros(self.h.shape[1]))
             record[-1][columns] = values
         return alpha
+
+    @property
+    def leak(self) -> Array:
+        """How far t has moved along a null vector on which h started with its floor's size."""
+        return self.null_response[1] * np.where(np.isfinite(self.floor), self.floor, 0)
 
     def tridiagonal(self, column: int) -> tuple[Array, Array]:
         """The Lanczos matrix of a column's steps: its diagonal, and the entries beside that."""

@@ -69,6 +69,11 @@ def tail(steps: Sequence[Array]) -> Array:
     return recent * np.maximum(rate / (1 - rate), 0.3)
 
 
+def excess(errors: Array, wanted: Array) -> float:
+    """By what factor the worst column misses its tolerance."""
+    return float(np.where((wanted == 0) & (errors > 0), np.inf, ratio(errors, wanted)).max())
+
+
 def steps_to_reach(values: Sequence[float], target: float) -> float:
     """How many more steps a falling sequence needs, at the rate of its latter half."""
     if values[-1] <= target:
@@ -95,6 +100,15 @@ def consistent(system: System, x: Array, check: Check) -> bool:
     """‖r‖ ≤ tol · (‖A‖_F ‖x‖ + ‖b‖)."""
     scale = system.frobenius * norms(x) + system.b_norms
     return bool((norms(check.residual) <= backward_tolerance(system) * scale).all())
+
+
+def is_explained(system: System, x: Array, errors: Array, sensitivity: Array) -> bool:
+    """Whether each error meets its tolerance, or is about what rounding A would cause.
+
+    An iteration can stop improving far above that floor, and has then stalled.
+    """
+    allowed = np.maximum(system.tolerances(system.sizes(x)), 8 * EPS * sensitivity)
+    return bool((errors <= allowed).all())
 
 
 def verdict(system: System, x: Array, check: Check, errors: Array) -> Status:

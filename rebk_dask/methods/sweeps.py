@@ -127,6 +127,7 @@ class Sweeps(Stage):
     known: dict[str, metrics.BlockMetric] = field(default_factory=dict)
     strictness: float = 0.3  # the share of the tolerance that each chain aims at
     previous_error: float = float("inf")
+    largest_e: Array | float = 0.0  # that an x-chain has started from
 
     def current(self) -> Array:
         if self.chain is None:
@@ -203,7 +204,7 @@ class Sweeps(Stage):
     def _predict(self, chain: ChainRun, wanted: Array, current: Array, probing: bool) -> None:
         if chain.position:
             return
-        worst = [float(np.max(step[: len(wanted)] / (wanted + 1e-300))) for step in chain.steps]
+        worst = [stopping.excess(step[: len(wanted)], wanted) for step in chain.steps]
         self.passes_remaining = stopping.steps_to_reach(worst, 1.0) if len(worst) > 3 else None
         if probing and self.probe.open and self.passes_remaining is not None:
             probe_steps = [float(step[-1]) for step in chain.steps]
@@ -212,6 +213,7 @@ class Sweeps(Stage):
 
     def _end_chain(self, system: System, chain: ChainRun, solution: Array) -> None:
         if chain.name == "z" and self.probe.full_rank is False:
+            self.largest_e = np.maximum(self.largest_e, norms(solution - self.anchor))
             self._start(system, "x", solution - self.anchor)
         else:
             self.chain, self.phase = None, "residual"
@@ -221,21 +223,24 @@ class Sweeps(Stage):
 
     def _conclude(self, system: System, check: Check) -> None:
         metric = Factor.diagonal(system.norms.columns)
-        h = metric.reduce(check.gradient)
-        errors = metric.errors(h, self.probe.smallest)
+        smallest, residuals = float(np.clip(self.probe.smallest, EPS**2, 1)), norms(check.residual)
+        by_residual = metric.size / np.sqrt(metric.rank * smallest) * residuals
+        errors = np.minimum(metric.errors(metric.reduce(check.gradient), smallest), by_residual)
+        # The x-chain's rounding leaks into the null space, where no residual shows it.
+        condition = metric.scale.max() * metric.size / np.sqrt(metric.rank * smallest)
+        errors = np.maximum(errors, EPS * condition * self.largest_e)
         sizes = system.sizes(self.x)
-        wanted = system.tolerances(sizes)
         self.anchor, self.check, self.phase = self.x, check, "start"
         self.estimate = system.relative(errors, sizes)
-        excess = float(np.max(errors / (wanted + 1e-300)))
-        noise = metric.noise(self.x, norms(check.residual), system.A.shape[0])
-        if ((errors <= wanted) | (norms(h) <= noise)).all():
-            self.status = stopping.verdict(system, self.x, check, errors)
-        elif errors.max() > self.previous_error / 2:
-            at_floor = (norms(h) <= 100 * noise).all()
-            self.status = (
-                stopping.verdict(system, self.x, check, errors) if at_floor else Status.STALLED
-            )
-        else:
+        excess = stopping.excess(errors, system.tolerances(sizes))
+        if not self.probe.full_rank:  # the least norm is sensitive in the user's scale
+            metric = Factor.diagonal(system.norms.columns, uniform=True)
+        if excess > 1 and errors.max() < self.previous_error / 2:
             self.strictness /= min(max(4, 2 * excess), 1e6)
+        elif stopping.is_explained(
+            system, self.x, errors, metric.sensitivity(self.x, residuals, smallest)
+        ):
+            self.status = stopping.verdict(system, self.x, check, errors)
+        else:
+            self.status = Status.STALLED
         self.previous_error = float(errors.max())

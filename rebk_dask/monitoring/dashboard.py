@@ -1,6 +1,7 @@
 """The /rebk page of the scheduler's dashboard, fed by Dask events."""
 
 import time
+from contextlib import suppress
 from typing import Any
 
 from distributed import SchedulerPlugin
@@ -52,18 +53,18 @@ class SolvesPlugin(SchedulerPlugin):
     def __init__(self) -> None:
         self.solves: dict[str, tuple[Event, list[Any], float]] = {}
 
-    def start(self, scheduler: Any) -> None:
+    async def start(self, scheduler: Any) -> None:
         # Neither hook is documented. The patterns allow for any --dashboard-prefix.
         routes = [
             (pattern, _Handler, {"plugin": self, "frame": frame})
             for pattern, frame in ((r".*/rebk", _PAGE), (r".*/rebk/solves", "%s"))
         ]
         scheduler.http_application.add_handlers(".*", routes)
-        from distributed.dashboard.scheduler import template_variables
-
-        pages: Any = template_variables["pages"]
-        if TOPIC not in pages:
-            pages.append(TOPIC)
+        with suppress(AttributeError, LookupError):  # the page works without its menu entry
+            for application in scheduler.http_application.applications:
+                if status := getattr(application, "_applications", {}).get("/status"):
+                    # Every page is drawn from the same list of menu entries.
+                    status.application.handlers[0]._func.args[-1]["pages"].append(TOPIC)
 
     def log_event(self, topic: str, event: Any) -> None:
         if topic != TOPIC:

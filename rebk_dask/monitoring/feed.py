@@ -1,6 +1,7 @@
 """A running solve as a series of events, for the dashboard and the notebook."""
 
 import logging
+import os
 import time
 from collections.abc import Callable
 from math import isfinite
@@ -53,7 +54,7 @@ class Feed:
         passes_left = state.stage.passes_remaining if status == "running" else 0.0
         event = {
             "solve": matrix.cache.solve,
-            "title": f"{matrix.source.location or 'A'} ({m:,} × {n:,})",
+            "title": f"{os.path.basename(matrix.source.location or 'A')} ({m:,} × {n:,})",
             "status": status,
             "plan": str(driver.planner.describe(state.stage)),
             "tolerance": driver.system.rtol,

@@ -99,8 +99,9 @@ def _choose_delimiter(text: TextFile, sample: str, selection: Selection, vector:
             parsed[delimiter] = rows = _first_rows(head, delimiter, first_line)
         except InputError:
             continue
-        digits = sum(len(cell) for row in rows for cell in row.cells if is_number(cell))
-        if digits and _usual_width(rows) > 1:
+        width = _usual_width(rows) if rows else 0
+        typical = (cell for row in rows if len(row.cells) == width for cell in row.cells)
+        if width > 1 and (digits := sum(map(len, filter(is_number, typical)))):
             scores[delimiter] = digits / rows[-1].line
     best = max(scores, key=scores.__getitem__, default=";")
     if best != "," or _usual_width(parsed[best]) != 2:
@@ -185,8 +186,11 @@ def _split(
             return False
         if cells[0].startswith("#"):  # a comment, unless it is the header as NumPy writes one
             return True
-        short = len(cells) < filled or (len(cells) == 1 < filled + len(numeric) - sum(numeric))
-        return short and not (is_number(cells[0]) or sum(map(is_number, cells)) > 1)
+        if any(map(is_number, cells)):  # it may be data, which is never passed over
+            return False
+        if not row.cells[0] and all(row.cells[1 : len(numeric)]) and len(row.cells) == len(numeric):
+            return False  # a header whose first column, a row index, has no name
+        return len(cells) < filled or len(cells) == 1 < len(numeric)
 
     def is_text(row: Row) -> bool:
         cells = expected(row)

@@ -1,7 +1,5 @@
 """Real worker processes against local threads."""
 
-import time
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -11,17 +9,8 @@ from scipy import sparse
 from threadpoolctl import threadpool_info
 
 import rebk_dask as rk
-from rebk_dask.matrix import cache
 from rebk_dask.matrix.store import StoreTiles
-from tests.helpers import SHAPES, assert_solves, error, make_system
-
-
-def assert_clean(client):
-    deadline = time.monotonic() + 10
-    while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
-        assert time.monotonic() < deadline, "tasks were left on the scheduler"
-        time.sleep(0.05)
-    assert not any(client.run(cache.open_solves).values())
+from tests.helpers import SHAPES, assert_clean, assert_solves, error, make_system
 
 
 @pytest.mark.parametrize("method", ["auto", "accelerated", "rebk"])

@@ -1,0 +1,46 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import zarr
+
+from rebk_dask.cli import output
+
+READERS = {
+    "npy": np.load,
+    "csv": lambda path: np.loadtxt(path, delimiter=",", skiprows=1, usecols=1, encoding="utf-8"),
+    "mtx": lambda path: scipy.io.mmread(path).ravel(),
+    "zarr": lambda path: zarr.open_array(path)[:],
+}
+
+
+@pytest.fixture(autouse=True)
+def table(tmp_path):
+    (tmp_path / "t.csv").write_text("=1+1,größe,y\n3,0,1\n0,7,1\n0,0,1\n", encoding="utf-8")
+
+
+@pytest.mark.parametrize("suffix", READERS)
+def test_each_format_is_written_replaced_and_read_as_a_warm_start(suffix, rebk):
+    for start in ([], ["--x0", f"x.{suffix}"]):
+        assert rebk("solve", "t.csv", "--target", "y", "-o", f"x.{suffix}", *start)[0] == 0
+        np.testing.assert_allclose(READERS[suffix](f"x.{suffix}"), [1 / 3, 1 / 7], rtol=1e-15)
+
+
+def test_names_go_with_the_coefficients_and_stay_text(rebk):
+    rebk("solve", "t.csv", "--target", "y", "-o", "x.csv")
+    with open("x.csv", encoding="utf-8-sig") as file:
+        assert [row[0] for row in csv.reader(file)] == ["column", "'=1+1", "größe"]
+
+
+def test_a_failed_write_leaves_the_old_file(rebk, monkeypatch):
+    def half(path, x, names):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    Path("x.npy").write_text("old")
+    monkeypatch.setitem(output._WRITERS, ".npy", half)
+    assert rebk("solve", "t.csv", "--target", "y", "-o", "x.npy")[0] == 2
+    assert Path("x.npy").read_text() == "old"
+    assert len(list(Path().iterdir())) == 2

@@ -1,0 +1,94 @@
+import os
+import shutil
+import threading
+from urllib.request import ProxyHandler, build_opener
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+import rebk_dask as rk
+from rebk_dask.monitoring import dashboard
+from tests.helpers import assert_solves, make_system
+
+A, b = make_system(300, 60)
+QUIET = [
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture
+def page():
+    path = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    if path is None and not os.environ.get("CI"):
+        pytest.skip("Chromium is not on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET).new_page()
+
+
+def test_the_curve_grows_in_a_browser(page, client, tmp_path, monkeypatch):
+    monkeypatch.setattr("rebk_dask.monitoring.feed._INTERVAL", 0)
+    store, checks = (
+        rk.prepare(A, tmp_path / "<img src=x>.zarr", block_size=(50, 60)),
+        threading.Semaphore(3),
+    )
+    run = rk.submit(
+        store,
+        b,
+        method="accelerated",
+        client=client,
+        callback=lambda _: checks.acquire(timeout=60) and None,
+    )
+
+    def wait_for_points(least):
+        curve = "document.querySelector('.rebk-card')?.querySelector('.error_estimate')"
+        running = "document.querySelector('.rebk-card')?.innerText.includes('running')"
+        page.wait_for_function(f"{running} && {curve}?.points.length >= {least}")
+        return page.evaluate(f"{curve}.points.length")
+
+    while run.progress is None and not run.done():
+        page.wait_for_timeout(50)
+    page.goto(client.dashboard_link)
+    page.goto(page.locator("a[href$='rebk']").first.evaluate("link => link.href"))
+    early = wait_for_points(2)
+    checks.release(5)
+    assert wait_for_points(early + 3) > early
+    checks.release(999)
+    assert_solves(run.result(), A, b)
+    card = page.locator(".rebk-card").first
+    card.get_by_text("converged").wait_for()
+    for words in ("<img src=x>.zarr", "GB/s", "time remaining", "tolerance", "short recurrence"):
+        assert words in card.inner_text()
+    assert not page.locator("img").count()
+
+
+def test_progress_is_published_as_events(client):
+    result = rk.solve(A, b, method="accelerated", client=client)
+    events = [event for _, event in client.get_events("rebk")]
+    own = [event for event in events if event["solve"] == events[-1]["solve"]]
+    assert [record["passes"] for event in own for record in event["records"]] == [
+        r.passes for r in result.history
+    ]
+    assert own[-1]["status"] == "converged"
+    address = client.dashboard_link.replace("/status", "/rebk")
+    assert "converged" in build_opener(ProxyHandler({})).open(address).read().decode()
+
+
+def test_the_pages_memory_is_bounded():
+    plugin = dashboard.SolvesPlugin()
+    for number in range(3000):
+        plugin.log_event("rebk", {"solve": number % 2 and number, "records": [number] * 7})
+    assert len(plugin.solves) == 20
+    assert 200 < len(plugin.solves[0][1]) <= 400
+
+
+def test_a_broken_page_never_fails_a_solve(client, monkeypatch):
+    for name in ("register_plugin", "log_event"):
+        monkeypatch.setattr(client, name, lambda *_: 1 / 0)
+    assert_solves(rk.solve(A, b, client=client), A, b)
