@@ -6,17 +6,19 @@ know, and the fastest of several chunkings and BLAS thread counts.
 
 import time
 from contextlib import contextmanager
+from functools import partial
 
 import dask.array as da
 import numpy as np
 import zarr
 from distributed import Client
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, lsmr, lsqr
+from scipy.sparse.linalg import LinearOperator, lsqr
 from threadpoolctl import threadpool_limits
 
 import rebk_dask as rk
-from benchmarks.harness import ACCURACY, relative_error, timed
+from benchmarks.harness import ACCURACY, Timing, forget, relative_error, timed
+from rebk_dask.cli.demo import peak_memory
 
 
 @contextmanager
@@ -41,7 +43,7 @@ def load(work, in_memory):
     return zarr.open_array(work.path, path="A")[:] if in_memory else work.path
 
 
-def ours(work, in_memory=False, workers=0, worker_memory="auto", repeats=3, **options):
+def ours(work, in_memory=False, workers=0, worker_memory="auto", repeats=4, **options):
     A = load(work, in_memory)
     with cluster(workers, worker_memory) as client:
 
@@ -50,6 +52,7 @@ def ours(work, in_memory=False, workers=0, worker_memory="auto", repeats=3, **op
             assert result.converged, result.summary()
             return result.x, result.passes
 
+        forget(work.path) if work.cold else None
         timing = timed(run, work.x, repeats)
         if client is not None:
             events = [event for events in client.get_events().values() for _, event in events]
@@ -86,35 +89,49 @@ def _fastest_setting(work, trial, chunkings=None, rows=None):
 
 
 def _operator(A):
-    products = {"matvec": lambda v: (A @ v).compute(), "rmatvec": lambda u: (u @ A).compute()}
-    return LinearOperator(A.shape, dtype=A.dtype, **products)
+    """Chunk by chunk, which is faster than Dask's own matmul of a matrix and a vector."""
+
+    def product(B, vector):
+        parts = da.from_array(vector, chunks=B.chunks[1:], name=False)
+        sums = da.blockwise(
+            lambda chunk, part: (chunk @ part)[:, None],
+            "ij",
+            B,
+            "ij",
+            parts,
+            "j",
+            adjust_chunks={"j": 1},
+            dtype=float,
+        )
+        return sums.sum(axis=1).compute()
+
+    return LinearOperator(A.shape, partial(product, A), partial(product, A.T), dtype=A.dtype)
 
 
-def fewest_iterations(work, solver=lsqr):
-    """Found beforehand, untimed. Each product is remembered, so every try costs one iteration."""
-    A = load(work, False)
-    A = (
-        _operator(da.from_zarr(A, component="A", chunks=_chunkings(work)[1]))
-        if A is work.path
-        else A
-    )
-    remembered = {}
+def _until_accurate(solver, A, work):
+    """The fewest iterations that reach the accuracy, their x, and the seconds of such a run.
+
+    Products are remembered, so trying one more iteration costs only that iteration.
+    """
+    remembered, spent = {}, []
 
     def product(matrix):
         def multiply(vector):
             key = matrix.shape, hash(vector.tobytes())
             if key not in remembered:
+                started = time.perf_counter()
                 remembered[key] = matrix @ vector
+                spent.append(time.perf_counter() - started)
             return remembered[key].copy()
 
         return multiply
 
     operator = LinearOperator(A.shape, product(A), product(A.T), dtype=float)
-    return next(
-        k
-        for k in range(1, 500)
-        if relative_error(_iterate(solver, operator, work.b, k), work.x) <= ACCURACY
-    )
+    for iterations in range(1, 500):
+        x = _iterate(solver, operator, work.b, iterations)
+        if relative_error(x, work.x) <= ACCURACY:
+            return iterations, x, sum(spent)  # the solver's own arithmetic is not even counted
+    raise AssertionError("the peer does not converge")
 
 
 def _iterate(solver, A, b, iterations):
@@ -122,30 +139,26 @@ def _iterate(solver, A, b, iterations):
     return solver(A, b, atol=0, btol=0, conlim=0, **limit)[0]
 
 
-def lsqr_over_dask(work, iterations, workers=0):
+def lsqr_over_dask(work, workers=0):
+    def both_products(A):
+        return _operator(A).rmatvec(_operator(A).matvec(np.ones(A.shape[1])))
+
     with cluster(workers):
-        A, threads, note = _fastest_setting(
-            work, lambda A: ((A @ np.ones(A.shape[1])).compute(), (np.ones(len(A)) @ A).compute())
-        )
+        A, threads, note = _fastest_setting(work, both_products, rows=2**27 // len(work.x))
+        forget(work.path) if work.cold else None
         with threadpool_limits(threads):
-            return timed(
-                lambda: (_iterate(lsqr, _operator(A), work.b, iterations), 2 * iterations + 1),
-                work.x,
-                note=note,
-            )
+            iterations, x, seconds = _until_accurate(lsqr, _operator(A), work)
+    return Timing(seconds, relative_error(x, work.x), 2 * iterations + 1, peak_memory(), note)
 
 
-def scipy_in_memory(work, iterations, solver=lsqr):
+def scipy_in_memory(work, solver):
     A = load(work, True)
     # Left to itself, SciPy would copy a sparse matrix to form its adjoint.
     operator = LinearOperator(A.shape, A.__matmul__, A.T.__matmul__, dtype=A.dtype)
+    iterations = _until_accurate(solver, operator, work)[0]
     return timed(
-        lambda: (_iterate(solver, operator, work.b, iterations), 2 * iterations + 1), work.x, 3
+        lambda: (_iterate(solver, operator, work.b, iterations), 2 * iterations + 1), work.x, 5
     )
-
-
-def lsmr_in_memory(work):
-    return scipy_in_memory(work, fewest_iterations(work, lsmr), lsmr)
 
 
 def normal_equations(work):

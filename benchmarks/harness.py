@@ -1,10 +1,13 @@
 """Running each contestant in a process of its own, so that none inherits another's threads,
 caches or peak memory."""
 
+import mmap
 import multiprocessing
+import os
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -42,6 +45,36 @@ def timed(run, exact, repeats=1, note=""):
             best = Timing(seconds, relative_error(x, exact), passes, note=note)
     best.peak = peak_memory()
     return best
+
+
+def files_of(folder):
+    return [path for path in Path(folder).rglob("*") if path.is_file()]
+
+
+def forget(folder):
+    """Drop a store from the page cache."""
+    os.sync()
+    for path in files_of(folder):
+        with open(path, "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def read_seconds(folder, direct):
+    """One plain read of a store: from the disk with 8 reads in flight, or from the page cache."""
+    paths, threads = sorted(files_of(Path(folder, "A"))), 8 if direct else os.cpu_count()
+    size = max(path.stat().st_size for path in paths)
+
+    def read(share):
+        buffer = mmap.mmap(-1, size + -size % 4096)
+        for path in share:
+            descriptor = os.open(path, os.O_RDONLY | (os.O_DIRECT if direct else 0))
+            os.readv(descriptor, [buffer])
+            os.close(descriptor)
+
+    started = time.perf_counter()
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(read, [paths[k::threads] for k in range(threads)]))
+    return time.perf_counter() - started
 
 
 def print_table(heading, rows):

@@ -35,7 +35,7 @@ def numpy_loop(A, b, alpha):
     return x
 
 
-def main():
+def main(folder):
     warnings.simplefilter("ignore", rk.ConvergenceWarning)
     A, b, x = rk.problems.type2(500, 250)
     alpha = 1 / rk.theory.beta_max(A, block_size=TAU).max

@@ -23,6 +23,7 @@ class Workload:
     b: np.ndarray
     x: np.ndarray
     prepared: Timing | None = None
+    cold: bool = False  # each contestant starts with none of it in the page cache
 
 
 def _dense(path, shape, kappa, options):

@@ -82,7 +82,8 @@ def solve(
         Singular values of A up to this share of the largest count as zero, as in NumPy.
         By default the rank is decided after scaling the columns to one length.
     x0
-        A warm start. Its part in the null space of A is kept in x.
+        A warm start. Its part in the null space of A is kept in x. With ``damp``, a wide A and the
+        methods for consistent systems ignore it.
     z0, partition, averaging_weights
         The paper's z⁰, its index sets ``(row_sets, column_sets)``, and RABK's ω for each row.
     max_iter, max_passes, time_limit

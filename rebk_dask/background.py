@@ -1,6 +1,7 @@
 """Solving in the background."""
 
 import atexit
+import signal
 import threading
 from concurrent.futures import CancelledError, Future
 from typing import Any
@@ -35,7 +36,7 @@ class Run:
         self._thread = threading.Thread(
             target=self._solve, args=arguments, name="rebk-solve", daemon=True
         )
-        atexit.register(self._wind_up)
+        _running.add(self)
         self._thread.start()
 
     def _solve(self, A: Any, b: Any, options: Options, watchers: Watchers) -> None:
@@ -44,22 +45,15 @@ class Run:
             self.x = result.x
             self._outcome.set_result(result)
         except Stopped:
-            self._outcome.set_exception(
-                CancelledError("Cancelled before the cluster had a worker.")
-            )
+            self._outcome.set_exception(CancelledError("Cancelled before A was open."))
         except BaseException as error:
             self._outcome.set_exception(error)
         finally:
-            atexit.unregister(self._wind_up)
+            _running.discard(self)
 
     def _observe(self, driver: Driver) -> None:
         self.x = driver.problem.x(driver.state.stage.current())
         self.progress = driver.state.history[-1]
-
-    def _wind_up(self) -> None:
-        """At exit, so that the checkpoint is saved and scratch data are removed."""
-        self.cancel()
-        self._thread.join()
 
     def cancel(self) -> None:
         """Ask the solve to stop. `result` then returns the best iterate."""
@@ -79,8 +73,30 @@ class Run:
         return f"<Run: {'done' if self.done() else 'running'}{where}>"
 
 
+_running: set[Run] = set()
+
+
+@atexit.register
+def _wind_up() -> None:
+    """So that checkpoints are saved and scratch data are removed."""
+    runs = list(_running)
+    for run in runs:
+        run.cancel()
+    for run in runs:
+        run._thread.join()
+
+
+def _terminate(number: int, frame: Any) -> None:
+    _wind_up()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+
+
 def submit(A: Any, b: Any = None, **keywords: Any) -> Run:
     """Start `solve` in the background, and return at once. Leave A and b unchanged meanwhile."""
     options = Options.of(**keywords)
     options.client = resources.current_client(options.client, A)
+    in_main = threading.current_thread() is threading.main_thread()
+    if in_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, _terminate)
     return Run(A, b, options)

@@ -80,9 +80,12 @@ class Checkpoint:
             )
         return header
 
-    def resume(self, planner: Planner) -> State | None:
+    def resume(self, planner: Planner, staged: bool) -> State | None:
         """The saved state, if there is one; it must be that of this very problem."""
-        self._identity = _identity(planner)
+        source = planner.system.A.matrix.source
+        # How an input is staged depends on the memory, so a scratch store's tiles say nothing.
+        tiles = _digest(source.checksums) if isinstance(source, StoreTiles) and not staged else None
+        self._identity = _identity(planner, tiles)
         if self._header is not None:
             self._require(
                 next(
@@ -90,7 +93,7 @@ class Checkpoint:
                     None,
                 )
             )
-        self._imprint = _imprint(planner)
+        self._imprint = np.zeros(1) if tiles else _imprint(planner)
         if self._header is None:
             return None
         try:
@@ -136,7 +139,7 @@ class Checkpoint:
         self._due = started + (time.monotonic() - started) / _SHARE
 
 
-def _identity(planner: Planner) -> dict[str, Any]:
+def _identity(planner: Planner, tiles: str | None) -> dict[str, Any]:
     """All that makes the problem and the run, but not tolerances, budgets or resources."""
     system, options, problem = planner.system, planner.options, planner.problem
     matrix = system.A.matrix
@@ -146,7 +149,7 @@ def _identity(planner: Planner) -> dict[str, Any]:
         "A": [
             *problem.shape,
             source.dtype.name,
-            _digest(source.checksums) if isinstance(source, StoreTiles) else None,
+            tiles,
         ],
         "weights": _digest(*(matrix.row_factors or {}).values()),
         **{
@@ -167,7 +170,7 @@ def _identity(planner: Planner) -> dict[str, Any]:
 def _imprint(planner: Planner) -> Array:
     """Tells matrices apart whatever their tiles, at the cost of a pass. A store has checksums."""
     system = planner.system
-    if isinstance(system.A.matrix.source, StoreTiles) or not system.frobenius:
+    if not system.frobenius:
         return np.zeros(1)
     B, lengths = (
         (system.A.H, system.norms.rows) if system.wide else (system.A, system.norms.columns)

@@ -9,7 +9,6 @@ from math import log
 
 from rebk_dask.matrix.tiled import TiledMatrix
 from rebk_dask.methods.factoring import Recipe
-from rebk_dask.resources import machine_memory
 
 _MEMORY_RATE = 15e9  # bytes a second
 _SPARSE_RATE = 3e9
@@ -32,7 +31,7 @@ class Costs:
         if not source.in_memory and nbytes > self.matrix.cache.budget:
             if source.compressed or "://" in (source.location or ""):
                 rate = _DECODING_RATE
-            elif nbytes > machine_memory():
+            elif self.matrix.waits:
                 rate = _DISK_RATE
         return nbytes / rate + _GRAPH_SECONDS
 

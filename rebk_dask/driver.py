@@ -1,5 +1,6 @@
 """The loop of a solve: advance a stage, ask the planner, report, and mind the budgets."""
 
+import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,6 +8,7 @@ from math import inf, nan
 
 import numpy as np
 
+from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.methods.paper import PaperStage
 from rebk_dask.methods.system import Allowance, Check, Stage
@@ -52,12 +54,12 @@ class Driver:
         return float(self._passes_before + A.runner.fetched / A.matrix.nbytes)
 
     def run(self, observers: Sequence[Callable[["Driver"], None]]) -> Result:
+        stop = self.system.A.runner.stop
         try:
-            status = self._iterate(observers)
-            return self._result(status, self._final_check())
+            return self._result(self._iterate_in_time(observers), self._final_check())
         except Stopped:
-            stop = self.system.A.runner.stop
             quick = time.perf_counter() - self._started < _QUICK_SECONDS * self.passes
+            quick &= self.system.A.runner.ready
             stop.clear()
             try:
                 return self._result(Status.CANCELLED, self._final_check() if quick else None)
@@ -65,6 +67,25 @@ class Driver:
                 return self._result(Status.CANCELLED, None)
             finally:
                 stop.set()
+
+    def _iterate_in_time(self, observers: Sequence[Callable[["Driver"], None]]) -> Status:
+        """A graph can be long, so the time limit stops one as a cancellation would."""
+        stop, left = self.system.A.runner.stop, self._deadline - time.perf_counter()
+        if not 0 < left < threading.TIMEOUT_MAX:
+            return self._iterate(observers)
+        timer = threading.Timer(left, stop.set)
+        timer.start()
+        try:
+            return self._iterate(observers)
+        except Stopped:
+            if not timer.finished.wait(0.05):
+                raise
+            return Status.TIME_LIMIT
+        finally:
+            timer.cancel()
+            timer.join()
+            if time.perf_counter() >= self._deadline:
+                stop.clear()
 
     def _iterate(self, observers: Sequence[Callable[["Driver"], None]]) -> Status:
         state, callback = self.state, self.options.callback
@@ -117,7 +138,11 @@ class Driver:
         state, stage = self.state, self.state.stage
         x = stage.current()
         state.passes, state.elapsed = self.passes, time.perf_counter() - self._started
-        residuals = (None, None) if check is None else self.problem.residual_norms(x, check)
+        residuals = (
+            self.problem.running_norms(stage)
+            if check is None
+            else self.problem.residual_norms(x, check)
+        )
         progress = Progress(
             stage.phase,
             stage.iterations,
@@ -157,9 +182,12 @@ class Driver:
         if not history or history[-1].passes != self.passes:
             self._record(check)
         history[-1] = last = replace(history[-1], error_estimate=estimate)
+        answer = problem.x(x)
+        if status.converged and not np.isfinite(answer).all():
+            raise InputError(f"The solution is too large for {answer.dtype}. Rescale A or b.")
         residuals = (nan, nan) if check is None else problem.residual_norms(x, check)
         return Result(
-            x=problem.x(x),
+            x=answer,
             z=problem.z(z),
             converged=status.converged,
             status=status,

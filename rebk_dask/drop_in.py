@@ -1,5 +1,6 @@
 """A stand-in for ``dask.array.linalg.lstsq``."""
 
+import os
 from typing import Any
 
 import dask
@@ -42,8 +43,10 @@ def lstsq(
     """
     for name in keywords.keys() & {"damp", "weights", "intercept", "columns", "target"}:
         raise InputError(f"lstsq does not take {name}. Use solve.")
-    lazy = _as_dask(a)
+    if isinstance(a, str | os.PathLike):
+        raise InputError("lstsq takes an array. For a store use open_matrix; for a file, solve.")
     result = running.run(a, b, Options.of(rcond=rcond, **keywords))
+    lazy = _as_dask(a)
     warn_unless_converged(result)
     shape, real = (len(result.z), len(result.x)), result.x.real.dtype
     needed, limit = factor_bytes(min(shape), double(lazy.dtype).itemsize), result.plan.memory_limit
@@ -64,17 +67,22 @@ def lstsq(
 def _as_dask(a: Any) -> da.Array:
     if isinstance(a, PreparedMatrix):
         return a.to_dask()
-    if isinstance(a, str) or hasattr(a, "__fspath__"):
-        raise InputError(
-            "lstsq takes an array. For a store use open_matrix, and for a file, solve."
-        )
     if sparse.issparse(a):
         return da.from_array(sparse.csr_array(a), chunks=(2**16, 2**16), asarray=False, name=False)
-    return (
-        a
-        if isinstance(a, da.Array)
-        else da.from_array(a if hasattr(a, "shape") else np.asarray(a), name=False)
-    )
+    if isinstance(a, da.Array):
+        return a
+    a = a if hasattr(a, "dtype") else np.asarray(a)
+    return da.from_array(_Uncopied(a), name=False, meta=np.empty((0, 0), a.dtype))
+
+
+class _Uncopied:
+    """Dask copies any array that has a ``copy`` method, even one that is mapped from a file."""
+
+    def __init__(self, array: Any) -> None:
+        self._array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, 2
+
+    def __getitem__(self, index: Any) -> Array:
+        return np.asarray(self._array[index])
 
 
 def _refuse(needed: float, limit: int) -> None:

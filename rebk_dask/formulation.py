@@ -11,7 +11,7 @@ from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.norms import Norms, not_finite
 from rebk_dask.matrix.sources import TileSource
 from rebk_dask.methods.paper_steps import METHODS
-from rebk_dask.methods.system import Check, System
+from rebk_dask.methods.system import Check, Stage, System
 from rebk_dask.numeric import EPS, Array, double, norm, norms, rank_cutoff, storage_dtype
 from rebk_dask.options import Options
 
@@ -115,10 +115,12 @@ class Formulation:
         """Takes one pass for the norms, unless the source has recorded them."""
         source = A.matrix.source
         (m, n), b = source.shape, vectors.b.astype(vectors.dtype, copy=False)
+        z0 = vectors.z0
         if vectors.weights is not None:
             roots, strips = np.sqrt(vectors.weights), source.grid[0]
             factors = {i: roots[strips.span(i)] for i in range(len(strips))}
             A, b = replace(A, matrix=replace(A.matrix, row_factors=factors)), roots[:, None] * b
+            z0 = None if z0 is None else roots[:, None] * z0
         lengths = (source.norms() if vectors.weights is None else None) or A.norms()
 
         damp = options.damp
@@ -168,7 +170,7 @@ class Formulation:
             reference=None if vectors.reference is None else working(vectors.reference, n, x_scale),
             atol=None if options.atol is None else options.atol * float(x_scale[0]),
         )
-        z0 = system.b if vectors.z0 is None else working(vectors.z0, A.shape[0], b_scale)
+        z0 = system.b if z0 is None else working(z0, A.shape[0], b_scale)
         averaging = vectors.averaging_weights
         dtype = np.dtype(
             (np.complex64 if vectors.dtype.kind == "c" else np.float32) if single else vectors.dtype
@@ -176,10 +178,12 @@ class Formulation:
         return cls(system, z0, averaging, (m, n), vectors.is_vector, dtype, scale, b_scale)
 
     def _as_given(self, vectors: Array) -> Array:
-        return np.array(vectors[:, 0] if self.is_vector else vectors, self.dtype, order="C")
+        with np.errstate(over="ignore"):
+            return np.array(vectors[:, 0] if self.is_vector else vectors, self.dtype, order="C")
 
     def x(self, x: Array) -> Array:
-        return self._as_given(x[: self.shape[1]] * (self.A_scale / self.b_scale))
+        with np.errstate(over="ignore"):
+            return self._as_given(x[: self.shape[1]] * (self.A_scale / self.b_scale))
 
     def z(self, z: Array) -> Array:
         return self._as_given(z[: self.shape[0], : len(self.b_scale)] / self.b_scale)
@@ -196,7 +200,18 @@ class Formulation:
 
     def residual_norms(self, x: Array, check: Check) -> tuple[float, float]:
         """‖b − Ax‖ and the norm of the gradient of the damped, weighted objective."""
-        gradients = norms(check.gradient[: self.shape[1]])
+        return self._unscaled(norms(self.residual(x, check))), self._unscaled(
+            norms(check.gradient[: self.shape[1]]), self.A_scale
+        )
+
+    def running_norms(self, stage: Stage) -> tuple[float | None, float | None]:
+        """The same between checks. With damping, the iteration's residual is not the user's."""
+        residuals, gradients = stage.running_norms()
+        return (
+            None if residuals is None or self.system.A.matrix.damp else self._unscaled(residuals),
+            None if gradients is None else self._unscaled(gradients, self.A_scale),
+        )
+
+    def _unscaled(self, lengths: Array, A_scale: float = 1.0) -> float:
         with np.errstate(over="ignore"):
-            residuals = norms(self.residual(x, check)) / self.b_scale
-            return norm(residuals), float(np.hypot.reduce(gradients / self.b_scale / self.A_scale))
+            return float(np.hypot.reduce(lengths / self.b_scale / A_scale))

@@ -1,7 +1,7 @@
 """Blocks, metric and escalation, decided in one place."""
 
 from dataclasses import dataclass, field, replace
-from math import ceil
+from math import ceil, prod
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from rebk_dask.formulation import Formulation
 from rebk_dask.matrix.ingest import require_memory
 from rebk_dask.matrix.partition import Grid, Partition, regular_grid
 from rebk_dask.matrix.tile_shape import dense_tile_shape
+from rebk_dask.methods import warm_start
 from rebk_dask.methods.factor import Factor
 from rebk_dask.methods.factoring import Recipe
 from rebk_dask.methods.metrics import beta_bytes
@@ -19,7 +20,7 @@ from rebk_dask.methods.paper_steps import METHODS
 from rebk_dask.methods.stopping import Probe
 from rebk_dask.methods.sweeps import Sweeps
 from rebk_dask.methods.system import Stage, System
-from rebk_dask.numeric import EPS, Array, size_text
+from rebk_dask.numeric import EPS, Array, double, size_text
 from rebk_dask.options import Options
 from rebk_dask.resources import Memory, factor_bytes
 from rebk_dask.result import Plan, Status
@@ -27,6 +28,7 @@ from rebk_dask.result import Plan, Status
 PAPER_BLOCK_SIZE = 10  # the paper's τ, for an array without chunks
 _SMALL_STEP_BYTES = 2**26  # a shorter step takes less on one core than its tasks do to schedule
 _MOST_DIRECTIONS = 15
+_LEAST_SWEEP_VECTORS = 7
 _NEGLIGIBLE_SECONDS = 0.2
 # Where a factor's arithmetic takes only moments it is also used to bound the passes, because
 # reading may be far slower than the nominal rate.
@@ -113,7 +115,19 @@ class Planner:
                 "A strip across the short side fits in memory, so that side is one block with the "
                 "diagonal metric: both products of a step then come from one read."
             )
-            return self._diagonal(system.wide, system.x0)
+            stage = self._diagonal(system.wide, system.x0)
+            if not system.wide and warm_start.can_help(system):
+                self._say("A is very tall, so a sample of its rows gives the start.")
+                stage.sample_first = True
+            return stage
+        if not system.A.runner.distributed:
+            needed = _LEAST_SWEEP_VECTORS * self._direction_bytes()
+            if options.method == "auto" and needed > self.memory.limit:
+                self._say(
+                    "The long vectors of sweeps would not fit, so the short side is one block."
+                )
+                return self._diagonal(system.wide, system.x0)
+            require_memory(needed, self.memory.limit, "sweeping", ", or use method='auto'")
         self._say("Accelerated sweeps with the diagonal metric need no set-up.")
         return self._sweeps(system.x0, system.x0)
 
@@ -237,7 +251,10 @@ class Planner:
     def _bytes(self, recipe: Recipe, wide: bool) -> float:
         width = self._side(wide) + self.system.b.shape[1]
         sketches = max(2, self.memory.threads) * recipe.sketch_rows * width * self._itemsize
-        return max(factor_bytes(width, self._itemsize), 1.25 * sketches)
+        B = self.system.A.H if wide else self.system.A
+        # QR needs whole rows, where a sketch takes a tile at a time.
+        strip = 0 if recipe.sketch_rows or B.holds_strips else 2 * B.strip_bytes.max()
+        return max(factor_bytes(width, self._itemsize), 1.25 * sketches) + strip
 
     def _best_factor(self, passes: float) -> tuple[Recipe, bool] | None:
         """The cheapest factor that fits, and whether it is that of Aᴴ."""
@@ -314,8 +331,11 @@ class Planner:
         matrix, spare = system.A.matrix, self.memory.spare
         sides = [self.rows, self.columns] if kind.extended else [self.rows]
         doubled = matrix.nbytes * max(1, 8 // np.finfo(matrix.dtype).dtype.itemsize)
+        whole = (
+            doubled if matrix.source.sparse else prod(matrix.shape) * double(matrix.dtype).itemsize
+        )
         block = max(doubled * side.largest / side.length for side in sides)
-        needed = max(map(beta_bytes, (system.A, system.A.H), sides))
+        needed = 0 if options.stepsize else max(map(beta_bytes, (system.A, system.A.H), sides))
         if kind.by_tile:
             needed = block + 8 * len(self.rows) * len(self.columns)
         elif kind.projecting:
@@ -328,7 +348,7 @@ class Planner:
         )
         # A cluster was asked for in order to be used, so it gets all but the smallest steps.
         small = _SMALL_STEP_BYTES / (16 if system.A.runner.distributed else 1)
-        compiled = block < small and needed + (5 if matrix.source.sparse else 2) * doubled <= spare
+        compiled = block < small and needed + (5 if matrix.source.sparse else 2) * whole <= spare
         self._say(
             "Steps are small and A fits in memory, so many run compiled in one task."
             if compiled

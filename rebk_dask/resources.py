@@ -5,7 +5,9 @@ import threading
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import distributed
 from dask.system import CPU_COUNT
+from distributed.system import MEMORY_LIMIT
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.ingest import require_memory
@@ -17,17 +19,11 @@ _WORKSPACE_ALLOWANCE = 256e6  # by which an SVD's workspace may briefly pass the
 
 def machine_memory() -> int:
     """What this process may use: the machine's memory, or its container's."""
-    from distributed.system import MEMORY_LIMIT
-
     return int(MEMORY_LIMIT)
 
 
 def current_client(client: Any, *arrays: Any) -> Any:
     """The client that was given, or that holds an array's data, or that is current, if any."""
-    if client is None and "distributed" not in sys.modules:
-        return None
-    import distributed
-
     if client is None:
         held = [
             a for a in arrays if hasattr(a, "__dask_graph__") and a.__dask_graph__() is not None

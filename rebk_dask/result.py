@@ -67,7 +67,9 @@ _EXPLANATIONS = {
 
 @dataclass(frozen=True)
 class Progress:
-    """One check during a solve. A figure that this check did not compute is None."""
+    """One check during a solve. Residual norms are fresh in the phase "residual"; otherwise
+    they come from the recurrence, or are None.
+    """
 
     phase: str
     iterations: int

@@ -49,7 +49,7 @@ def run_with(
         vectors = session.vectors(b, options)
         try:
             planner = session.planner(vectors, options)
-            state = checkpoint.resume(planner) if checkpoint else None
+            state = checkpoint.resume(planner, bool(session.staged)) if checkpoint else None
         except Stopped:
             return _never_began(session, vectors, options, started)
         driver = Driver(planner, state or State(planner.first(), planner.decisions), started)

@@ -55,7 +55,7 @@ class Session:
         sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
         if sized and not is_dask_collection(b):  # before the long read, not after it
             check_b_shape(b.shape, opened.shape[0])  # type: ignore[union-attr]
-        found, staged = stage(opened, context, local=client is None)
+        found, staged = stage(opened, context, client is None, stop)
         return cls(
             found,
             staged,

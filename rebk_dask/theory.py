@@ -14,6 +14,7 @@ import numpy as np
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.operator import Operator
+from rebk_dask.matrix.ingest import require_memory
 from rebk_dask.methods import metrics, spectrum
 from rebk_dask.methods.theory import Betas, Stepsizes, Theory
 from rebk_dask.numeric import double, rank_cutoff
@@ -30,6 +31,8 @@ def _measure(A: Any, options: Options, cleanup: ExitStack) -> tuple[Operator, in
     found = session.found
     rows, columns = choose_blocks(found.tiles.shape, found.chunks, options, session.limits.each)
     operator, memory = session.operator()
+    needed = max(metrics.beta_bytes(operator, rows), metrics.beta_bytes(operator.H, columns))
+    require_memory(needed, memory.limit, "finding β_max", ", or lower block_size")
     frobenius = (found.tiles.norms() or operator.norms()).frobenius
     betas = Betas(metrics.beta_max(operator, rows), metrics.beta_max(operator.H, columns))
     return operator, memory.spare, frobenius, betas
@@ -72,7 +75,11 @@ def analyze(
         operator, spare, frobenius, betas = _measure(A, options, cleanup)
         if not frobenius:
             raise InputError("A is zero, so it has no rates.")
-        if factor_bytes(min(operator.shape), double(operator.matrix.dtype).itemsize) > spare:
+        strips = operator if operator.shape[0] >= operator.shape[1] else operator.H
+        if (
+            not strips.holds_strips
+            or factor_bytes(min(operator.shape), double(operator.matrix.dtype).itemsize) > spare
+        ):
             largest, least = spectrum.extreme_singular_values(operator, frobenius)
             return Theory(frobenius, betas, largest, least, None, estimated=True)
         values = spectrum.singular_values(operator)

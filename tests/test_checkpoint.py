@@ -5,6 +5,7 @@ import subprocess
 import sys
 import zipfile
 
+import dask.array as da
 import numpy as np
 import pytest
 
@@ -186,3 +187,11 @@ def test_checkpoints_of_version_1_resume(name, tmp_path):
         result.history[0] == archive.load(str(tmp_path / name), rk.checkpoint._SAVED)[0].history[0]
     )
     assert result.passes > rk.solve(A, b, **settings).passes  # the earlier call's are counted
+
+
+def test_a_lazy_input_resumes_however_it_is_staged(tmp_path):
+    A, b = make_system(2000, 40)
+    settings = {"method": "accelerated", "checkpoint": tmp_path / "run.ckpt"}
+    first = rk.solve(da.from_array(A, (250, 40)), b, max_iter=3, memory_limit="600kB", **settings)
+    assert "scratch store" in str(first.plan)
+    assert_solves(rk.solve(da.from_array(A, (250, 40)), b, **settings), A, b)

@@ -259,3 +259,23 @@ def test_an_answer_without_a_certain_digit_is_not_called_converged():
     r = np.linalg.qr(A, mode="complete")[0][:, -1]
     with pytest.warns(rk.ConvergenceWarning, match="no digit"):
         rk.solve(A, A @ np.ones(20) + r)
+
+
+@pytest.mark.parametrize("method", ["auto", "accelerated", "rebk"])
+def test_b_zero_from_a_warm_start(method):
+    result = rk.solve(make_system(100, 10)[0], np.zeros(100), x0=np.ones(10), method=method)
+    assert result.converged
+    assert np.linalg.norm(result.x) < 1e-7
+
+
+def test_a_solution_that_overflows_is_refused():
+    with pytest.raises(rk.InputError, match="too large for float32"):
+        rk.solve(1e-30 * np.eye(3, dtype=np.float32), np.full(3, 1e10))
+
+
+def test_qr_is_not_used_on_strips_that_do_not_fit(tmp_path):
+    A, b = make_system(20000, 40, kappa=1e3)
+    store = rk.prepare(A, tmp_path / "A.zarr", block_size=(20000, 1))
+    result = rk.solve(store, b, memory_limit="3MB")
+    assert_solves(result, A, b)
+    assert result.plan.metric == "sketch"

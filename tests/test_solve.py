@@ -123,3 +123,30 @@ def test_the_seed_decides_the_run():
     assert np.array_equal(run(1), run(1))
     assert not np.array_equal(run(1), run(2))
     assert np.array_equal(run(np.random.default_rng(5)), run(np.random.default_rng(5)))
+
+
+@pytest.mark.parametrize("route", ["diagonal"], indirect=True)
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_a_sample_of_rows_saves_passes_and_costs_little_when_it_cannot(
+    route, on_cluster, tmp_path, request
+):
+    rng = np.random.default_rng(0)
+    A, noise = rng.standard_normal((12800, 100)), rng.standard_normal(12800)
+    store = rk.prepare(A, tmp_path / "A.zarr", block_size=(200, 50))
+    client = request.getfixturevalue("client") if on_cluster else None
+    for b, saving in ((A @ np.ones(100) + 1e-2 * noise, 1), (noise, -0.1)):
+        sampled, plain = (
+            rk.solve(store, b, client=client, block_size=size) for size in (None, 200)
+        )
+        assert_solves(sampled, A, b)
+        assert "sample" in str(sampled.plan)
+        assert sampled.passes <= plain.passes - saving
+
+
+@pytest.mark.parametrize("method", ["auto", "accelerated"])
+@pytest.mark.parametrize("route", ["diagonal"], indirect=True)
+def test_a_store_larger_than_the_page_cache(route, method, tmp_path, monkeypatch):
+    monkeypatch.setattr("rebk_dask.matrix.tiled.page_cache_bytes", lambda: 2e6)
+    A, b = make_system(5000, 150)
+    store = rk.prepare(A, tmp_path / "A.zarr", block_size=(333, 75))
+    assert_solves(rk.solve(store, b, method=method, memory_limit="5MB"), A, b)

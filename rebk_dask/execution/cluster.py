@@ -32,19 +32,28 @@ _VERSION_THERE = (
 )
 
 
+class NoWorkersError(TimeoutError):
+    """The cluster has been without workers for too long."""
+
+
 def worker_patience() -> float:
     """How many seconds to wait for a worker when the cluster has none."""
     return float(dask.utils.parse_timedelta(dask.config.get("rebk.worker-timeout", 300)))
 
 
+def _running(client: Any) -> dict[str, int]:
+    """The threads of each worker that is neither paused nor retiring."""
+    return dict(client.sync(client.scheduler.ncores_running))
+
+
 def wait_for_workers(client: Any, stop: threading.Event) -> dict[str, int]:
     """The threads of each worker, once there is one."""
     deadline = time.monotonic() + worker_patience()
-    while not (threads := client.nthreads()):
+    while not (threads := _running(client)):
         if stop.wait(_POLL_SECONDS):
             raise Stopped
         if time.monotonic() > deadline:
-            raise TimeoutError(
+            raise NoWorkersError(
                 f"The cluster has had no workers for {worker_patience():g} s. Start some and call "
                 "again; with checkpoint= the solve resumes. Dask's setting rebk.worker-timeout "
                 "changes the wait."
@@ -115,12 +124,13 @@ class ClusterRunner(Runner):
                 self._welcome(workers)
                 graph = Graph(self)
                 return self._compute(graph, [output.key for output in build(graph)])
+            except NoWorkersError:
+                raise
             except (CancelledError, distributed.KilledWorker, OSError, KeyError) as error:
                 time.sleep(_POLL_SECONDS)  # for the scheduler to notice a death
-                lost = isinstance(error, CancelledError | CommClosedError) or (
-                    workers.keys() - self.client.nthreads().keys()
-                )
-                if not lost or attempt == _MOST_ATTEMPTS - 1:
+                passing = isinstance(error, CancelledError | CommClosedError | TimeoutError)
+                lost = workers.keys() - _running(self.client).keys()
+                if not (passing or lost) or attempt == _MOST_ATTEMPTS - 1:
                     raise
         raise AssertionError("unreachable")
 
@@ -229,6 +239,10 @@ class ClusterRunner(Runner):
         if self._leases and self.client.status == "running":
             with suppress(OSError):
                 self.client.run(cache.release, self.solve, on_error="ignore")
+
+    @property
+    def ready(self) -> bool:
+        return bool(_running(self.client))
 
     def __str__(self) -> str:
         workers = len(set(self.slots))

@@ -87,6 +87,11 @@ class Runner(ABC):
     @abstractmethod
     def __str__(self) -> str: ...
 
+    @property
+    def ready(self) -> bool:
+        """Whether a graph would start now."""
+        return True
+
     def tiles(self, matrix: TiledMatrix, rows: Sequence[int], columns: Sequence[int]) -> Any:
         return matrix
 

@@ -43,10 +43,16 @@ class Operator:
         return self.matrix.tile_bytes.sum(axis=1)
 
     @property
-    def holds_strips(self) -> bool:
-        """Whether each thread can keep a strip for both products, or must read it twice."""
+    def strips_held(self) -> int:
+        """By each thread: 2 to read ahead, 1 for both products, 0 to read each strip twice."""
         slots = self.runner.slots
-        return bool(self.strip_bytes.max() * slots.count(slots[0]) <= self.hold_bytes)
+        return int(
+            min(2, self.hold_bytes // max(1, self.strip_bytes.max() * slots.count(slots[0])))
+        )
+
+    @property
+    def holds_strips(self) -> bool:
+        return self.strips_held > 0
 
     def shares(self, weights: Array, per_worker: bool = False) -> list[tuple[Home, range]]:
         """Who works on which strips. The same strips go to the same worker in every pass."""
@@ -109,7 +115,7 @@ class Operator:
 
         Both products come from one read of each strip. Columns missing from v are zero.
         """
-        hold = self.holds_strips
+        hold = self.strips_held
         totals = self.fold(name, kernels.normal_product, p, hold, keep, v=v)
         self.runner.fetched += 0 if hold else self.matrix.nbytes
         w = np.concatenate([part for total in totals for part in total.kept] or [p[:0]])
@@ -120,8 +126,7 @@ class Operator:
 
     def norms(self) -> Norms:
         if self.shape[0] < self.shape[1]:
-            flipped = self.H.norms()
-            return Norms(flipped.columns, flipped.rows)
+            return self.H.norms().transposed
         totals = self.fold("norms", kernels.norms)
         rows = np.concatenate([total.rows for total in totals])
         return Norms(rows, np.hypot.reduce([total.columns for total in totals]))

@@ -18,7 +18,7 @@ from rebk_dask.numeric import Array
 T = TypeVar("T")
 
 _RETRY_PAUSES = (0.1, 0.4, 1.6, 4.0)
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+_USER_INFO = re.compile(r"(?<=://)([^/\s:]*:(?!\d+/)[^\s@]*|[^/\s]*)@")
 _QUERY = re.compile(r"\?[^\s'\"]*=[^\s'\"]*")
 
 
@@ -126,8 +126,9 @@ class Location:
             file.write(data)
 
     def remove(self) -> None:
-        if self.exists():
-            self.call("rm", recursive=True)
+        """Key by key, because removing the root of a bucket would remove the bucket."""
+        if self.exists() and (keys := self.call("find")):
+            self.retrying(lambda: self.filesystem()[0].rm(keys))
 
 
 class _RangeReader(io.RawIOBase):
@@ -147,6 +148,8 @@ class _RangeReader(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         start, end = self._position, min(self._position + len(buffer), self._size)
         data = self._location.call("cat_file", start=start, end=end) if start < end else b""
+        if len(data) != max(0, end - start):
+            raise StoreError(f"The server of {self._location} does not serve ranges. Download it.")
         buffer[: len(data)] = data
         self._position += len(data)
         return len(data)

@@ -15,6 +15,10 @@ class Norms:
     columns: Array
 
     @property
+    def transposed(self) -> "Norms":
+        return Norms(self.columns, self.rows)
+
+    @property
     def frobenius(self) -> float:
         return norm(min(self.rows, self.columns, key=len))
 

@@ -1,6 +1,10 @@
 """A panel is some rows of a tiled matrix, over a run of its tile columns."""
 
-from collections.abc import Iterable, Iterator
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 from dask.sizeof import sizeof
@@ -12,6 +16,17 @@ from rebk_dask.matrix.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Index, Tile, double
 
 Piece = tuple[Index, slice, Tile]  # rows and columns within the panel, and their entries
+
+_READS_IN_FLIGHT = 8
+
+
+@cache
+def _readers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_READS_IN_FLIGHT, "rebk-read")
+
+
+if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's threads
+    os.register_at_fork(after_in_child=_readers.cache_clear)
 
 
 class Panel:
@@ -26,16 +41,18 @@ class Panel:
         self.shape = count(rows), count(self._columns)
         self.dtype = double(matrix.dtype)
         self.sparse = matrix.source.sparse
-        self.held = list(self._read()) if hold else None
+        self.held = list(self._read(_readers().map if matrix.waits else map)) if hold else None
 
-    def _read(self) -> Iterator[Piece]:
+    def _read(self, each: Callable[..., Iterator[Piece]] = map) -> Iterator[Piece]:
         row_grid, column_grid = self.matrix.grid
-        offset = self._columns.start
-        for i, inside, positions in row_grid.locate(self.rows):
-            for j in self._tile_columns:
-                span = column_grid.span(j)
-                columns = slice(span.start - offset, span.stop - offset)
-                yield positions, columns, rows_of(self.matrix.tile(i, j), inside)
+
+        def read(place: tuple[tuple[int, Index, Index], int]) -> Piece:
+            (i, inside, positions), j = place
+            span, offset = column_grid.span(j), self._columns.start
+            columns = slice(span.start - offset, span.stop - offset)
+            return positions, columns, rows_of(self.matrix.tile(i, j), inside)
+
+        return each(read, itertools.product(row_grid.locate(self.rows), self._tile_columns))
 
     def pieces(self) -> Iterable[Piece]:
         return self._read() if self.held is None else self.held

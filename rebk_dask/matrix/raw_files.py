@@ -13,6 +13,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from distributed.system import MEMORY_LIMIT
 
 from rebk_dask.numeric import Array
 
@@ -25,6 +26,12 @@ class Access(NamedTuple):
 
     verify: bool = True  # against its checksum, if it has one
     keep: bool = False
+    direct: bool = False  # around the page cache, where the system allows it
+
+
+def page_cache_bytes() -> float:
+    """How much of a matrix the page cache can be counted on to keep."""
+    return 0.7 * MEMORY_LIMIT
 
 
 def _interface(address: int, length: int) -> dict[str, Any]:
@@ -88,6 +95,10 @@ def _fill(file: Any, buffer: Array, offset: int, length: int) -> None:
         done += count
 
 
+def _direct(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_DIRECT)
+
+
 def read_bytes(path: str, access: Access, offset: int = 0, length: int | None = None) -> Array:
     """The bytes of a file from ``offset``; fewer than ``length`` if it ends before that."""
     with open(path, "rb", buffering=0) as file:
@@ -99,5 +110,9 @@ def read_bytes(path: str, access: Access, offset: int = 0, length: int | None = 
             with suppress(OSError):  # some file systems cannot map
                 return np.asarray(_Mapping(file.fileno(), offset, length))
         loan = _Loan(length)
+        if access.direct and hasattr(os, "O_DIRECT") and not offset % _ALIGNMENT:
+            with suppress(OSError), open(path, "rb", buffering=0, opener=_direct) as direct:
+                _fill(direct, loan.buffer, offset, length)
+                return np.asarray(loan)
         _fill(file, loan.buffer, offset, length)
         return np.asarray(loan)

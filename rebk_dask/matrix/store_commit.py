@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Any
 
 import locket
 
@@ -19,14 +20,18 @@ def new_store(target: Location, overwrite: bool) -> AbstractContextManager[Locat
     return _local(target, overwrite) if target.local else _remote(target, overwrite)
 
 
+def _description(target: Location) -> dict[str, Any] | None:
+    try:
+        return layout.read_description(target)
+    except layout.DamagedDescription:  # which is a reason to replace the store
+        return None
+
+
 def _holds_a_store(target: Location, overwrite: bool) -> bool:
     """Whether there is something to replace. Only a store of ours is ever replaced."""
     if not target.exists() or (target.call("isdir") and not target.call("ls")):
         return False
-    try:
-        description = layout.read_description(target)
-    except StoreError:
-        description = None
+    description = _description(target)
     if description is not None and not description.get("complete"):
         return False
     if description is None and not (target / "checksums" / layout.METADATA).exists():
@@ -87,9 +92,8 @@ def _remote(target: Location, overwrite: bool) -> Iterator[Location]:
         return
     # Object stores cannot rename. The new store is written below the old one, the root's
     # description is pointed at it, and only then is it copied over the old one.
-    with suppress(StoreError):
-        if "moved_to" in (layout.read_description(target) or {}):
-            _copy_up(target)
+    if "moved_to" in (_description(target) or {}):
+        _copy_up(target)
     fresh = target / _NEXT
     fresh.remove()
     try:

@@ -18,6 +18,10 @@ ZSTD_LEVEL = 1
 CSR_PARTS = ("data", "indices", "indptr")
 
 
+class DamagedDescription(StoreError):
+    """As opposed to one that cannot be reached."""
+
+
 def checksum(*parts: Any) -> int:
     digest = xxhash.xxh3_64()
     for part in parts:
@@ -59,7 +63,7 @@ def read_description(root: Location) -> dict[str, Any] | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (ValueError, TypeError, AttributeError) as error:
-        raise StoreError(f"{root / METADATA} is damaged: {error}") from None
+        raise DamagedDescription(f"{root / METADATA} is damaged: {error}") from None
 
 
 def write_description(root: Location, description: dict[str, Any]) -> None:

@@ -31,6 +31,7 @@ class Stream:
     feed: Callable[[Sink, int], None]
     nonzeros: int | None = None  # about how many; None for a dense matrix
     estimated: bool = False
+    doubt: int = 1  # by what factor the size may be underestimated
     b: Array | None = None
     column_names: tuple[str, ...] | None = None
     no_b: str = ""  # what to tell a user who expected the source to hold b

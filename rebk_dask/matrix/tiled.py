@@ -9,9 +9,11 @@ from scipy import sparse
 
 from rebk_dask.matrix.cache import Cache
 from rebk_dask.matrix.partition import Grid, Partition
-from rebk_dask.matrix.raw_files import Access
+from rebk_dask.matrix.raw_files import Access, page_cache_bytes
 from rebk_dask.matrix.sources import TileSource
 from rebk_dask.numeric import Array, Tile, adjoint, double
+
+_GOLDEN = 0.6180339887498949  # its multiples spread evenly over [0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,16 @@ class TiledMatrix:
     def nbytes(self) -> int:
         return int(self.tile_bytes.sum())
 
+    @cached_property
+    def waits(self) -> bool:
+        """Whether reading means waiting for a disk or a network, so that it pays to overlap it."""
+        remote = "://" in (self.source.location or "")
+        return remote or (not self.source.in_memory and self._page_cache_share < 1)
+
+    @cached_property
+    def _page_cache_share(self) -> float:
+        return page_cache_bytes() / max(1, self.nbytes)
+
     def tile(self, i: int, j: int) -> Tile:
         nbytes = int(self.tile_bytes[i, j])
         if self.transposed:
@@ -86,6 +98,10 @@ class TiledMatrix:
             return self._damping(columns, i - len(rows), j)
         if j >= len(columns):
             return self._damping(rows, i, j - len(columns))
+        # Of a matrix too large for the page cache, a share spread evenly is left to stay there.
+        # The rest is read around it, or each pass would evict what the next one needs first.
+        if self.waits and (i * len(columns) + j) * _GOLDEN % 1 >= self._page_cache_share:
+            access = access._replace(direct=True)
         tile = self.source.tile(i, j, access).astype(self.dtype, copy=False)
         if self.row_factors is None:
             return tile if self.scale == 1 else tile.astype(double(self.dtype)) * self.scale

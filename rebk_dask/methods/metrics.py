@@ -110,9 +110,14 @@ def beta(block: Tile) -> float:
     return min(1.0, float(top / np.linalg.norm(entries) ** 2))
 
 
+def _by_gram(rows: int, columns: int) -> bool:
+    """Whether a block's Gram matrix is cheap, or at least far smaller than the block."""
+    return rows <= min(_LARGEST_GRAM, columns) or 8 * rows <= columns
+
+
 def _panel_beta(panel: Panel, row_factors: Array | None) -> float:
     factors = np.ones(panel.shape[0]) if row_factors is None else row_factors[panel.rows]
-    if panel.shape[0] <= min(_LARGEST_GRAM, panel.shape[1]):
+    if _by_gram(*panel.shape):
         values = np.linalg.eigvalsh(_streamed_gram(panel) * factors * factors[:, None])
         return min(1.0, float(ratio(values[-1], values.sum())))
     block = panel.assembled()
@@ -121,7 +126,7 @@ def _panel_beta(panel: Panel, row_factors: Array | None) -> float:
 
 def beta_bytes(B: Operator, blocks: Partition) -> float:
     """The memory in which the β of a block is found."""
-    if blocks.largest <= min(_LARGEST_GRAM, B.shape[1]):
+    if _by_gram(blocks.largest, B.shape[1]):
         return 8.0 * blocks.largest * (3 * blocks.largest + B.matrix.grid[1].largest)
     return B.matrix.nbytes * blocks.largest / blocks.length
 

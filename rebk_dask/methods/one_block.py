@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rebk_dask.execution.operator import Operator
-from rebk_dask.methods import stopping
+from rebk_dask.methods import stopping, warm_start
 from rebk_dask.methods.factor import Factor
 from rebk_dask.methods.factoring import Recipe, factorise
 from rebk_dask.methods.recurrence import Recurrence
 from rebk_dask.methods.stopping import Probe
 from rebk_dask.methods.system import Allowance, Check, Stage, System
-from rebk_dask.numeric import EPS, Array, norms
+from rebk_dask.numeric import EPS, Array, norms, ratio
 from rebk_dask.result import Status
 
 _AIM = 0.8  # the share of the tolerance that a cycle aims at
@@ -32,6 +32,7 @@ class OneBlock(Stage):
     probe: Probe | None = None  # a diagonal metric needs one; a factor shows the spectrum itself
     keeps_range: bool = True  # whether x − x0 stays in the range of Aᴴ
     suspect: Array | None = None  # a vector of a sketch's null space, to be tried on B
+    sample_first: bool = False  # start from a sample of the rows
     cycle: Recurrence | None = None
     columns: Array | None = None  # those that the next step moves
     previous: Array | None = None  # how far the last cycle started from the end
@@ -51,6 +52,17 @@ class OneBlock(Stage):
             return 0  # the fresh residual is itself the final check
         return 1 if self._operator(system).holds_strips else 2
 
+    def running_norms(self) -> tuple[Array | None, Array | None]:
+        if self.cycle is None or self.residual is None:
+            return None, None
+        k, P = self.x.shape[1], self.metric.P
+        g = norms(ratio(self.cycle.h[:, :k], P[:, None])) if P.ndim == 1 else None
+        if self.wide:
+            return g, None
+        squares = norms(self.residual) ** 2
+        # The subtraction loses what lies below the rounding of the first square.
+        return np.sqrt(np.maximum(squares - self.cycle.energy[:k], EPS * squares)), g
+
     def settle(self, system: System, with_check: bool = True) -> None:
         if self.wide and self.cycle is not None and self.cycle.correction.any():
             self._refresh(system, conclude=False)
@@ -64,6 +76,12 @@ class OneBlock(Stage):
         if self.recipe is not None and self.metric.P.ndim == 1:
             self.metric, self.x, self.suspect = factorise(system, self.recipe, self.wide, self.x)
             self.phase, self.iterations = self.recipe.phase, self.iterations + 1
+        elif self.sample_first:
+            self.x, self.sample_first, self.phase = (
+                warm_start.from_sampled_rows(system),
+                False,
+                "sample",
+            )
         elif self.cycle is not None and self.columns is not None and len(self.columns):
             self._step(system, self.cycle, self.columns)
         else:
@@ -109,6 +127,20 @@ class OneBlock(Stage):
         if self.probe is not None and self.probe.open and columns[-1] == k:
             self._watch_probe(system, self.probe, cycle)
         self._choose_columns(system, cycle)
+        self._take_last_step_blind(cycle)
+
+    def _take_last_step_blind(self, cycle: Recurrence) -> None:
+        """Where one more step should do, and the steps are all alike, its length is known without
+        its pass. The final check then serves for both."""
+        columns, settled = self.columns, self.probe is None or not self.probe.open
+        if columns is None or not len(columns) or not settled or len(cycle.alphas) < 3:
+            return
+        alpha, before = cycle.alphas[-1][columns], cycle.alphas[-2][columns]
+        rate = np.sqrt(np.max(np.array(cycle.betas[-2:])[:, columns]))
+        alike = (np.abs(alpha - before) < 0.05 * before).all()
+        if alike and rate < 0.4 and 1.1 * rate * self.progress[-1] < 1:
+            cycle.correction[:, columns] += alpha * self.metric.expand(cycle.direction[:, columns])
+            self.columns = columns[:0]
 
     def _watch_probe(self, system: System, probe: Probe, cycle: Recurrence) -> None:
         e = probe.e + cycle.correction[:, -1:]

@@ -17,6 +17,7 @@ from rebk_dask.numeric import Array, norm, norms, ratio
 from rebk_dask.result import Status
 
 _BLOW_UP = 1e4
+_LONG_RUN = 20  # marks
 
 
 @dataclass(kw_only=True, eq=False)
@@ -57,12 +58,17 @@ class PaperStage(Stage):
 
     def least_passes(self, system: System) -> float:
         if self.steps is None:
-            return self.compiled + (0 if self.kind.single else 1 + self.kind.extended)
+            probing = system.check_passes * (self.probe is not None and self.kind.extended)
+            return probing + self.compiled + (0 if self.kind.single else 1 + self.kind.extended)
         return 1 / len(self.rows) + self.kind.extended / len(self.columns)
 
     def advance(self, system: System, allowance: Allowance) -> None:
         if self.steps is None:
             steps = self._set_up(system)
+            if self.probe is not None and self.kind.extended:
+                # From here the probe can only be solved if the z-chain converges too.
+                z = system.check(self.iterate).residual
+                self.z = np.hstack([self.z[:, :-1], z[:, -1:]])
             if self.compiled:
                 self._batches(system, steps).load(self.z, self.iterate)
             self.steps = steps
@@ -137,6 +143,8 @@ class PaperStage(Stage):
             share = 1 / len(self.rows) + self.kind.extended / len(self.columns)
             self.passes_remaining = marks * self.span * share
         if (probe := self.probe) is None:
+            if not self.kind.extended and len(self.moves) == _LONG_RUN:
+                self._try_reference(system)
             return
         if self.iterate.shape[1] > k:
             probe.judge(system, self.iterate[:, k:])
@@ -152,6 +160,14 @@ class PaperStage(Stage):
             self._conclude(system, probe, errors, stuck)
         if self.probe_at_rest and not probe.open:
             self.z, self.iterate = self.z[:, :k], self.iterate[:, :k]
+
+    def _try_reference(self, system: System) -> None:
+        """A reference that leaves a residual shows that the system is inconsistent."""
+        if system.reference is not None and len(system.reference) == len(self.x):
+            check = system.check(system.reference)
+            explained = norm(check.residual) <= system.frobenius * (system.atol or 0)
+            if not (explained or stopping.consistent(system, system.reference, check)):
+                self.status = Status.INCONSISTENT
 
     def _conclude(self, system: System, probe: Probe, errors: Array, stuck: bool) -> None:
         k = self.x.shape[1]

@@ -136,6 +136,10 @@ class Sweeps(Stage):
         # Until the x-chain ends, the least-squares solution y is the better answer.
         return moving if self.chain.name == "z" else self.x
 
+    def running_norms(self) -> tuple[Array | None, Array | None]:
+        in_z_chain = self.chain is not None and self.chain.name == "z"
+        return norms(self.chain.v[:, : self.x.shape[1]]) if in_z_chain else None, None  # type: ignore[union-attr]
+
     def least_passes(self, system: System) -> float:
         if self.chain is None:
             return 0 if self.phase == "residual" else system.check_passes

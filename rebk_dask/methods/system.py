@@ -49,7 +49,12 @@ class System:
         return norms(self.b)
 
     def sizes(self, x: Array) -> Array:
-        return norms(x[: self.unknowns])
+        """What errors are relative to. With b = 0 the solution may be zero, so x0 stands in."""
+        return np.maximum(norms(x[: self.unknowns]), self._least_sizes)
+
+    @cached_property
+    def _least_sizes(self) -> Array:
+        return norms(self.x0) * (self.b_norms == 0)
 
     def tolerances(self, sizes: Array) -> Array:
         """The absolute error allowed in each column of an x with columns of these sizes."""
@@ -115,6 +120,10 @@ class Stage:
     def current(self) -> Array:
         """The best iterate that is at hand."""
         return self.x
+
+    def running_norms(self) -> tuple[Array | None, Array | None]:
+        """Of each column's residual and gradient, where the iteration knows them anyway."""
+        return None, None
 
     def settle(self, system: System, with_check: bool = True) -> None:
         """Make `current` the best iterate so far, even at the cost of a pass."""

@@ -54,7 +54,9 @@ def open_delimited(locations: Sequence[Location], context: Context) -> Stream:
         for location in locations[1:]:
             yield from first.for_file(location, context).batches(budget)
 
-    return table_stream(text.location, batches, rows, columns, targets, names, estimated=True)
+    stream = table_stream(text.location, batches, rows, columns, targets, names, estimated=True)
+    stream.doubt = 100 if text.compression else 2
+    return stream
 
 
 def _check_columns(

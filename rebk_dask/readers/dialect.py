@@ -20,7 +20,8 @@ from rebk_dask.readers.selection import Selection, describe
 _DELIMITERS = "\t", ";", ",", "|", " "
 _SPACES = " \u00a0\u202f\u2009'’"  # these can only ever group digits
 _ANY_NUMBER = re.compile(
-    rf"[-+−]?(?=[.,]?[0-9])([0-9]*|[0-9]{{1,3}}([.,{_SPACES}][0-9]{{3}})+)([.,][0-9]*)?([eEdD][-+−]?[0-9]+)?"
+    rf"[-+−]?(?=[.,]?[0-9])([0-9]*|[0-9]{{1,3}}([.,{_SPACES}][0-9]{{3}})+)"
+    r"(\.[0-9]*|,[0-9]+)?([eEdD][-+−]?[0-9]+)?"
 )
 _GROUPED_ONCE = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", ".", "inf", "-inf"}
@@ -115,13 +116,10 @@ def _choose_delimiter(text: TextFile, sample: str, selection: Selection, vector:
     above = [row for row in parsed[","] if row.line < rows[0].line]
     if selection.decimal == "." or (above and len(above[-1].cells) == 2):
         return best
-    if (
-        selection.decimal == ","
-        or any(re.match(r"0\d", row.cells[-1]) for row in rows)
-        or (above and vector)
-    ):
+    leading_zeros = any(re.match(r"0\d", row.cells[-1]) for row in rows)
+    if selection.decimal == "," or (vector and (leading_zeros or above)):
         return ";"
-    if vector:
+    if vector or leading_zeros:
         raise text.error(
             f"{','.join(rows[0].cells)!r} may be two numbers, or one with a decimal comma. "
             "Settle it with --decimal . or --decimal ,",
@@ -184,8 +182,9 @@ def _split(
         cells = [cell for cell in row.cells if cell]
         if all(is_number(cell) or cell.lower() in MISSING for cell in cells):
             return False
-        if cells[0].startswith("#"):  # a comment, unless it is the header as NumPy writes one
-            return True
+        if cells[0].startswith("#"):  # a comment, unless it is data such as #DIV/0!
+            like_data = len(row.cells) == len(numeric) and any(map(is_number, cells))
+            return not like_data or cells[0].startswith("# ") or cells[0] == "#"
         if any(map(is_number, cells)):  # it may be data, which is never passed over
             return False
         if not row.cells[0] and all(row.cells[1 : len(numeric)]) and len(row.cells) == len(numeric):
@@ -207,6 +206,13 @@ def _split(
             break
         start += 1  # above a single column, a title shows only by being a phrase
     first = rows[start]
+    if start and has_header is not False and not is_text(first):
+        line, (mark, *cells) = rows[start - 1]
+        if mark.startswith("#"):  # the header as NumPy writes one
+            named = [mark.lstrip("# "), *cells] if mark != "#" else cells
+            cells = [mark, *cells] if len(named) < len(first.cells) else named
+            if len(cells) == len(first.cells) and all(cells):
+                return Row(line, cells), rows[start:]
     if has_header is None:
         has_header = is_text(first)
         cells = expected(first)
@@ -217,7 +223,7 @@ def _split(
             and cells == list(map(str, range(len(cells))))
         )
         whole = all(re.fullmatch(r"-?\d*", cell) for row in rows[start:] for cell in expected(row))
-        if not has_header and (words or (counting and not whole)):
+        if not has_header and (words or (counting and (len(cells) > 2 or not whole))):
             column = first.cells.index((words or cells)[0])
             raise text.error(
                 f"{describe(column, None)} holds {first.cells[column]!r}, so this line may be a "
@@ -228,11 +234,6 @@ def _split(
         raise text.error("no rows of numbers follow the header", first.line)
     if has_header:
         return first, rows[start + 1 :]
-    if start and rows[start - 1].cells[0].startswith("#"):
-        line, (mark, *cells) = rows[start - 1]
-        cells = [*filter(None, [mark.lstrip("# ")]), *cells]
-        if len(cells) == len(first.cells) and all(cells):
-            return Row(line, cells), rows[start:]
     return None, rows[start:]
 
 

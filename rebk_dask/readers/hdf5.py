@@ -29,13 +29,25 @@ def open_hdf5(location: Location, context: Context, matlab: bool = False) -> Ope
             variables[name] = Variable(shape, lambda _: _guarded(location, _sparse(node, shape)))
         elif isinstance(node, h5py.Dataset) and node.shape and _number_type(node) is not None:
             shape = node.shape[::-1] if matlab else node.shape
-            opener = partial(stream_array, node, matlab, _number_type(node), as_column=True)
+            opener = partial(_dense, location, node, matlab)
             variables[name] = Variable(shape, lambda _: _guarded(location, opener()))
 
     with reading(location, "HDF5"):
         file = h5py.File(location.address if location.local else context.open(location), "r")
         context.cleanup.enter_context(file).visititems(visit)
     return open_variables(location, variables, context)
+
+
+def _dense(location: Location, dataset: Any, matlab: bool) -> Stream:
+    fill = dataset.attrs.get("_FillValue", np.nan)
+    if {"scale_factor", "add_offset", "missing_value"} & dataset.attrs.keys() or not np.isnan(
+        fill
+    ).all():
+        raise InputError(
+            f"{dataset.name} in {location} is packed or has a fill value, as in NetCDF. Open it "
+            "with xarray, which decodes those, and pass the array."
+        )
+    return stream_array(dataset, matlab, _number_type(dataset), as_column=True)
 
 
 def _guarded(location: Location, stream: Stream) -> Stream:

@@ -1,7 +1,7 @@
 """Dask arrays. Each is evaluated once, in one graph together with a lazy b."""
 
-import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
@@ -10,6 +10,7 @@ import dask.threaded
 import numpy as np
 import zarr
 from dask.task_spec import Task, TaskRef
+from distributed import futures_of
 from scipy import sparse
 
 from rebk_dask.errors import InputError
@@ -83,13 +84,15 @@ def _evaluate(
     array: da.Array, b: da.Array | None, take: Callable[[int, int, Tile], None], threads: int
 ) -> Array | None:
     """Hand each chunk to ``take``, and return the values of b."""
-    held = sys.modules["distributed"].futures_of(array) if "distributed" in sys.modules else []
-    if held:  # the data are on a cluster, where the rest of the graph must run too
+    if held := futures_of(
+        array
+    ):  # the data are on a cluster, where the rest of the graph must run too
         client = held[0].client
-        futures = {future.key[1:]: future for future in client.futures_of(client.persist(array))}
+        array, *rest = client.persist([array, *([] if b is None else [b])])
+        futures = {future.key[1:]: future for future in client.futures_of(array)}
         for i, j in np.ndindex(array.numblocks):
             take(i, j, _plain(futures[i, j].result()))
-        return None
+        return client.compute(rest[0]).result() if rest else None
     array, *rest = dask.optimize(array, *([] if b is None else [b]))
     graph = {key: task for part in (array, *rest) for key, task in part.__dask_graph__().items()}
     keys = [("take-chunk", i, j) for i, j in np.ndindex(array.numblocks)]
@@ -97,7 +100,9 @@ def _evaluate(
         chunk = TaskRef((array.name, *key[1:]))
         graph[key] = Task(key, lambda i, j, value: take(i, j, _plain(value)), *key[1:], chunk)
     wanted: Any = [keys, *(part.__dask_keys__() for part in rest)]
-    _, *parts = dask.threaded.get(graph, wanted, num_workers=threads)
+    # A pool of our own, so that after a failure no task is still writing when we clean up.
+    with ThreadPoolExecutor(threads) as pool:
+        _, *parts = dask.threaded.get(graph, wanted, pool=pool)
     return da.core.concatenate3(parts[0]) if parts else None
 
 

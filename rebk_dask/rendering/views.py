@@ -123,7 +123,7 @@ def progress(state: Mapping[str, Any], records: Sequence[Record], link: str = ""
         "passes": _figure(last.get("passes"), ".1f"),
         "GB/s": _figure(state["bytes_per_second"] / 1e9, ".3g"),
         "elapsed": format_time(last.get("elapsed", 0)),
-        "time remaining": "unknown" if remaining is None else format_time(remaining),
+        "time remaining": "unknown" if remaining is None else remaining and format_time(remaining),
     }
     return _card(
         state["title"], facts, svg(records, state["tolerance"]), state["plan"].splitlines(), link

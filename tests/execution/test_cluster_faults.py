@@ -6,13 +6,14 @@ import signal
 import subprocess
 import sys
 from contextlib import ExitStack
+from functools import partial
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 from dask.utils import key_split
-from distributed import Client, WorkerPlugin
+from distributed import Client, Status, WorkerPlugin
 
 import rebk_dask as rk
 from rebk_dask.matrix import cache
@@ -188,3 +189,17 @@ def test_separate_commands_reading_from_an_object_store(bucket, s3, rebk, tmp_pa
     assert status == 0
     assert "2 workers" in out
     np.testing.assert_allclose(np.load("x.npy"), np.linalg.lstsq(A, b)[0], atol=1e-8)
+
+
+def test_a_paused_worker_is_passed_over(mortal):
+    def set_status(name, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = False  # or it would resume itself
+        dask_worker.status = Status[name]
+
+    mortal.wait_for_workers(2)
+    paused = [min(mortal.nthreads())]
+    mortal.run(partial(set_status, "paused"), workers=paused)
+    try:
+        assert_solves(rk.solve(A, b, client=mortal), A, b)
+    finally:
+        mortal.run(partial(set_status, "running"), workers=paused)

@@ -81,9 +81,21 @@ def test_a_failed_overwrite_leaves_a_whole_store(method, survivor, bucket, s3, m
 
     with monkeypatch.context() as patch:
         patch.setattr(rk.matrix.location.Location, "call", failing)
-        with pytest.raises(rk.StoreError):
-            rk.prepare(2 * A, url, block_size=30, storage_options=s3, overwrite=True)
+        for _ in range(2):
+            with pytest.raises(rk.StoreError):
+                rk.prepare(2 * A, url, block_size=30, storage_options=s3, overwrite=True)
     np.testing.assert_array_equal(rk.open_matrix(url, storage_options=s3).to_dask(), survivor * A)
     np.testing.assert_array_equal(
         rk.prepare(3 * A, url, storage_options=s3, overwrite=True).to_dask(), 3 * A
     )
+
+
+def test_a_whole_bucket_can_be_the_store(bucket, s3):
+    assert_solves(rk.solve(rk.prepare(A, bucket, storage_options=s3), b), A, b)
+
+
+@pytest.mark.parametrize(
+    "url", ["s3://key:pa/ss@host/A", "s3://token@host/A", "s3://host/A?signature=pass"]
+)
+def test_credentials_in_a_url_are_never_shown(url):
+    assert str(rk.matrix.location.Location.of(url)) == "s3://host/A"

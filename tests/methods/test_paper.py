@@ -149,3 +149,33 @@ def test_importing_does_not_load_numba():
         "import sys, rebk_dask.cli; assert not {'numba', 'matplotlib', 'bokeh'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@stops_short
+def test_a_slow_z_chain_is_not_taken_for_a_finished_one():
+    A = np.random.default_rng(0).standard_normal((1000, 20)) * np.repeat([1, 1e-4], 10)
+    assert not rk.solve(
+        A, A @ np.ones(20), method="rdbk", block_size=(100, 10), max_iter=5000
+    ).converged
+
+
+def test_inconsistency_is_named_under_a_reference_too():
+    A, b = make_system(60, 22)
+    with pytest.warns(rk.ConvergenceWarning):
+        assert (
+            rk.solve(A, b, method="rk", reference=lapack(A, b), atol=1e-5).status == "inconsistent"
+        )
+
+
+def test_z0_is_weighted_like_b():
+    (A, b), weights = make_system(60, 22), np.linspace(1, 4, 60)
+    result = rk.solve(A, b, method="rebk", weights=weights, z0=b)
+    assert_solves(result, np.sqrt(weights)[:, None] * A, np.sqrt(weights) * b)
+
+
+@stops_short
+def test_damping_is_never_made_dense():
+    A, b = make_system(3000, 4)
+    assert "compiled" not in str(
+        rk.solve(A, b, method="rk", damp=1, max_iter=5, memory_limit="20MB").plan
+    )

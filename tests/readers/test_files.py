@@ -36,9 +36,10 @@ def test_every_form_of_matrix_market():
                 expected[row] += complex(*map(float, numbers))
         else:
             general = path.with_name(f"{path.stem}_general.mtx")
-            expected = sparse.coo_array(
-                scipy.io.mmread(general if general.exists() else path)
-            ).toarray()
+            oracle = general if general.exists() else path
+            if path.name == "windows_newlines.mtx":  # bare CRs, which SciPy does not read
+                oracle = path.parents[1] / "eye3.mtx"
+            expected = sparse.coo_array(scipy.io.mmread(oracle)).toarray()
         np.testing.assert_array_equal(read(path)[0], expected, err_msg=path.name)
 
 
@@ -266,3 +267,10 @@ def test_the_command_on_abalone(rebk):
     table = np.loadtxt(path, delimiter=",", usecols=range(1, 9))
     assert json.loads(out)["converged"]
     assert error(np.load("x.npy"), lapack(table[:, :-1], table[:, -1])) < 1e-7
+
+
+def test_packed_values_are_not_taken_as_they_are(tmp_path):
+    with h5py.File(tmp_path / "p.nc", "w") as file:
+        file.create_dataset("A", data=np.ones((3, 2), "i2")).attrs["scale_factor"] = 0.01
+    with pytest.raises(rk.InputError, match="packed.*xarray"):
+        read(tmp_path / "p.nc")

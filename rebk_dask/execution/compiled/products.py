@@ -187,3 +187,15 @@ def sparse_rows(data: Array, indices: Array, indptr: Array, p: Array, w: Array, 
             j = np.uint64(2) * indices[entry]
             g[j] += data[entry] * s
             g[j + np.uint64(1)] += data[entry] * t
+
+
+@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+def squares(tile: Array, rows: Array, columns: Array) -> None:
+    """The sums of squares of a tile's rows and of its columns, from one reading."""
+    for i in range(tile.shape[0]):
+        row, square = tile[i], 0.0
+        for j in range(len(row)):
+            value = np.float64(row[j])
+            square += value * value
+            columns[j] += value * value
+        rows[i] = square

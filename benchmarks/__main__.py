@@ -1,0 +1,34 @@
+"""Run benchmarks, and print their tables in Markdown. Nothing else should be running."""
+
+import argparse
+import platform
+import tempfile
+
+import psutil
+
+from benchmarks import cluster, ingest, others, small_blocks, speed
+
+SECTIONS = {
+    "speed": speed.main,
+    "large": speed.large,
+    "others": others.main,
+    "scaling": others.scaling,
+    "cluster": cluster.main,
+    "ingest": ingest.main,
+    "small-blocks": small_blocks.main,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("make bench ARGS=", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of: {', '.join(SECTIONS)} (default: speed)")
+    parser.add_argument("--large", action="store_true", help="add the 34 GB rows")
+    parser.add_argument("--folder", help="where to put the stores (default: the temporary folder)")
+    arguments = parser.parse_args()
+    names = (arguments.sections or ["speed"]) + ["large"] * arguments.large
+    if unknown := set(names) - SECTIONS.keys():
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    memory = psutil.virtual_memory().total / 1e9
+    print(f"{psutil.cpu_count()} cores, {memory:.0f} GB, {platform.system()} {platform.machine()}")
+    for name in names:
+        with tempfile.TemporaryDirectory(prefix="rebk-bench-", dir=arguments.folder) as folder:
+            SECTIONS[name](folder)

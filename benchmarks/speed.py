@@ -1,0 +1,135 @@
+"""Us beside each peer."""
+
+import os
+import shutil
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from scipy.sparse.linalg import lsmr, lsqr
+
+from benchmarks import contestants, workloads
+from benchmarks.harness import ACCURACY, forget, isolated, print_table, read_seconds
+
+LARGE_SHAPE = 1048576, 4096
+HEADING = [
+    *("workload", "peer", "ours, s", "peer, s", "ratio", "target"),
+    *("our error", "peer's error", "our passes", "our peak, MB", "share of read limit"),
+]
+
+
+class Table:
+    def __init__(self):
+        self.entries = []
+
+    def add(self, workload, peer, ours, theirs, target, read=None):
+        """``read`` is the time of one plain read of the matrix."""
+        ratio = theirs.seconds / ours.seconds
+        met = ratio >= target and max(ours.error, theirs.error) <= ACCURACY
+        row = [
+            *(workload, peer, f"{ours.seconds:.3g}", f"{theirs.seconds:.3g}", f"{ratio:.1f}×"),
+            *(
+                f"{target:g}×{'' if met else ', **missed**'}",
+                f"{ours.error:.0e}",
+                f"{theirs.error:.0e}",
+            ),
+            *(f"{ours.passes:.1f}", f"{ours.peak / 1e6:.0f}"),
+            "" if read is None else f"{read * ours.passes / ours.seconds:.0%}",
+        ]
+        self.entries.append((row, ratio, target))
+        print(*row, theirs.note, sep=" | ", file=sys.stderr, flush=True)
+
+    def show(self, name):
+        rows, ratios, targets = zip(*self.entries, strict=True)
+        print_table(HEADING, rows)
+        figure = Figure((8, 1 + 0.55 * len(rows)), layout="constrained")
+        axes, labels = figure.subplots(), [f"{row[0]}\nagainst {row[1]}" for row in rows]
+        axes.bar_label(axes.barh(labels, ratios, color="#2f7fdb"), fmt="%.1f×", padding=3)
+        axes.plot(targets, labels, "k|", markersize=22, label="target")
+        axes.set(xscale="log", xlim=(0.8, 2 * max(ratios)), xlabel="the peer's time over ours")
+        axes.invert_yaxis()
+        axes.legend()
+        Path("results").mkdir(exist_ok=True)
+        figure.savefig(f"results/{name}.png", dpi=100)
+
+
+def _first_calls(work, folder):
+    """In a new process: with an empty cache of compiled kernels, and then with a full one."""
+    os.environ["NUMBA_CACHE_DIR"] = str(Path(folder, "numba"))
+    seconds = [isolated(contestants.ours, work, repeats=1).seconds for _ in range(2)]
+    del os.environ["NUMBA_CACHE_DIR"]
+    print(f"\nFirst call ever: {seconds[0]:.1f} s. First call in a process: {seconds[1]:.1f} s.")
+
+
+def main(folder):
+    table, name = Table(), "131072×2048 Gaussian store"
+    work = workloads.dense(folder, "gaussian")
+    os.sync()
+    print(f"\nprepare, with generating A: {work.prepared.seconds:.1f} s.")
+    _first_calls(work, folder)
+    read = min(read_seconds(work.path, direct=False) for _ in range(3))
+    ours, lsqr_on_threads = (
+        isolated(contestants.ours, work),
+        isolated(contestants.lsqr_over_dask, work),
+    )
+    table.add(name, "LSQR over Dask", ours, lsqr_on_threads, 12, read)
+    table.add(
+        name,
+        "normal equations in Dask",
+        ours,
+        isolated(contestants.normal_equations, work),
+        3,
+        read,
+    )
+    ours = isolated(contestants.ours, work, memory_limit="256MB")
+    table.add("the same, within 256 MB", "LSQR over Dask", ours, lsqr_on_threads, 6, read)
+
+    ours, peer = (
+        isolated(contestants.ours, work, workers=2),
+        isolated(contestants.lsqr_over_dask, work, 2),
+    )
+    table.add("the same, on two workers", "LSQR over Dask there", ours, peer, 10, read)
+    ours = isolated(contestants.ours, work, workers=2, worker_memory="700MB", repeats=2)
+    table.add(f"two workers of 700 MB ({ours.note})", "LSQR over Dask there", ours, peer, 5, read)
+
+    ours, peer = (
+        isolated(contestants.ours, work, in_memory=True, repeats=6),
+        isolated(contestants.scipy_in_memory, work, lsqr),
+    )
+    table.add("the same, as a NumPy array", "SciPy LSQR in RAM", ours, peer, 1.2)
+    shutil.rmtree(work.path)
+
+    work = workloads.dense(folder, "hard", kappa=1e6)
+    os.sync()
+    ours, peer = isolated(contestants.ours, work, repeats=2), isolated(contestants.dask_lstsq, work)
+    table.add("the same shape, κ = 1e6", "dask.array.linalg.lstsq", ours, peer, 6, read)
+    shutil.rmtree(work.path)
+
+    work = workloads.random_sparse(folder, 1_500_000, 150_000, 15)
+    ours, peer = isolated(contestants.ours, work), isolated(contestants.scipy_in_memory, work, lsmr)
+    table.add("sparse 1,500,000×150,000", "SciPy LSMR", ours, peer, 1.5)
+    table.show("speed")
+
+
+def large(folder):
+    needed = 1.1 * 8 * LARGE_SHAPE[0] * LARGE_SHAPE[1]
+    if shutil.disk_usage(folder).free < needed:
+        sys.exit(f"The large store needs {needed / 1e9:.0f} GB of disk. Choose another --folder.")
+    work = replace(workloads.dense(folder, "large", LARGE_SHAPE, memory_limit="2GB"), cold=True)
+    print(
+        f"\nprepare, with generating A: {work.prepared.seconds:.0f} s, "
+        f"{work.prepared.peak / 1e6:.0f} MB."
+    )
+    forget(work.path)
+    read = read_seconds(work.path, direct=True)
+    ours = isolated(contestants.ours, work, repeats=1, memory_limit="2GB")
+    per_pass = ours.seconds / ours.passes
+    print(
+        f"A pass takes {per_pass:.1f} s, {per_pass / read:.2f}× "
+        f"a direct read of {read:.1f} s (target 1.3×).",
+        flush=True,
+    )
+    table, peer = Table(), isolated(contestants.lsqr_over_dask, work)
+    table.add("1048576×4096 store, within 2 GB", "LSQR over Dask", ours, peer, 3.5, read)
+    table.show("large")
