@@ -40,12 +40,21 @@ def rank_cutoff(shape: tuple[int, int], dtype: Any) -> float:
     return max(EPS * max(shape), 8 * float(np.finfo(dtype).eps) * (np.finfo(dtype).bits == 32))
 
 
+def aligned_zeros(count: int, dtype: Any = np.float64) -> Array:
+    """Zeros that start on a cache line."""
+    space = np.zeros(count + 8, dtype)
+    start = -space.ctypes.data % 64 // space.itemsize
+    return space[start : start + count]
+
+
 def adjoint(tile: Tile) -> Tile:
     return tile.conj().T if tile.dtype.kind == "c" else tile.T
 
 
 def inner(left: Array, right: Array) -> Array:
     """The real inner product of each column of ``left`` with that of ``right``."""
+    if left.ndim == 2 and left.shape[1] <= 4 and len(left) > 1000:  # einsum crawls along short rows
+        return np.array([(a.conj() @ b).real for a, b in zip(left.T, right.T, strict=True)])
     return np.einsum("i...,i...->...", left.conj(), right).real
 
 

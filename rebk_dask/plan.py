@@ -302,7 +302,8 @@ class Planner:
 
     def _diagonal(self, wide: bool, x: Array, uniform: bool = False) -> OneBlock:
         scale = self._scale(wide)
-        uniform = uniform or scale.max() / 2 <= scale[scale > 0].min()
+        # Scaling would have to be undone if A has a null space, so it must have something to gain.
+        uniform = uniform or scale.max() / 1.3 <= scale[scale > 0].min()
         metric, probe = Factor.diagonal(scale, uniform), Probe.start(self.system, scale)
         return OneBlock(
             x=x, wide=wide, metric=metric, probe=probe, keeps_range=wide or bool(uniform)

@@ -3,12 +3,13 @@
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from rebk_dask import numeric
-from rebk_dask.execution.products import COMPILED_BYTES, both_products
+from rebk_dask.execution.products import COMPILED_BYTES, BothProducts, unsigned
 from rebk_dask.matrix.norms import Norms, tile_norms
 from rebk_dask.matrix.panel import Panel
 from rebk_dask.matrix.tiled import TiledMatrix
@@ -49,7 +50,7 @@ def widened(v: Array | None, rows: slice, like: Array) -> Array:
 class NormalProduct:
     product: Array
     lengths: Array
-    kept: list[Array] = field(default_factory=list)
+    kept: list[Array]
 
 
 def normal_product(
@@ -61,21 +62,20 @@ def normal_product(
     strips_held: int,
     keep: bool,
 ) -> NormalProduct:
-    count, compiled = p.shape[1], matrix.nbytes >= COMPILED_BYTES
-    p = np.ascontiguousarray(p, double(p.dtype, matrix.dtype))
-    total = total or NormalProduct(np.zeros(p.shape, p.dtype), np.zeros(count))
-    if compiled and matrix.source.sparse and p.shape[1] == 1 and p.dtype.kind == "f":
-        p = np.pad(p, ((0, 0), (0, 1)))  # the sparse kernel takes a pair
-    g = np.zeros_like(p)
+    p = p.astype(double(p.dtype, matrix.dtype), copy=False)
+    products, lengths, kept = BothProducts(p), np.zeros(p.shape[1]), []
     for panel, rows in panels(matrix, strips, strips_held > 0, strips_held > 1 and matrix.waits):
         w = widened(v, rows, p)
-        both_products(panel, p, w, g)
-        total.lengths = np.hypot(total.lengths, numeric.norms(w)[:count])
+        products.add(panel, w)
+        lengths = np.hypot(lengths, numeric.norms(w))
         if keep:
-            total.kept.append(w[:, :count])
+            kept.append(w)
         del panel  # before the next strip is read
-    total.product = total.product + g[:, :count]
-    return total
+    if total is None:
+        return NormalProduct(products.total(), lengths, kept)
+    return NormalProduct(
+        total.product + products.total(), np.hypot(total.lengths, lengths), total.kept + kept
+    )
 
 
 def norms(total: Norms | None, matrix: TiledMatrix, strips: range, v: None) -> Norms:
@@ -99,14 +99,22 @@ def norms(total: Norms | None, matrix: TiledMatrix, strips: range, v: None) -> N
 
 def _quick_norms(tile: Tile) -> Norms | None:
     """From one compiled reading, unless a square is not safely within range."""
-    if not isinstance(tile, np.ndarray) or tile.dtype.kind != "f":
+    if tile.dtype.kind != "f":
         return None
-    if not tile.flags.c_contiguous:
-        flipped = _quick_norms(tile.T) if tile.flags.f_contiguous else None
-        return flipped and flipped.transposed
-    from rebk_dask.execution.compiled.products import squares
+    from rebk_dask.execution.compiled.products import sparse_squares, squares
 
+    is_sparse = sparse.issparse(tile)
+    flip = not (tile.format == "csr" if is_sparse else tile.flags.c_contiguous)
+    tile = tile.T if flip else tile
     rows, columns = np.zeros(tile.shape[0]), np.zeros(tile.shape[1])
-    squares(tile, rows, columns)
-    safe = rows.max() < 1e280 and not (tile[rows < 1e-280].any() or tile[:, columns < 1e-280].any())
-    return Norms(np.sqrt(rows), np.sqrt(columns)) if safe else None
+    if is_sparse:
+        vanished = sparse_squares(*unsigned(tile), rows, columns) < 1e-280
+    elif tile.flags.c_contiguous:
+        squares(tile, rows, columns)
+        vanished = tile[rows < 1e-280].any() or tile[:, columns < 1e-280].any()
+    else:
+        return None
+    if vanished or not rows.max() < 1e280:
+        return None
+    found = Norms(np.sqrt(rows), np.sqrt(columns))
+    return found.transposed if flip else found

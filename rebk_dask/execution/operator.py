@@ -20,6 +20,7 @@ from rebk_dask.numeric import Array
 TASK_BYTES = 2**29
 #: Less than this is not worth a second local thread.
 PARALLEL_BYTES = 2**22
+_LOOSE_PARTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +55,15 @@ class Operator:
     def holds_strips(self) -> bool:
         return self.strips_held > 0
 
-    def shares(self, weights: Array, per_worker: bool = False) -> list[tuple[Home, range]]:
+    def shares(
+        self, weights: Array, per_worker: bool = False, loose: bool = False
+    ) -> list[tuple[Home, range]]:
         """Who works on which strips. The same strips go to the same worker in every pass."""
         slots = self.runner.slots
         if not self.runner.distributed and weights.sum() < PARALLEL_BYTES:
             slots = slots[:1]
+        elif loose and not self.runner.distributed:
+            slots = slots * _LOOSE_PARTS
         shares = [
             pair for pair in zip(slots, share_out(weights, len(slots)), strict=True) if pair[1]
         ]
@@ -78,17 +83,19 @@ class Operator:
         merge: Callable[[Any, Any], Any] | None = None,
         per_worker: bool = False,
         task_bytes: float = TASK_BYTES,
+        loose: bool = False,
     ) -> list[Any]:
         """One pass of ``total = kernel(total, matrix, strips, part of v, *args)``.
 
         Each thread's total starts as None and may be changed in place. Returns the totals in the
-        order of the rows, or with ``merge`` a single one.
+        order of the rows, or with ``merge`` a single one. With ``loose``, local threads
+        take several totals each, so that a faster thread takes more.
         """
         rows, columns = self.matrix.grid
 
         def build(graph: Graph) -> list[Any]:
             totals = []
-            for home, strips in self.shares(self.strip_bytes, per_worker):
+            for home, strips in self.shares(self.strip_bytes, per_worker, loose):
                 weights, total = self.strip_bytes[strips.start : strips.stop], None
                 for run in filter(None, share_out(weights, ceil((weights.sum() + 1) / task_bytes))):
                     group = strips[run.start : run.stop]
@@ -116,7 +123,11 @@ class Operator:
         Both products come from one read of each strip. Columns missing from v are zero.
         """
         hold = self.strips_held
-        totals = self.fold(name, kernels.normal_product, p, hold, keep, v=v)
+        # A total that is small beside its work may as well be one of many.
+        loose = self.matrix.nbytes > 2000 * len(self.runner.slots) * _LOOSE_PARTS * p.nbytes
+        totals = self.fold(
+            name, kernels.normal_product, p, hold, keep, v=v, loose=loose and not self.matrix.waits
+        )
         self.runner.fetched += 0 if hold else self.matrix.nbytes
         w = np.concatenate([part for total in totals for part in total.kept] or [p[:0]])
         product = totals[0].product

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.matrix.panel import Panel, multiply
-from rebk_dask.numeric import Array
+from rebk_dask.numeric import Array, Tile, aligned_zeros
 
 #: For a smaller matrix, loading numba takes longer than it could save.
 COMPILED_BYTES = 2**24
@@ -54,9 +54,7 @@ def _table(panel: Panel, vectors: Array) -> _Table | None:
 def _in_rows(length: int, vectors: Array | None = None) -> Array:
     """Two columns as two rows, aligned for vector loads and off the strides that alias in cache."""
     stride = (length + 7) // 8 * 8 + 40
-    space = np.zeros(2 * stride + 8)
-    start = -space.ctypes.data % 64 // 8
-    rows = space[start : start + 2 * stride].reshape(2, stride)[:, :length]
+    rows = aligned_zeros(2 * stride).reshape(2, stride)[:, :length]
     if vectors is not None:
         rows[: vectors.shape[1]] = vectors.T
     return rows
@@ -64,7 +62,7 @@ def _in_rows(length: int, vectors: Array | None = None) -> Array:
 
 def _pairs(*vectors: Array) -> Iterator[list[Array]]:
     """Views of the same two real columns of each."""
-    real = [array.view(np.float64) for array in vectors]
+    real = [array.view(np.float64) if array.dtype.kind == "c" else array for array in vectors]
     for first in range(0, real[0].shape[1], 2):
         yield [array[:, first : first + 2] for array in real]
 
@@ -92,48 +90,86 @@ def adjoint_times(panel: Panel, u: Array) -> Array:
     return _product(table, u, panel.shape[1], not table.by_rows)
 
 
-def both_products(panel: Panel, p: Array, w: Array, g: Array) -> None:
-    """w += B p, then g += Bᴴ w, in place, for a panel B that is one strip."""
-    if (table := _table(panel, p)) is not None:
-        _both_dense(table, p, w, g)
-    elif not _both_sparse(panel, p, w, g):
-        w += panel.times(p)
-        if panel.dtype.kind == "c":
-            g += panel.adjoint_times(w)
-            return
-        for _, columns, tile in panel.pieces():
-            g[columns] += multiply(tile.T, w)
+def unsigned(tile: Tile) -> tuple[Array, Array, Array]:
+    """A CSR tile's arrays. Unsigned indices spare numba its test for negative ones."""
+    return (
+        tile.data,
+        tile.indices.view(f"u{tile.indices.itemsize}"),
+        tile.indptr.view(f"u{tile.indptr.itemsize}"),
+    )
 
 
-def _both_dense(table: _Table, p: Array, w: Array, g: Array) -> None:
-    from rebk_dask.execution.compiled import products
+class BothProducts:
+    """For one strip B after another: w += B p, and then g += Bᴴ w.
 
-    for p_pair, w_pair, g_pair in _pairs(p, w, g):
-        given, long, short = _in_rows(len(p), p_pair), _in_rows(len(w), w_pair), _in_rows(len(g))
-        if table.by_rows:
-            products.by_rows(table.tiles, table.like, given, long, short)
-        else:
-            span = max(256, _CACHE_BYTES // (8 * len(p)) // 8 * 8)
-            for first in range(0, len(w), span):  # so that the second product finds it in cache
-                part = table.tiles.copy()
-                part[:, 0] += first * table.like.itemsize
-                part[:, 2], part[:, 3] = first, min(span, len(w) - first)
-                products.axpys(part, table.like, given, long)
-                products.dots(part, table.like, long, short)
-        w_pair[:] = long[: w_pair.shape[1]].T
-        g_pair += short[: g_pair.shape[1]].T
+    Each kind of kernel has p and its part of g in its own layout, which is made once.
+    """
+
+    def __init__(self, p: Array) -> None:
+        self._p = p if p.dtype.kind == "f" else np.ascontiguousarray(p)
+        self._g = np.zeros(p.shape, p.dtype)
+        self._dense: list[tuple[Array, Array]] = []
+        self._slots: list[Array] = []
+
+    def add(self, panel: Panel, w: Array) -> None:
+        if (table := _table(panel, self._p)) is not None:
+            self._add_dense(table, w)
+        elif not self._add_sparse(panel, w):
+            w += panel.times(self._p)
+            if panel.dtype.kind == "c":
+                self._g += panel.adjoint_times(w)
+                return
+            for _, columns, tile in panel.pieces():
+                self._g[columns] += multiply(tile.T, w)
+
+    def total(self) -> Array:
+        """g. Call it once, at the end."""
+        for (g,), (_, rows) in zip(_pairs(self._g), self._dense, strict=False):
+            g += rows[: g.shape[1]].T
+        for (g,), slots in zip(_pairs(self._g), self._slots, strict=False):
+            for column in range(g.shape[1]):
+                g[:, column] += slots[:, 2 + column]
+        return self._g
+
+    def _add_dense(self, table: _Table, w: Array) -> None:
+        from rebk_dask.execution.compiled import products
+
+        n = len(self._p)
+        self._dense = self._dense or [(_in_rows(n, p), _in_rows(n)) for (p,) in _pairs(self._p)]
+        for (p, g), (pair,) in zip(self._dense, _pairs(w), strict=True):
+            rows = _in_rows(len(w), pair)
+            if table.by_rows:
+                products.by_rows(table.tiles, table.like, p, rows, g)
+            else:
+                span = max(256, _CACHE_BYTES // (8 * n) // 8 * 8)
+                for first in range(0, len(w), span):  # so that the second product finds it in cache
+                    part = table.tiles.copy()
+                    part[:, 0] += first * table.like.itemsize
+                    part[:, 2], part[:, 3] = first, min(span, len(w) - first)
+                    products.axpys(part, table.like, p, rows)
+                    products.dots(part, table.like, rows, g)
+            pair[:] = rows[: pair.shape[1]].T
+
+    def _add_sparse(self, panel: Panel, w: Array) -> bool:
+        if not (panel.sparse and panel.held and _compiles(panel, self._p)):
+            return False
+        (_, _, tile), *others = panel.held
+        if others or tile.format != "csr" or not tile.nnz:
+            return False
+        from rebk_dask.execution.compiled import products
+
+        self._slots = self._slots or [_slots(p) for (p,) in _pairs(self._p)]
+        for slots, (pair,) in zip(self._slots, _pairs(w), strict=True):
+            both = pair if pair.shape[1] == 2 and pair.flags.c_contiguous else _slots(pair, 2)
+            products.sparse_rows(*unsigned(tile), slots, both)
+            for column in range(pair.shape[1] * (both is not pair)):
+                pair[:, column] = both[:, column]
+        return True
 
 
-def _both_sparse(panel: Panel, p: Array, w: Array, g: Array) -> bool:
-    if not (panel.sparse and panel.held and _compiles(panel, p)) or p[0].nbytes != 16:
-        return False
-    (_, columns, tile), *others = panel.held
-    if others or tile.format != "csr":
-        return False
-    from rebk_dask.execution.compiled import products
-
-    # Unsigned indices spare numba its test for negative ones.
-    indices, indptr = (index.view(f"u{index.itemsize}") for index in (tile.indices, tile.indptr))
-    vectors = (array.view(np.float64).reshape(-1) for array in (p[columns], w, g[columns]))
-    products.sparse_rows(tile.data, indices, indptr, *vectors)
-    return True
+def _slots(vectors: Array, width: int = 4) -> Array:
+    """These columns and then zeros, in rows that never straddle a cache line."""
+    slots = aligned_zeros(len(vectors) * width).reshape(-1, width)
+    for column in range(vectors.shape[1]):
+        slots[:, column] = vectors[:, column]
+    return slots

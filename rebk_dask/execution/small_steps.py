@@ -11,7 +11,7 @@ from rebk_dask.execution.graph import Graph
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.panel import Panel
 from rebk_dask.matrix.tiled import TiledMatrix
-from rebk_dask.numeric import Array, adjoint
+from rebk_dask.numeric import Array, adjoint, aligned_zeros
 
 
 def run_small_steps(
@@ -41,9 +41,7 @@ def run_small_steps(
 def _zeros(count: int, length: int, dtype: np.dtype) -> Array:
     """Rows that are aligned, and a whole number of the compiler's unrolled loops long."""
     length = -(-length // 16) * 16
-    space = np.zeros(count * length + 8, dtype)
-    start = -space.ctypes.data % 64 // space.itemsize
-    return space[start : start + count * length].reshape(count, length)
+    return aligned_zeros(count * length, dtype).reshape(count, length)
 
 
 def _padded(rows: Array) -> Array:

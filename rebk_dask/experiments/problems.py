@@ -3,12 +3,15 @@
 They follow Du, Si and Sun: b = Ax + r, with x standard normal and r in the null space of Aᵀ.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
+from dask.system import CPU_COUNT
 from scipy import linalg, sparse
 
 from rebk_dask.errors import InputError
@@ -17,6 +20,7 @@ from rebk_dask.options import number, whole_number
 
 _LARGEST_IN_MEMORY = 2**30
 _STRIP_BYTES = 2**24
+_THREADS = min(CPU_COUNT, 4)
 
 
 class Problem(NamedTuple):
@@ -133,11 +137,18 @@ class _Gaussian:
             linalg.blas.dger(-1.0, self.along_r, r, a=strip.T, overwrite_a=True)
         return strip
 
+    def _each(self, term: Callable[[Array, slice], Array]) -> Iterator[Array]:
+        """In order. A few strips are drawn at a time, since drawing is the slow part."""
+        with ThreadPoolExecutor(_THREADS) as pool:
+            for first in range(0, len(self.starts), 2 * _THREADS):
+                some = self.starts[first : first + 2 * _THREADS]
+                yield from pool.map(lambda start: term(self.strip(start), self._rows(start)), some)
+
     def total(self, term: Callable[[Array, slice], Array]) -> Array:
-        return sum(term(self.strip(start), self._rows(start)) for start in self.starts)  # type: ignore[return-value]
+        return reduce(np.add, self._each(term))
 
     def times(self, x: Array) -> Array:
-        return np.concatenate([self.strip(start) @ x for start in self.starts])
+        return np.concatenate(list(self._each(lambda strip, rows: strip @ x)))
 
     def adjoint_times(self, y: Array) -> Array:
         return self.total(lambda strip, rows: y[rows] @ strip)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import InputError
+from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.store_writer import StoreWriter
 from rebk_dask.numeric import Array, Tile
@@ -124,13 +125,19 @@ class SparseAssembler:
         if not entries.nnz:
             return
         height, width = self._writer.tile_shape
-        rows, columns = entries.row + np.int64(row), entries.col + np.int64(column)
-        i, j = rows // height, columns // width
+        # Narrow integers where they suffice, since dividing them is several times faster.
+        kind = (
+            np.int32
+            if max(row + piece.shape[0], column + piece.shape[1], height, width) < 2**31
+            else np.int64
+        )
+        rows, columns = entries.row + kind(row), entries.col + kind(column)
+        i, j = rows // kind(height), columns // kind(width)
         across = int(j.max()) + 1
         places = i * across + j
         parts = [
-            (rows - i * height).astype(self._index),
-            (columns - j * width).astype(self._index),
+            (rows - i * height).astype(self._index, copy=False),
+            (columns - j * width).astype(self._index, copy=False),
             cast(entries.data, self._writer.dtype),
         ]
         if (places[1:] < places[:-1]).any():
@@ -172,7 +179,11 @@ class SparseAssembler:
 
     def finish(self, shape: tuple[int, int]) -> None:
         heights, widths = (side.sizes for side in regular_grid(shape, self._writer.tile_shape))
-        for i, j in np.ndindex(len(heights), len(widths)):
+
+        def write(place: tuple[int, ...]) -> None:
+            i, j = place
             rows, columns, values = map(np.concatenate, zip(*self._runs((i, j)), strict=True))
             tile = sparse.csr_array((values, (rows, columns)), shape=(heights[i], widths[j]))
             self._writer.write(i, j, tile)
+
+        in_parallel(write, np.ndindex(len(heights), len(widths)), threads=2)

@@ -64,7 +64,8 @@ class ArrayTiles(TileSource):
     def __init__(self, array: Array, memory_limit: int) -> None:
         nbytes = array.size * storage_dtype(array.dtype).itemsize
         shape = array.shape[0], array.shape[1]
-        super().__init__(regular_grid(shape, strip_shape(shape, nbytes, memory_limit)), array.dtype)
+        sizes = strip_shape(shape, nbytes, memory_limit, views=True)
+        super().__init__(regular_grid(shape, sizes), array.dtype)
         self.array = array
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
@@ -84,10 +85,11 @@ class SparseTiles(TileSource):
         grid = regular_grid(shape, strip_shape(shape, nbytes, memory_limit))
         counts = np.diff(self.matrix.indptr[grid[self.axis].bounds]).astype(np.int64)
         super().__init__(grid, matrix.dtype, np.expand_dims(counts, 1 - self.axis))
+        strips = (csr_rows(self.matrix, grid[self.axis].span(k)) for k in range(len(counts)))
+        self._strips = [strip.T if self.axis else strip for strip in strips]
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
-        strip = csr_rows(self.matrix, self.grid[self.axis].span(j if self.axis else i))
-        return strip.T if self.axis else strip
+        return self._strips[i + j]
 
 
 class HeldTiles(TileSource):

@@ -33,11 +33,15 @@ def dense_tile_shape(shape: tuple[int, int], itemsize: int, memory_limit: int) -
     return _oriented(shape, along, across)
 
 
-def strip_shape(shape: tuple[int, int], nbytes: float, memory_limit: int) -> tuple[int, int]:
+def strip_shape(
+    shape: tuple[int, int], nbytes: float, memory_limit: int, views: bool = False
+) -> tuple[int, int]:
     """Tiles that span the short side: for sparse matrices, and for arrays that lie in one piece."""
     long, short = max(shape), min(shape)
     # Each strip yields vectors as long as the short side, which should be small beside it.
     wanted = max(TILE_BYTES, 64 * short, min(nbytes / _STRIPS, 4 * TILE_BYTES))
+    if views:  # which cost nothing but the calls that handle them
+        wanted = max(wanted, min(nbytes / (2 * _STRIPS), _STRIP_BYTES))
     along = _even(long, min(wanted, memory_limit / 16) * long / max(nbytes, 1))
     return _oriented(shape, along, short)
 

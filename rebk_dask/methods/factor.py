@@ -36,7 +36,11 @@ class Factor:
         return self.P[:, None] * h if self.P.ndim == 1 else self.P @ h
 
     def reduce(self, g: Array) -> Array:
-        return self.P[:, None] * g if self.P.ndim == 1 else adjoint(adjoint(g) @ self.P)
+        return (
+            self.P[:, None] * np.asfortranarray(g)
+            if self.P.ndim == 1
+            else adjoint(adjoint(g) @ self.P)
+        )
 
     def errors(self, h: Array, smallest: float) -> Array:
         """The error of an x whose gradient g has Pᴴg = h."""

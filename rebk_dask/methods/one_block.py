@@ -112,7 +112,7 @@ class OneBlock(Stage):
 
     def _step(self, system: System, cycle: Recurrence, columns: Array) -> None:
         k, chain = self.x.shape[1], "x" if self.wide else "z"
-        p = self.metric.expand(cycle.direction[:, columns])
+        p = self.metric.expand(cycle.direction.T[columns].T)
         # A wide x is formed only between cycles, unless its true error is wanted at each step.
         follow = self.wide and system.reference is not None
         product, lengths, w = self._operator(system).normal(f"{chain}-step", p, keep=follow)

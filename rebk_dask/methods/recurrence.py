@@ -22,9 +22,11 @@ class Recurrence:
 
     @classmethod
     def begin(cls, h: Array, unknowns: int, floor: Array) -> "Recurrence":
-        correction = np.zeros((unknowns, h.shape[1]), h.dtype)
+        # By columns, because NumPy is slow along rows of one or two.
+        h = np.array(h, order="F")
+        correction = np.zeros((unknowns, h.shape[1]), h.dtype, order="F")
         response = np.outer([1.0, 0.0], np.ones(h.shape[1]))
-        return cls(h.copy(), h.copy(), correction, np.zeros(h.shape[1]), norms(h), floor, response)
+        return cls(h, h.copy("F"), correction, np.zeros(h.shape[1]), norms(h), floor, response)
 
     @property
     def can_go_on(self) -> Array:
@@ -34,14 +36,16 @@ class Recurrence:
 
     def update(self, columns: Array, p: Array, curvature: Array, product: Array) -> Array:
         """Step along p = P·direction, given ‖Bp‖² and Pᴴ BᴴB p. Returns the step lengths."""
-        h = self.h[:, columns]
+        # Views where all columns move, since picking some copies them slowly.
+        some = slice(None) if len(columns) == self.h.shape[1] else columns
+        h = self.h[:, some]
         square = inner(h, h)
         alpha = ratio(square, curvature)
         h -= alpha * product
         beta = ratio(inner(h, h), square)
-        self.h[:, columns] = h
-        self.direction[:, columns] = h + beta * self.direction[:, columns]
-        self.correction[:, columns] += alpha * p
+        self.h[:, some] = h
+        self.direction[:, some] = h + beta * self.direction[:, some]
+        self.correction[:, some] += alpha * p
         self.energy[columns] += alpha * square
         along, moved = self.null_response[:, columns]
         self.null_response[:, columns] = 1 + beta * along, moved + alpha * along

@@ -7,7 +7,7 @@ block is new to it, so the block's residual shows honestly when further steps ha
 import numpy as np
 
 from rebk_dask.execution.graph import Graph
-from rebk_dask.execution.products import both_products
+from rebk_dask.execution.products import BothProducts
 from rebk_dask.matrix.panel import Panel
 from rebk_dask.matrix.tiled import TiledMatrix
 from rebk_dask.methods import order
@@ -48,12 +48,12 @@ def _steps(A: TiledMatrix, strips: list[int], b: Array) -> tuple[Array, int]:
     """The best x, and how many strips were read."""
     x = np.zeros((A.shape[1], b.shape[1]), b.dtype)
     best, least = x, np.full(b.shape[1], np.inf)
-    move, squares, b_squares, height = np.zeros_like(x), 0.0, 0.0, 0
+    products, squares, b_squares, height = BothProducts(-x), 0.0, 0.0, 0
     for count, strip in enumerate(strips, 1):
         rows = A.grid[0].span(strip)
         r = b[rows].copy()
         b_squares += inner(r, r)
-        both_products(Panel(A, rows), -x, r, move)
+        products.add(Panel(A, rows), r)
         squares, height = squares + inner(r, r), height + len(r)
         if height < A.shape[1]:
             continue
@@ -62,6 +62,7 @@ def _steps(A: TiledMatrix, strips: list[int], b: Array) -> tuple[Array, int]:
         if not better.any():
             return best, count
         best, least = np.where(better, x, best), np.where(better, share, least)
+        move = products.total()
         x = x + move * ratio(squares, inner(move, move))
-        move, squares, b_squares, height = np.zeros_like(x), 0.0, 0.0, 0
+        products, squares, b_squares, height = BothProducts(-x), 0.0, 0.0, 0
     return best, len(strips)

@@ -8,6 +8,8 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import size_text
@@ -28,6 +30,11 @@ _MARKS = {
 def run_bytes(budget: int) -> int:
     """How much text to parse at a time."""
     return max(2**12, min(budget // 16, 2**23))
+
+
+def count_lines(run: bytes) -> int:
+    """Several times faster than ``bytes.count``."""
+    return int(np.count_nonzero(np.frombuffer(run, np.uint8) == ord("\n")))
 
 
 def _wide_encoding(start: bytes) -> str | None:
@@ -131,7 +138,7 @@ class TextFile:
             if quoted and not self._ended and b'"' in self._buffer:
                 end = self._end_outside_quotes(end)
             run, self._buffer = self._buffer[:end], self._buffer[end:]
-            first, self.line_number = self.line_number + 1, self.line_number + run.count(b"\n")
+            first, self.line_number = self.line_number + 1, self.line_number + count_lines(run)
             yield first, run
             if quoted and self._buffer and not self._ended:
                 self._buffer += self._normalised(self._read_raw(count))

@@ -11,10 +11,11 @@ from scipy import sparse
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.stream import Sink, Stream, check_shape
 from rebk_dask.numeric import Array
 from rebk_dask.readers.context import Context
-from rebk_dask.readers.lines import TextFile, run_bytes
+from rebk_dask.readers.lines import TextFile, count_lines, run_bytes
 from rebk_dask.readers.number_lines import is_plain
 from rebk_dask.readers.regions import deliver_flat
 
@@ -79,10 +80,13 @@ def open_matrix_market(location: Location, context: Context) -> Stream:
     mirror = _MIRRORS[header.symmetry]
 
     def feed(sink: Sink, budget: int) -> None:
-        done = 0
-        for first_line, run in text.runs(run_bytes(budget)):
-            rows, columns, values = _parse(text, header, first_line, run)
-            if done + len(values) > header.entries:
+        counts: list[int] = []
+
+        def deliver(numbered_run: tuple[int, bytes]) -> None:
+            rows, columns, values = _parse(text, header, *numbered_run)
+            done = sum(counts)
+            counts.append(len(values))
+            if sum(counts) > header.entries:
                 raise InputError(
                     f"{location} holds more than the {header.entries} entries it declares."
                 )
@@ -94,17 +98,15 @@ def open_matrix_market(location: Location, context: Context) -> Stream:
                 sink(0, 0, sparse.coo_array((values, (rows, columns)), shape=header.shape))
                 if mirror is not None:
                     off = rows != columns
-                    sink(
-                        0,
-                        0,
-                        sparse.coo_array(
-                            (mirror(values[off]), (columns[off], rows[off])), shape=header.shape
-                        ),
-                    )
-            done += len(values)
-        if done < header.entries:
+                    mirrored = mirror(values[off]), (columns[off], rows[off])
+                    sink(0, 0, sparse.coo_array(mirrored, shape=header.shape))
+
+        # In the array form a value's place follows from all those before it.
+        in_parallel(deliver, text.runs(run_bytes(budget)), threads=2 if header.coordinate else 1)
+        if sum(counts) < header.entries:
             raise InputError(
-                f"{location} is truncated: it declares {header.entries} entries, and holds {done}."
+                f"{location} is truncated: it declares {header.entries} entries, "
+                f"and holds {sum(counts)}."
             )
 
     is_sparse = header.coordinate or mirror is not None
@@ -134,7 +136,7 @@ def _parse(text: TextFile, header: _Header, first_line: int, run: bytes) -> tupl
 
 
 def _parse_plain(header: _Header, run: bytes) -> tuple[Array, ...]:
-    count = run.count(b"\n")
+    count = count_lines(run)
     field = ("pattern", "real", "complex")[_FIELDS[header.field]]
     layout, size = (
         ("coordinate", (*header.shape, count)) if header.coordinate else ("array", (count, 1))

@@ -1,7 +1,5 @@
 """Streaming anything that can be read a region at a time."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from itertools import product
 from math import prod
@@ -12,6 +10,7 @@ from dask.system import CPU_COUNT
 from scipy import sparse
 
 from rebk_dask.matrix.ingest import require_memory
+from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.stream import Sink, Stream, check_shape
@@ -19,20 +18,6 @@ from rebk_dask.numeric import Array, Tile, storage_dtype
 from rebk_dask.readers.context import Found, Opened
 
 REGION_BYTES = 2**24
-
-
-def in_parallel(action: Callable[[Any], None], items: Iterable[Any], threads: int) -> None:
-    """In order, with never more than ``threads`` items under way."""
-    with ThreadPoolExecutor(threads) as pool:
-        running: set[Future[None]] = set()
-        for item in items:
-            if len(running) >= threads:
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                for future in done:
-                    future.result()
-            running.add(pool.submit(action, item))
-        for future in running:
-            future.result()
 
 
 def threads_for(piece_bytes: float, budget: int) -> int:

@@ -39,6 +39,8 @@ def test_ragged_tiles_in_either_order_and_precision(seed, tmp_path, monkeypatch)
     np.testing.assert_allclose(products.adjoint_times(whole, u), B.T @ u, atol=1e-11)
     expected = w + B[rows] @ p
     expected = expected, g + B[rows].T @ expected
-    products.both_products(panel, p, w, g)
+    both = products.BothProducts(p)
+    both.add(panel, w)
+    g += both.total()
     np.testing.assert_allclose(w, expected[0], atol=1e-10)
     np.testing.assert_allclose(g, expected[1], atol=1e-9)

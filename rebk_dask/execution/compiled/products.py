@@ -9,11 +9,22 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from rebk_dask.execution.compiled.simd import fma, load, load_one, prefetch, splat, store, total
+from rebk_dask.execution.compiled.simd import (
+    fma,
+    lane,
+    load,
+    load_one,
+    pack,
+    prefetch,
+    splat,
+    store,
+    total,
+)
 from rebk_dask.numeric import Array
 
 _INLINE: dict[str, Any] = {"forceinline": True}
-_AHEAD = 8  # lines
+_AHEAD = 4  # lines
+_ENTRIES_AHEAD = 32
 
 
 @njit(**_INLINE)
@@ -173,20 +184,40 @@ def axpys(tiles: Array, like: Array, given: Array, found: Array) -> None:
             _axpys(lines, width, like, x, y, given, weights, _later(lines[0], stride))
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
-def sparse_rows(data: Array, indices: Array, indptr: Array, p: Array, w: Array, g: Array) -> None:
-    """For one CSR tile. Here the two vectors are interleaved, so that they share cache lines."""
+@njit(nogil=True, cache=True)
+def sparse_rows(data: Array, indices: Array, indptr: Array, slots: Array, w: Array) -> None:
+    """Both products for one CSR tile.
+
+    A column's two entries of p and two of g share a slot, so that one cache miss serves all four.
+    """
+    base, last = np.int64(slots.ctypes.data), np.uint64(len(indices) - 1)
     for i in range(len(indptr) - 1):
-        s, t = w[2 * i], w[2 * i + 1]
+        sums = splat(0.0)
         for entry in range(indptr[i], indptr[i + 1]):
-            j = np.uint64(2) * indices[entry]
-            s += data[entry] * p[j]
-            t += data[entry] * p[j + np.uint64(1)]
-        w[2 * i], w[2 * i + 1] = s, t
+            prefetch(base + 32 * np.int64(indices[min(entry + np.uint64(_ENTRIES_AHEAD), last)]))
+            sums = fma(splat(data[entry]), load(base + 32 * np.int64(indices[entry]), w), sums)
+        s, t = w[i, 0] + lane(sums, 0), w[i, 1] + lane(sums, 1)
+        w[i, 0], w[i, 1] = s, t
+        weights = pack(0.0, 0.0, s, t)
         for entry in range(indptr[i], indptr[i + 1]):
-            j = np.uint64(2) * indices[entry]
-            g[j] += data[entry] * s
-            g[j + np.uint64(1)] += data[entry] * t
+            slot = base + 32 * np.int64(indices[entry])
+            store(slot, fma(splat(data[entry]), weights, load(slot, w)))
+
+
+@njit(nogil=True, cache=True)
+def sparse_squares(
+    data: Array, indices: Array, indptr: Array, rows: Array, columns: Array
+) -> float:
+    """As `squares`, for a CSR tile. Returns the least square of an entry that is not zero."""
+    least = np.inf
+    for i in range(len(indptr) - 1):
+        for entry in range(indptr[i], indptr[i + 1]):
+            square = np.float64(data[entry]) ** 2
+            rows[i] += square
+            columns[indices[entry]] += square
+            if square < least and data[entry] != 0:
+                least = square
+    return least
 
 
 @njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})

@@ -74,21 +74,33 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return quad(quad, quad, quad), generate
 
 
+def _packed(builder: Any, values: Any) -> Any:
+    vector = ir.Constant(_DOUBLES, None)
+    for place, value in enumerate(values):
+        vector = builder.insert_element(vector, value, _INT(place))
+    return vector
+
+
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        vector = ir.Constant(_DOUBLES, None)
-        for lane in range(4):
-            vector = builder.insert_element(vector, args[0], _INT(lane))
-        return vector
+    return quad(types.float64), lambda context, builder, _, args: _packed(builder, [args[0]] * 4)
 
-    return quad(types.float64), generate
+
+@intrinsic
+def pack(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    return quad(*[types.float64] * 4), lambda context, builder, _, args: _packed(builder, args)
+
+
+@intrinsic
+def lane(typing: Any, value: Any, place: Any) -> Any:
+    signature = types.float64(quad, types.int32)
+    return signature, lambda context, builder, _, args: builder.extract_element(*args)
 
 
 @intrinsic
 def total(typing: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        a, b, c, d = (builder.extract_element(args[0], _INT(lane)) for lane in range(4))
+        a, b, c, d = (builder.extract_element(args[0], _INT(place)) for place in range(4))
         return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
     return types.float64(quad), generate
