@@ -89,16 +89,20 @@ def backward_tolerance(system: System) -> float:
     return max(system.rtol, system.cutoff, 100 * EPS)
 
 
+def _data_size(system: System, x: Array) -> Array:
+    return system.frobenius * np.maximum(norms(x), system.sizes(x)) + system.b_norms
+
+
 def fits(system: System, x: Array, check: Check) -> bool:
     """The backward-error test: ‖Aᴴr‖ ≤ tol · ‖A‖_F (‖A‖_F ‖x‖ + ‖b‖)."""
-    scale = system.frobenius * norms(x) + system.b_norms
+    scale = _data_size(system, x)
     gradients = norms(check.gradient) / system.frobenius
     return bool((gradients <= backward_tolerance(system) * scale).all())
 
 
 def consistent(system: System, x: Array, check: Check) -> bool:
     """‖r‖ ≤ tol · (‖A‖_F ‖x‖ + ‖b‖)."""
-    scale = system.frobenius * norms(x) + system.b_norms
+    scale = _data_size(system, x)
     return bool((norms(check.residual) <= backward_tolerance(system) * scale).all())
 
 

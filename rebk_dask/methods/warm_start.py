@@ -47,12 +47,12 @@ def from_sampled_rows(system: System) -> Array:
 def _steps(A: TiledMatrix, strips: list[int], b: Array) -> tuple[Array, int]:
     """The best x, and how many strips were read."""
     x = np.zeros((A.shape[1], b.shape[1]), b.dtype)
-    best, least = x, np.full(b.shape[1], np.inf)
-    products, squares, b_squares, height = BothProducts(-x), 0.0, 0.0, 0
+    best, least, nothing = x, np.full(b.shape[1], np.inf), np.zeros(b.shape[1])
+    products, squares, b_squares, height = BothProducts(-x), nothing, nothing, 0
     for count, strip in enumerate(strips, 1):
         rows = A.grid[0].span(strip)
         r = b[rows].copy()
-        b_squares += inner(r, r)
+        b_squares = b_squares + inner(r, r)
         products.add(Panel(A, rows), r)
         squares, height = squares + inner(r, r), height + len(r)
         if height < A.shape[1]:
@@ -64,5 +64,5 @@ def _steps(A: TiledMatrix, strips: list[int], b: Array) -> tuple[Array, int]:
         best, least = np.where(better, x, best), np.where(better, share, least)
         move = products.total()
         x = x + move * ratio(squares, inner(move, move))
-        products, squares, b_squares, height = BothProducts(-x), 0.0, 0.0, 0
+        products, squares, b_squares, height = BothProducts(-x), nothing, nothing, 0
     return best, len(strips)

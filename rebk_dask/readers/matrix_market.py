@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -47,7 +48,12 @@ class _Header:
 
 def _header(text: TextFile) -> _Header:
     words = (text.line() or "").lower().split()
-    known = (("matrix", "vector"), ("coordinate", "array"), _FIELDS, _MIRRORS)
+    known: tuple[Container[str], ...] = (
+        ("matrix", "vector"),
+        ("coordinate", "array"),
+        _FIELDS,
+        _MIRRORS,
+    )
     valid = len(words) == 5 and all(
         word in among for word, among in zip(words[1:], known, strict=True)
     )

@@ -1,12 +1,11 @@
 """Real worker processes against local threads."""
 
 import dask.array as da
-import numpy as np
 import pytest
 from dask.callbacks import Callback
 from dask.utils import key_split
 from scipy import sparse
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import rebk_dask as rk
 from rebk_dask.matrix.store import StoreTiles
@@ -78,7 +77,8 @@ def test_blas_is_limited_during_a_solve_and_restored():
     def threads():
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
-    before, during = threads(), []
-    rk.solve(*make_system(40, 10), callback=lambda record: during.extend(threads()))
-    assert np.all(np.array(during) == 1)
-    assert threads() == before
+    during = []
+    with threadpool_limits(2):
+        rk.solve(*make_system(40, 10), callback=lambda record: during.extend(threads()))
+        assert set(threads()) == {2}
+    assert set(during) == {1}
