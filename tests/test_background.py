@@ -60,6 +60,7 @@ def test_errors_reach_the_caller():
 
 
 def test_ctrl_c_keeps_the_best_iterate_and_leaves_the_cluster_clean(client):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     timer = threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))
 
     def arm(record):

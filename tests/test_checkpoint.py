@@ -131,8 +131,7 @@ def test_other_files_and_newer_formats_are_refused(tmp_path):
 
 
 SCRIPT = """
-import os, sys, numpy as np, rebk_dask as rk
-from tests.helpers import make_system
+import os, signal, sys, numpy as np, rebk_dask as rk
 
 def die(record):
     if record.passes < 9:
@@ -147,7 +146,8 @@ if __name__ == "__main__":
     from distributed import Client
     client = Client(sys.argv[3]) if len(sys.argv) > 3 else None
     rk.checkpoint._SHARE = 1e9 if client else 1e-9
-    A, b = make_system(300, 60)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    A, b = np.load(sys.argv[1] + ".npz").values()
     rk.solve(A, b, method="accelerated", block_size=10, checkpoint=sys.argv[1], callback=die)
 """
 
@@ -156,6 +156,7 @@ if __name__ == "__main__":
 def test_a_signalled_process_resumes(how, tmp_path, request):
     path, (A, b) = tmp_path / "run.ckpt", make_system(300, 60)
     client = request.getfixturevalue("client") if how == signal.SIGKILL else None
+    np.savez(f"{path}.npz", A=A, b=b)
     arguments = [path, str(how), *([client.scheduler.address] if client else [])]
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT, *arguments], cwd=ROOT, capture_output=True, text=True
