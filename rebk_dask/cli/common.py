@@ -8,6 +8,7 @@ from dataclasses import asdict
 from typing import Any
 
 import click
+import dask
 from dask.system import CPU_COUNT
 
 from rebk_dask.errors import InputError
@@ -84,6 +85,8 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         return
     from distributed import Client
 
+    from rebk_dask.execution.cluster import worker_patience
+
     if workers:
         client = Client(
             n_workers=workers,
@@ -98,7 +101,8 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             client = Client(scheduler, timeout=10)
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot connect to the scheduler at {scheduler}: {error}") from None
-    with client:
+    # By default a local cluster closes, for good, a worker that is down 15 s after a death.
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": worker_patience()}), client:
         click.echo(f"Dashboard: {client.dashboard_link}", err=True)
         yield client
 

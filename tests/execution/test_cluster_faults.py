@@ -16,16 +16,18 @@ from dask.utils import key_split
 from distributed import Client, Status, WorkerPlugin
 
 import rebk_dask as rk
+from rebk_dask.cli.common import cluster
 from rebk_dask.matrix import cache
 from tests.helpers import assert_clean, assert_solves, make_system, start_cluster
 
 A, b = make_system(2000, 40, 30, kappa=2)
+LOST_WORKER_TIMEOUT = "distributed.deploy.lost-worker-timeout"
 
 
 @pytest.fixture(scope="module")
 def mortal():
-    """Its nannies start a killed worker again."""
-    with start_cluster() as client:
+    """Its nannies start a killed worker again, and the cluster waits for them."""
+    with dask.config.set({LOST_WORKER_TIMEOUT: "1h"}), start_cluster() as client:
         yield client
 
 
@@ -66,7 +68,7 @@ def test_a_worker_killed_in_any_phase(task, route, kind, mortal, tmp_path):
     }[kind]
     settings = {"method": "accelerated"} if route == "sweeps" else {}
     calm, flag = rk.solve(source, b, **settings), tmp_path / "flag"
-    mortal.wait_for_workers(2)
+    mortal.wait_for_workers(2, timeout=90)
     mortal.register_plugin(DieIn("residual" if task == "final check" else task, flag))
     if task == "final check":
         settings["callback"] = lambda record: (
@@ -83,6 +85,16 @@ def test_a_worker_killed_in_any_phase(task, route, kind, mortal, tmp_path):
     assert_clean(mortal)
 
 
+def test_the_commands_cluster_gets_back_a_worker_that_is_slow_to_restart(tmp_path):
+    flag = tmp_path / "flag"
+    flag.touch()
+    patience = {LOST_WORKER_TIMEOUT: "1ms", "rebk.worker-timeout": "60s"}
+    with dask.config.set(patience), cluster(1, None) as client:
+        client.register_plugin(DieIn("norms", flag))
+        assert_solves(rk.solve(A, b, client=client), A, b)
+    assert not flag.exists()
+
+
 def test_a_worker_that_joins_takes_its_share_and_tiles_stay_put(tmp_path):
     store, held = rk.prepare(A, tmp_path / "A.zarr", block_size=(250, 40)), []
 
@@ -94,7 +106,7 @@ def test_a_worker_that_joins_takes_its_share_and_tiles_stay_put(tmp_path):
         )
         if len(held) == 3:
             client.cluster.scale(2)
-            client.wait_for_workers(2)
+            client.wait_for_workers(2, timeout=90)
 
     with start_cluster(workers=1) as client:
         assert_solves(rk.solve(store, b, method="accelerated", client=client, callback=watch), A, b)
@@ -183,7 +195,7 @@ def test_separate_commands_reading_from_an_object_store(bucket, s3, rebk, tmp_pa
             )
             processes.callback(process.kill)
         with Client(scheduler_file="scheduler.json", set_as_default=False, timeout=90) as client:
-            client.wait_for_workers(2)
+            client.wait_for_workers(2, timeout=90)
             flags = "--scheduler", client.scheduler.address, "--storage-options", json.dumps(s3)
             status, out, _ = rebk("solve", f"{bucket}/A.zarr", "b.npy", "-o", "x.npy", *flags)
     assert status == 0
@@ -196,7 +208,7 @@ def test_a_paused_worker_is_passed_over(mortal):
         dask_worker.memory_manager.memory_pause_fraction = False  # or it would resume itself
         dask_worker.status = Status[name]
 
-    mortal.wait_for_workers(2)
+    mortal.wait_for_workers(2, timeout=90)
     paused = [min(mortal.nthreads())]
     mortal.run(partial(set_status, "paused"), workers=paused)
     try:
