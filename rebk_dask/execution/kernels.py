@@ -101,7 +101,7 @@ def _quick_norms(tile: Tile) -> Norms | None:
     """From one compiled reading, unless a square is not safely within range."""
     if tile.dtype.kind != "f":
         return None
-    from rebk_dask.execution.compiled.products import sparse_squares, squares
+    from rebk_dask.compiled.products import sparse_squares, squares
 
     is_sparse = sparse.issparse(tile)
     flip = not (tile.format == "csr" if is_sparse else tile.flags.c_contiguous)

@@ -68,7 +68,7 @@ def _pairs(*vectors: Array) -> Iterator[list[Array]]:
 
 
 def _product(table: _Table, vectors: Array, length: int, along_lines: bool) -> Array:
-    from rebk_dask.execution.compiled import products
+    from rebk_dask.compiled import products
 
     product = np.empty((length, vectors.shape[1]), vectors.dtype)
     kernel = products.dots if along_lines else products.axpys
@@ -132,7 +132,7 @@ class BothProducts:
         return self._g
 
     def _add_dense(self, table: _Table, w: Array) -> None:
-        from rebk_dask.execution.compiled import products
+        from rebk_dask.compiled import products
 
         n = len(self._p)
         self._dense = self._dense or [(_in_rows(n, p), _in_rows(n)) for (p,) in _pairs(self._p)]
@@ -156,7 +156,7 @@ class BothProducts:
         (_, _, tile), *others = panel.held
         if others or tile.format != "csr" or not tile.nnz:
             return False
-        from rebk_dask.execution.compiled import products
+        from rebk_dask.compiled import products
 
         self._slots = self._slots or [_slots(p) for (p,) in _pairs(self._p)]
         for slots, (pair,) in zip(self._slots, _pairs(w), strict=True):

@@ -78,7 +78,7 @@ def _steps(
     goal: Array | None,
     atol: float,
 ) -> tuple[int, Array, Array]:
-    from rebk_dask.execution.compiled.steps import iterate
+    from rebk_dask.compiled.steps import iterate
 
     # The plan has set memory aside for this, beside the budget for tiles.
     cache = replace(matrix.cache, budget=sys.maxsize)

@@ -101,7 +101,7 @@ def _sketch(
     spread: int,
     seed: list[int],
 ) -> Array:
-    from rebk_dask.execution.compiled import scatter
+    from rebk_dask.compiled import scatter
 
     n, k = y.shape
     total = (

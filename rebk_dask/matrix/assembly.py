@@ -49,6 +49,7 @@ class DenseAssembler:
         self._writer, self._shape, self._scratch = writer, shape, scratch
         height, width = writer.tile_shape
         self._room = budget // (height * width * writer.dtype.itemsize)
+        self._spare: list[Array] = []  # new memory costs more to touch than to fill
         self._unfinished: dict[tuple[int, int], _Unfinished] = {}
         self._lock = threading.Lock()
 
@@ -79,7 +80,9 @@ class DenseAssembler:
     def _fill(self, i: int, j: int, region: tuple[slice, slice], part: Array) -> None:
         with self._lock:
             tile = self._unfinished.get((i, j))
-            if tile is None and self._room > 0:
+            if tile is None and self._spare:
+                tile = _Unfinished(self._spare.pop())
+            elif tile is None and self._room > 0:
                 self._room -= 1
                 tile = _Unfinished(np.empty(self._writer.tile_shape, self._writer.dtype))
             tile = tile or _Unfinished(os.path.join(self._scratch, f"{i}_{j}"))
@@ -100,8 +103,7 @@ class DenseAssembler:
         if isinstance(tile.values, str):
             os.remove(tile.values)
         else:
-            with self._lock:
-                self._room += 1
+            self._spare.append(tile.values)
 
     def finish(self, shape: tuple[int, int]) -> None:
         self._shape = shape
@@ -143,7 +145,7 @@ class SparseAssembler:
         if (places[1:] < places[:-1]).any():
             # The narrowest type, because NumPy sorts 16-bit integers by radix.
             order = np.argsort(places.astype(np.min_scalar_type(places.max())), kind="stable")
-            places, parts = places[order], [part[order] for part in parts]
+            places, parts = places.take(order), [part.take(order) for part in parts]
         starts = np.flatnonzero(np.append(True, places[1:] != places[:-1]))
         with self._lock:
             for start, stop in zip(starts, [*starts[1:], len(places)], strict=True):

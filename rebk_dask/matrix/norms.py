@@ -48,16 +48,15 @@ def _dense_norms(tile: Array) -> Norms:
 
 
 def _sparse_norms(tile: Tile) -> Norms:
-    entries = tile.tocoo(copy=False)
-    sizes = np.abs(entries.data).astype(np.float64, copy=False)
-    squares = sizes * sizes
-    ordinary = squares.max(initial=0) < 1e280 and not sizes[squares < 1e-280].any()
-
-    def along(index: Array, length: int) -> Array:
-        if ordinary:
-            return np.sqrt(np.bincount(index, squares, length))
-        lengths = np.zeros(length)
+    if tile.format == "csc":
+        return _sparse_norms(tile.T).transposed
+    tile, (height, width) = tile.tocsr(), tile.shape
+    sizes = np.abs(tile.data).astype(np.float64, copy=False)
+    least = sizes.min(initial=1.0) or sizes[sizes > 0].min(initial=1.0)
+    if least > 1e-140 and sizes.max(initial=0) < 1e140:
+        squares = sparse.csr_array((np.square(sizes, sizes), tile.indices, tile.indptr), tile.shape)
+        return Norms(np.sqrt(squares @ np.ones(width)), np.sqrt(squares.T @ np.ones(height)))
+    found = Norms(np.zeros(height), np.zeros(width))
+    for lengths, index in zip((found.rows, found.columns), tile.tocoo().coords, strict=True):
         np.hypot.at(lengths, index, sizes)
-        return lengths
-
-    return Norms(along(entries.row, tile.shape[0]), along(entries.col, tile.shape[1]))
+    return found

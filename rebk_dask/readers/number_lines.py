@@ -43,7 +43,7 @@ def _table(integers: int, reals: int) -> Array:
 
 def is_plain(run: bytes, integers: int, reals: int) -> bool:
     """Whether every line is so many integers and then so many reals, between spaces."""
-    from rebk_dask.execution.compiled.automaton import accepts
+    from rebk_dask.compiled.automaton import accepts
 
     starts = np.array([run.index(b"\n", len(run) * k // 4) + 1 for k in (1, 2, 3)])
     return accepts(_table(integers, reals), np.frombuffer(run, np.uint8), starts)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from rebk_dask.execution.compiled.simd import (
+from rebk_dask.compiled.simd import (
     fma,
     lane,
     load,
