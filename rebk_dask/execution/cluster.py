@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import dask
@@ -17,6 +18,7 @@ from distributed.comm import CommClosedError
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Graph, Home, Runner, Stopped, share_out
+from rebk_dask.execution.parcels import ParcelGraph, is_large
 from rebk_dask.matrix import cache
 from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.sources import HeldTiles, TileSource
@@ -103,11 +105,13 @@ class ClusterRunner(Runner):
         self.client, self._source, self._most_threads = client, source, threads
         self._leases: dict[str, Any] = {}
         self._residents: dict[Any, tuple[Any, Any]] = {}
+        self._anchors: dict[Any, Any] = {}
         self._tiles: dict[tuple[int, int], Any] = {}
         # What tasks need to know of the source, without the tiles of one that is in memory.
         self._outline = source
         if source.in_memory:
             self._outline = HeldTiles(source.grid, source.dtype, source.nonzeros, {})
+        self._large_outline = is_large(self._outline)
         self.slots = self._slots(wait_for_workers(client, stop))
 
     def _slots(self, threads: dict[str, int]) -> list[Home]:
@@ -122,7 +126,7 @@ class ClusterRunner(Runner):
             workers = wait_for_workers(self.client, self.stop)
             try:
                 self._welcome(workers)
-                graph = Graph(self)
+                graph = ParcelGraph(self)
                 return self._compute(graph, [output.key for output in build(graph)])
             except NoWorkersError:
                 raise
@@ -170,7 +174,7 @@ class ClusterRunner(Runner):
                 self._move_tiles(source.tiles, places, home)
             elif missing := [place for place in places if not _alive(self._tiles.get(place))]:
                 tiles = [source.tile(*place, Access()) for place in missing]
-                placed = self.client.scatter(tiles, workers=[home], hash=False, timeout=2)
+                placed = self._scatter(tiles, home)
                 self._tiles.update(zip(missing, placed, strict=True))
 
     def _move_tiles(self, futures: Any, places: list[tuple[int, int]], home: Home) -> None:
@@ -184,26 +188,40 @@ class ClusterRunner(Runner):
                 )
             self._tiles[place] = future
 
-    def _compute(self, graph: Graph, keys: list[Any]) -> list[Any]:
+    def _compute(self, graph: ParcelGraph, keys: list[Any]) -> list[Any]:
         if self.stop.is_set():
             raise Stopped
         by_home: dict[Home, dict[Any, Task]] = defaultdict(dict)
         for key, task in graph.tasks.items():
             by_home[graph.homes[key] or self.slots[0]][key] = task
         layers = {
-            f"{keys[0][0]}-{number}": MaterializedLayer(
+            f"{keys[0]}-{number}": MaterializedLayer(
                 tasks, annotations={"workers": [home], "allow_other_workers": True}
             )
             for number, (home, tasks) in enumerate(by_home.items())
         }
         placed = HighLevelGraph(layers, {name: set() for name in layers})
-        futures = self.client.get(placed, keys, sync=False)
+        self._anchor({group for group, _ in chain(graph.tasks, *graph.parcels.values())})
+        parcels, futures = [], []
         try:
+            for home, values in graph.parcels.items():
+                parcels += self._scatter(values, home).values()
+            futures = self.client.get(placed, keys, sync=False)
             self._wait(futures)
             return self.client.gather(futures)
         finally:
-            for future in futures:
+            for future in (*futures, *parcels):
                 future.release()
+
+    def _anchor(self, groups: set[str]) -> None:
+        """Keep each task group alive. The scheduler remembers every group that has ever ended."""
+        if new := {
+            (group, -1): 0 for group in groups if not _alive(self._anchors.get((group, -1)))
+        }:
+            self._anchors |= self._scatter(new, self.slots[0])
+
+    def _scatter(self, values: Any, home: Home) -> Any:
+        return self.client.scatter(values, workers=[home], hash=False, timeout=2)
 
     def _wait(self, futures: list[Any], pinned: Sequence[str] = ()) -> None:
         while pending := [future for future in futures if not future.done()]:
@@ -219,7 +237,10 @@ class ClusterRunner(Runner):
         places = matrix.stored_tiles(rows, columns) if self._source.in_memory else []
         hollow = replace(matrix.for_tiles(rows, columns), source=None)  # type: ignore[arg-type]
         held = List(*(TaskRef(self._tiles[place].key) for place in places))
-        return Task(None, _bind, hollow, self._outline, places, held if places else [])
+        outline = self._outline
+        if self._large_outline:
+            outline = self.resident("outline", outline, None)
+        return Task(None, _bind, hollow, outline, places, held if places else [])
 
     def resident(self, name: str, value: Any, home: Home, part: slice | None = None) -> Any:
         home = home or self.slots[0]
@@ -227,13 +248,13 @@ class ClusterRunner(Runner):
         placed, future = self._residents.get(key, (None, None))
         if placed is not value or not _alive(future):
             data = super().resident(name, value, home, part)
-            (future,) = self.client.scatter([data], workers=[home], hash=False, timeout=2)
+            (future,) = self._scatter([data], home)
             self._residents[key] = value, future
         return TaskRef(future.key)
 
     def close(self) -> None:
         residents = (future for _, future in self._residents.values())
-        for future in (*self._leases.values(), *residents):
+        for future in (*self._leases.values(), *self._anchors.values(), *residents):
             future.release()
         self._tiles.clear()  # some may be the user's own futures
         if self._leases and self.client.status == "running":

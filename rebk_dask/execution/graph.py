@@ -1,7 +1,7 @@
 """Building a Dask graph, and the interface of whatever runs one."""
 
+import itertools
 import threading
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -46,23 +46,21 @@ class Graph(Builder):
         self.runner = runner
         self.tasks: dict[Any, Task] = {}
         self.homes: dict[Any, Home] = {}
-        # The dashboard's task prefix ends at the first word that holds a digit.
-        self._token = f"0{uuid.uuid4().hex[:15]}"
 
     def task(self, name: str, function: Callable[..., Any], *args: Any, home: Home = None) -> Any:
-        key = f"{name}-{self._token}", len(self.tasks)
-        self.tasks[key] = Task(key, function, *map(_argument, args))
+        key = self.runner.new_key(name)
+        self.tasks[key] = Task(key, function, *(self.argument(arg, home) for arg in args))
         self.homes[key] = home
         return TaskRef(key)
 
+    def argument(self, value: Any, home: Home) -> Any:
+        """``value`` as a task at ``home`` takes it."""
+        if isinstance(value, list) and any(isinstance(item, TaskRef) for item in value):
+            return List(*(self.argument(item, home) for item in value))
+        return value
+
     def tiles(self, matrix: TiledMatrix, rows: Sequence[int], columns: Sequence[int]) -> Any:
         return self.runner.tiles(matrix, rows, columns)
-
-
-def _argument(value: Any) -> Any:
-    if isinstance(value, list) and any(isinstance(item, TaskRef) for item in value):
-        return List(*value)
-    return value
 
 
 class Runner(ABC):
@@ -76,6 +74,11 @@ class Runner(ABC):
     def __init__(self, solve: str, stop: threading.Event) -> None:
         self.solve, self.stop = solve, stop
         self.fetched = 0.0
+        self._serials = itertools.count()
+
+    def new_key(self, name: str) -> tuple[str, int]:
+        # The dashboard's task prefix ends at the first word that holds a digit.
+        return f"{name}-0{self.solve[:15]}", next(self._serials)
 
     @abstractmethod
     def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:

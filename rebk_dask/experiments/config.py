@@ -192,7 +192,7 @@ def load(path: Path) -> Experiment | dict[str, Any]:
             raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         )
         version = top.get("version", FORMAT_VERSION)
-        if version != FORMAT_VERSION:
+        if isinstance(version, int) and version != FORMAT_VERSION:
             raise InputError(
                 f"It has version {version!r}, and this release reads version {FORMAT_VERSION}."
             )

@@ -1,6 +1,10 @@
 """Real worker processes against local threads."""
 
+import gc
+import tracemalloc
+
 import dask.array as da
+import numpy as np
 import pytest
 from dask.callbacks import Callback
 from dask.utils import key_split
@@ -46,6 +50,33 @@ def test_large_steps_are_spread_over_the_workers(shape, method, client, tmp_path
     assert_solves(there, A, b, 1e-5)
     assert error(there.x, here.x) < 1e-11
     assert all(after[worker] - before[worker] > 50 for worker in before)
+    assert_clean(client)
+
+
+def test_a_long_run_leaves_no_trail_of_vectors_or_task_groups(client):
+    def remembered(dask_scheduler):
+        spans = dask_scheduler.extensions["spans"].spans.values()
+        return sum(len(span.groups) for span in spans)
+
+    def sample(record):
+        if record.iterations in (10, 50):
+            gc.collect()
+            samples.append(
+                (tracemalloc.get_traced_memory()[0], client.run_on_scheduler(remembered))
+            )
+
+    n, samples = 100_000, []
+    A = sparse.diags_array([np.ones(n), -np.ones(n)], offsets=[0, -1], shape=(n + 1, n))
+    settings = {"method": "accelerated", "block_size": n, "max_iter": 50, "callback": sample}
+    tracemalloc.start()
+    try:
+        with pytest.warns(rk.ConvergenceWarning):
+            rk.solve(A, np.arange(n + 1), client=client, **settings)
+    finally:
+        tracemalloc.stop()
+    (early_bytes, early_groups), (late_bytes, late_groups) = samples
+    assert late_bytes - early_bytes < 40 * 8 * n / 2  # under half a vector a sweep
+    assert late_groups == early_groups
     assert_clean(client)
 
 
