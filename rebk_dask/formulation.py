@@ -179,7 +179,7 @@ class Formulation:
 
     def _as_given(self, vectors: Array) -> Array:
         with np.errstate(over="ignore"):
-            return np.array(vectors[:, 0] if self.is_vector else vectors, self.dtype, order="C")
+            return np.ascontiguousarray(vectors[:, 0] if self.is_vector else vectors, self.dtype)
 
     def x(self, x: Array) -> Array:
         with np.errstate(over="ignore"):

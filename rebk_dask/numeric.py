@@ -62,7 +62,7 @@ def norms(vectors: Array) -> Array:
     """The length of each column, also where its square would overflow or vanish."""
     with np.errstate(all="ignore"):
         lengths = np.sqrt(inner(vectors, vectors))
-        if np.all((lengths > 1e-140) & (lengths < 1e140)):
+        if ((lengths > 1e-140) & (lengths < 1e140)).all():
             return lengths
         largest = np.abs(vectors).max(axis=0, initial=1e-300)
         scaled = vectors / largest

@@ -83,3 +83,24 @@ def test_convergence_is_never_claimed_falsely(seed, monkeypatch):
         assert error(result.x, x) <= 10 * max(rtol, floor), result.plan
     elif route in ("QR", "escalating", "sketch"):  # giving up must not be the way to pass
         assert floor > 1e-6, f"{result.summary()}\n{result.plan}"
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(CASES // 4))
+def test_a_sampled_start_hides_no_singular_value_from_the_probe(seed, monkeypatch, tmp_path):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(2, 30))
+    m, rank = int(rng.integers(64, 120)) * n, n - int(rng.random() < 0.2)
+    values, rtol = spectrum(rng, rank), rng.choice([1e-4, 1e-8])
+    A = with_spectrum(m, n, values, rng, complex if seed % 5 == 0 else float)
+    A *= 1 / np.linalg.norm(A, axis=0)  # even columns are those whose probe joins the sample
+    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    b = A @ rng.standard_normal(n) + rng.standard_normal(m) * rng.choice([0, 1e-4, 1e-2])
+    x, kappa = Vh[:rank].conj().T @ (U[:, :rank].conj().T @ b / s[:rank]), s[0] / s[rank - 1]
+    floor = EPS * kappa * (2 + kappa * np.linalg.norm(b - A @ x) / (s[0] * np.linalg.norm(x)))
+    take_route("diagonal", monkeypatch)
+    store = rk.prepare(A, tmp_path / "A.zarr", block_size=(2 * n, -(-n // 2)))
+    result = rk.solve(store, b, rtol=rtol, max_passes=200)
+    assert "sample" in str(result.plan)
+    assert result.converged or kappa > 100
+    assert not result.converged or error(result.x, x) <= 10 * max(rtol, floor), result.plan

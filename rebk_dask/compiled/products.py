@@ -202,31 +202,3 @@ def sparse_rows(data: Array, indices: Array, indptr: Array, slots: Array, w: Arr
         for entry in range(indptr[i], indptr[i + 1]):
             slot = base + 32 * np.int64(indices[entry])
             store(slot, fma(splat(data[entry]), weights, load(slot, w)))
-
-
-@njit(nogil=True, cache=True)
-def sparse_squares(
-    data: Array, indices: Array, indptr: Array, rows: Array, columns: Array
-) -> float:
-    """As `squares`, for a CSR tile. Returns the least square of an entry that is not zero."""
-    least = np.inf
-    for i in range(len(indptr) - 1):
-        for entry in range(indptr[i], indptr[i + 1]):
-            square = np.float64(data[entry]) ** 2
-            rows[i] += square
-            columns[indices[entry]] += square
-            if square < least and data[entry] != 0:
-                least = square
-    return least
-
-
-@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
-def squares(tile: Array, rows: Array, columns: Array) -> None:
-    """The sums of squares of a tile's rows and of its columns, from one reading."""
-    for i in range(tile.shape[0]):
-        row, square = tile[i], 0.0
-        for j in range(len(row)):
-            value = np.float64(row[j])
-            square += value * value
-            columns[j] += value * value
-        rows[i] = square

@@ -82,39 +82,43 @@ def norms(total: Norms | None, matrix: TiledMatrix, strips: range, v: None) -> N
     row_grid, column_grid = matrix.grid
     rows = [] if total is None else [total.rows]
     columns = np.zeros(matrix.shape[1]) if total is None else total.columns
+    column_squares = np.zeros(matrix.shape[1])
     for i in strips:
         across = []
         for j in range(len(column_grid)):
             tile, span = matrix.tile(i, j), column_grid.span(j)
+            if matrix.nbytes >= COMPILED_BYTES and (squares := _squares(tile)) is not None:
+                across.append(np.sqrt(squares[0]))
+                column_squares[span] += squares[1]
+                continue
             origin = row_grid.span(i).start, span.start
-            found = _quick_norms(tile) if matrix.nbytes >= COMPILED_BYTES else None
-            if found is None and matrix.transposed:  # so that a NaN is placed as the user sees it
+            if matrix.transposed:  # so that a NaN is placed as the user sees it
                 found = tile_norms(adjoint(tile), origin[::-1]).transposed
-            found = found or tile_norms(tile, origin)
+            else:
+                found = tile_norms(tile, origin)
             across.append(found.rows)
             columns[span] = np.hypot(columns[span], found.columns)
         rows.append(across[0] if len(across) == 1 else numeric.norms(np.array(across)))
-    return Norms(np.concatenate(rows), columns)
+    return Norms(np.concatenate(rows), np.hypot(columns, np.sqrt(column_squares)))
 
 
-def _quick_norms(tile: Tile) -> Norms | None:
-    """From one compiled reading, unless a square is not safely within range."""
+def _squares(tile: Tile) -> tuple[Array, Array] | None:
+    """Their sums over each row and each column, unless a square is not safely within range."""
     if tile.dtype.kind != "f":
         return None
-    from rebk_dask.compiled.products import sparse_squares, squares
+    from rebk_dask.compiled import squares
 
     is_sparse = sparse.issparse(tile)
     flip = not (tile.format == "csr" if is_sparse else tile.flags.c_contiguous)
     tile = tile.T if flip else tile
     rows, columns = np.zeros(tile.shape[0]), np.zeros(tile.shape[1])
     if is_sparse:
-        vanished = sparse_squares(*unsigned(tile), rows, columns) < 1e-280
+        vanished = squares.csr(*unsigned(tile), rows, columns)
     elif tile.flags.c_contiguous:
-        squares(tile, rows, columns)
-        vanished = tile[rows < 1e-280].any() or tile[:, columns < 1e-280].any()
+        squares.dense(tile, rows, columns)
+        vanished = bool(tile[rows < 1e-280].any() or tile[:, columns < 1e-280].any())
     else:
         return None
     if vanished or not rows.max() < 1e280:
         return None
-    found = Norms(np.sqrt(rows), np.sqrt(columns))
-    return found.transposed if flip else found
+    return (columns, rows) if flip else (rows, columns)

@@ -59,11 +59,12 @@ class Cache:
         kept = _solves.get(self.solve) or Lease(self.solve)
         if (value := kept.values.get(key)) is not None:
             return value
-        with _lock:
-            # Solves that share a process share its memory too.
-            used = sum(other.nbytes for other in _solves.values())
-            keep = used + nbytes <= self.budget and len(kept.values) < _MOST_ENTRIES
-            kept.nbytes += nbytes * keep
+        keep = kept.nbytes + nbytes <= self.budget and len(kept.values) < _MOST_ENTRIES
+        if keep:
+            with _lock:
+                # Solves that share a process share its memory too.
+                keep = sum(other.nbytes for other in _solves.values()) + nbytes <= self.budget
+                kept.nbytes += nbytes * keep
         value = load(Access(verify=key not in kept.seen, keep=keep))
         kept.seen.add(key)
         if keep:

@@ -5,7 +5,7 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import IO, Any, TypeVar
 
 import fsspec
@@ -58,7 +58,7 @@ class Location:
         return os.path.basename(str(self))
 
     def __truediv__(self, name: str) -> "Location":
-        return replace(self, address=f"{self.address}/{name}")
+        return Location(f"{self.address}/{name}", self.storage_options)
 
     def __str__(self) -> str:
         return self.address if self.local else _QUERY.sub("", _USER_INFO.sub("", self.address))

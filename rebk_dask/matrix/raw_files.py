@@ -87,7 +87,8 @@ def free_buffers() -> None:
 
 
 def _fill(file: Any, buffer: Array, offset: int, length: int) -> None:
-    file.seek(offset)
+    if offset:
+        file.seek(offset)
     done = 0
     while done < length:
         if not (count := file.readinto(buffer[done:])):

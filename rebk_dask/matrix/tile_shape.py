@@ -42,8 +42,10 @@ def strip_shape(
     wanted = max(TILE_BYTES, 64 * short, min(nbytes / _STRIPS, 4 * TILE_BYTES))
     if views:  # which cost nothing but the calls that handle them
         wanted = max(wanted, min(nbytes / (2 * _STRIPS), _STRIP_BYTES))
-    along = _even(long, min(wanted, memory_limit / 16) * long / max(nbytes, 1))
-    return _oriented(shape, along, short)
+    count = ceil(max(nbytes, 1) / min(wanted, memory_limit / 16))
+    if count > 4:  # so that few threads get equal shares
+        count = 4 * ceil(count / 4)
+    return _oriented(shape, _even(long, ceil(long / count)), short)
 
 
 def sparse_bytes(nonzeros: float, shape: tuple[int, int], itemsize: int) -> int:

@@ -39,6 +39,7 @@ class OneBlock(Stage):
     floor: Array | float = 0.0  # the error that rounding alone would cause
     leak: Array | float = 0.0  # how far rounding may have moved x along a null space
     residual: Array | None = None
+    residual_lengths: Array | None = None
     progress: list[float] = field(default_factory=list)  # of the error over its tolerance
     probe_progress: list[Array] = field(default_factory=list)
 
@@ -59,7 +60,9 @@ class OneBlock(Stage):
         g = norms(ratio(self.cycle.h[:, :k], P[:, None])) if P.ndim == 1 else None
         if self.wide:
             return g, None
-        squares = norms(self.residual) ** 2
+        if self.residual_lengths is None:
+            self.residual_lengths = norms(self.residual)
+        squares = self.residual_lengths**2
         # The subtraction loses what lies below the rounding of the first square.
         return np.sqrt(np.maximum(squares - self.cycle.energy[:k], EPS * squares)), g
 
@@ -77,15 +80,19 @@ class OneBlock(Stage):
             self.metric, self.x, self.suspect = factorise(system, self.recipe, self.wide, self.x)
             self.phase, self.iterations = self.recipe.phase, self.iterations + 1
         elif self.sample_first:
-            self.x, self.sample_first, self.phase = (
-                warm_start.from_sampled_rows(system),
-                False,
-                "sample",
-            )
+            self._sample(system)
         elif self.cycle is not None and self.columns is not None and len(self.columns):
             self._step(system, self.cycle, self.columns)
         else:
             self._refresh(system)
+
+    def _sample(self, system: System) -> None:
+        # The sample's steps are unscaled, so they suit the probe only where this chain's are too.
+        if self.probe is not None and self.keeps_range:
+            self.x, self.probe.e = warm_start.from_sampled_rows(system, self.probe.e)
+        else:
+            self.x = warm_start.from_sampled_rows(system, self.x[:, :0])[0]
+        self.sample_first, self.phase = False, "sample"
 
     def _operator(self, system: System) -> Operator:
         return system.A.H if self.wide else system.A
@@ -219,6 +226,7 @@ class OneBlock(Stage):
             residual = np.ascontiguousarray(w[:, :k]) if x.any() else system.b
         check = None if self.wide else Check(residual, g[:, :k])
         self.x, self.residual, self.check, self.phase = x, residual, check, "residual"
+        self.residual_lengths = None
         if self.cycle is not None:
             self.leak = self.leak + self._leak(self.cycle)
         self.cycle = None

@@ -5,11 +5,12 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from rebk_dask.execution import products
+from rebk_dask.execution import kernels, products
 from rebk_dask.matrix.cache import Cache
 from rebk_dask.matrix.panel import Panel
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiled import TiledMatrix
+from rebk_dask.readers.arrays import in_memory
 
 
 @pytest.mark.parametrize("seed", range(36))
@@ -44,3 +45,21 @@ def test_ragged_tiles_in_either_order_and_precision(seed, tmp_path, monkeypatch)
     g += both.total()
     np.testing.assert_allclose(w, expected[0], atol=1e-10)
     np.testing.assert_allclose(g, expected[1], atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_compiled_norms(seed, monkeypatch):
+    monkeypatch.setattr(kernels, "COMPILED_BYTES", 0)
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal(rng.integers(1, 90, 2)).astype([np.float64, np.float32][seed % 2])
+    scale = [1.0, 1e-200, 1e200][seed // 2 % 3] if A.itemsize == 8 else 1.0
+    A *= rng.random(A.shape) < 0.7
+    given = [np.asarray, np.asfortranarray, sparse.csr_array, sparse.csc_array][seed // 6](
+        A * scale
+    )
+    matrix = TiledMatrix(in_memory(given, 40_000), Cache("test", 0))
+    found = kernels.norms(None, matrix, range(len(matrix.grid[0])), None)
+    for lengths, axis in ((found.rows, 1), (found.columns, 0)):
+        np.testing.assert_allclose(
+            lengths / scale, np.linalg.norm(A.astype(float), axis=axis), 1e-13
+        )
