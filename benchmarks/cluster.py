@@ -10,6 +10,7 @@ from scipy import sparse
 import rebk_dask as rk
 from benchmarks import contestants, workloads
 from benchmarks.harness import isolated, print_table, read_seconds
+from rebk_dask.execution.operator import TASK_BYTES
 from rebk_dask.monitoring import dashboard, feed
 
 SWEEPS = 1000
@@ -73,11 +74,26 @@ def _monitoring_share(work):
     return sum(spent) / elapsed
 
 
-def pass_seconds(nbytes, workers, rate, round_trip):
-    """The model: the workers read their shares side by side, while the scheduler's work, which
-    was measured for two tasks, grows with the tasks."""
-    tasks = workers * np.ceil(nbytes / workers / 2**29)
-    return max(nbytes / workers / rate, round_trip * tasks / 2) + round_trip
+def _task_seconds(count=2000):
+    """What a task that does nothing costs, with the scheduler, workers and client together."""
+    with contestants.cluster(2) as client:
+        times = []
+        for attempt in range(3):
+            started = time.perf_counter()
+            client.gather(client.map(abs, range(attempt * count, (attempt + 1) * count)))
+            times.append(time.perf_counter() - started)
+    return min(times) / count
+
+
+def model(nbytes, workers, rate, round_trip, per_task):
+    """Seconds a pass, and what limits it.
+
+    Workers read their shares side by side, while one scheduler handles all their tasks.
+    """
+    tasks = workers * np.ceil(nbytes / workers / TASK_BYTES)
+    parts = {"reading": nbytes / workers / rate, "the scheduler": tasks * per_task}
+    limit = max(parts, key=parts.get)
+    return parts[limit] + round_trip, limit
 
 
 def main(folder):
@@ -92,21 +108,15 @@ def main(folder):
     one, two = (isolated(contestants.ours, work, workers=count, repeats=3) for count in (1, 2))
     rate = nbytes / (one.seconds / one.passes - round_trip)
     disk = nbytes / read_seconds(work.path, direct=True)
-    rows = [
-        [
-            "2.1 GB, 2 workers",
-            f"{rate / 1e9:.1f} (memory)",
-            f"{pass_seconds(nbytes, 2, rate, round_trip):.2f}",
-            f"{two.seconds / two.passes:.2f}",
-        ]
-    ]
-    for name, speed in (("memory", rate), ("a disk each", disk), ("object store, assumed", 0.5e9)):
-        rows.append(
-            [
-                "1 TB, 64 workers",
-                f"{speed / 1e9:.1f} ({name})",
-                f"{pass_seconds(1e12, 64, speed, round_trip):.1f}",
-                "",
-            ]
-        )
-    print_table(["case", "GB/s a worker", "model, s a pass", "measured"], rows)
+    per_task = isolated(_task_seconds)
+    print(f"\nA round trip takes {1e3 * round_trip:.0f} ms, and a task {1e3 * per_task:.1f} ms.")
+    rows = []
+    for case, size, workers, source, speed, measured in [
+        ("2.1 GB, 2 workers", nbytes, 2, "memory", rate, f"{two.seconds / two.passes:.2f}"),
+        ("1 TB, 64 workers", 1e12, 64, "memory", rate, ""),
+        ("1 TB, 64 workers", 1e12, 64, "a disk each", disk, ""),
+        ("1 TB, 64 workers", 1e12, 64, "object store, assumed", 0.5e9, ""),
+    ]:
+        seconds, limit = model(size, workers, speed, round_trip, per_task)
+        rows.append([case, f"{speed / 1e9:.1f} ({source})", f"{seconds:.3g}", limit, measured])
+    print_table(["case", "GB/s a worker", "model, s a pass", "limit", "measured"], rows)

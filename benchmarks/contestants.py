@@ -151,13 +151,15 @@ def lsqr_over_dask(work, workers=0):
     return Timing(seconds, relative_error(x, work.x), 2 * iterations + 1, peak_memory(), note)
 
 
-def scipy_in_memory(work, solver):
+def scipy_in_memory(work, solver, repeats):
     A = load(work, True)
     # Left to itself, SciPy would copy a sparse matrix to form its adjoint.
     operator = LinearOperator(A.shape, A.__matmul__, A.T.__matmul__, dtype=A.dtype)
     iterations = _until_accurate(solver, operator, work)[0]
     return timed(
-        lambda: (_iterate(solver, operator, work.b, iterations), 2 * iterations + 1), work.x, 5
+        lambda: (_iterate(solver, operator, work.b, iterations), 2 * iterations + 1),
+        work.x,
+        repeats,
     )
 
 

@@ -62,11 +62,36 @@ def _first_calls(work, folder):
     print(f"\nFirst call ever: {seconds[0]:.1f} s. First call in a process: {seconds[1]:.1f} s.")
 
 
+def _in_memory(work, solver):
+    """Us and SciPy. They are close, so they take turns, and a slow spell hits both."""
+    turns = [
+        (
+            isolated(contestants.ours, work, in_memory=True, repeats=5),
+            isolated(contestants.scipy_in_memory, work, solver, repeats=5),
+        )
+        for _ in range(3)
+    ]
+    return (min(side, key=lambda timing: timing.seconds) for side in zip(*turns, strict=True))
+
+
+def _report_prepare(work, limit):
+    print(
+        f"\nprepare within {limit}, with generating A: {work.prepared.seconds:.3g} s, "
+        f"{work.prepared.peak / 1e6:.0f} MB."
+    )
+
+
 def main(folder):
     table, name = Table(), "131072×2048 Gaussian store"
+    small_tiles = workloads.dense(folder, "within", memory_limit="256MB")
+    os.sync()
+    _report_prepare(small_tiles, "256 MB")
+    limited = isolated(contestants.ours, small_tiles, memory_limit="256MB")
+    shutil.rmtree(small_tiles.path)
+
     work = workloads.dense(folder, "gaussian")
     os.sync()
-    print(f"\nprepare, with generating A: {work.prepared.seconds:.1f} s.")
+    _report_prepare(work, "the default limit")
     _first_calls(work, folder)
     read = min(read_seconds(work.path, direct=False) for _ in range(3))
     ours, lsqr_on_threads = (
@@ -82,8 +107,7 @@ def main(folder):
         3,
         read,
     )
-    ours = isolated(contestants.ours, work, memory_limit="256MB")
-    table.add("the same, within 256 MB", "LSQR over Dask", ours, lsqr_on_threads, 6, read)
+    table.add("the same, within 256 MB", "LSQR over Dask", limited, lsqr_on_threads, 6, read)
 
     ours, peer = (
         isolated(contestants.ours, work, workers=2),
@@ -93,11 +117,7 @@ def main(folder):
     ours = isolated(contestants.ours, work, workers=2, worker_memory="700MB", repeats=2)
     table.add(f"two workers of 700 MB ({ours.note})", "LSQR over Dask there", ours, peer, 5, read)
 
-    ours, peer = (
-        isolated(contestants.ours, work, in_memory=True, repeats=6),
-        isolated(contestants.scipy_in_memory, work, lsqr),
-    )
-    table.add("the same, as a NumPy array", "SciPy LSQR in RAM", ours, peer, 1.2)
+    table.add("the same, as a NumPy array", "SciPy LSQR in RAM", *_in_memory(work, lsqr), 1.2)
     shutil.rmtree(work.path)
 
     work = workloads.dense(folder, "hard", kappa=1e6)
@@ -107,8 +127,7 @@ def main(folder):
     shutil.rmtree(work.path)
 
     work = workloads.random_sparse(folder, 1_500_000, 150_000, 15)
-    ours, peer = isolated(contestants.ours, work), isolated(contestants.scipy_in_memory, work, lsmr)
-    table.add("sparse 1,500,000×150,000", "SciPy LSMR", ours, peer, 1.5)
+    table.add("sparse 1,500,000×150,000", "SciPy LSMR", *_in_memory(work, lsmr), 1.5)
     table.show("speed")
 
 
@@ -117,10 +136,7 @@ def large(folder):
     if shutil.disk_usage(folder).free < needed:
         sys.exit(f"The large store needs {needed / 1e9:.0f} GB of disk. Choose another --folder.")
     work = replace(workloads.dense(folder, "large", LARGE_SHAPE, memory_limit="2GB"), cold=True)
-    print(
-        f"\nprepare, with generating A: {work.prepared.seconds:.0f} s, "
-        f"{work.prepared.peak / 1e6:.0f} MB."
-    )
+    _report_prepare(work, "2 GB")
     forget(work.path)
     read = read_seconds(work.path, direct=True)
     ours = isolated(contestants.ours, work, repeats=1, memory_limit="2GB")
