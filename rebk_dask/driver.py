@@ -8,6 +8,7 @@ from math import inf, nan
 
 import numpy as np
 
+from rebk_dask.description import describe
 from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.methods.paper import PaperStage
@@ -198,5 +199,5 @@ class Driver:
             error_estimate=estimate,
             elapsed=time.perf_counter() - self._started,
             history=tuple(history),
-            plan=self.planner.describe(stage),
+            plan=describe(self.planner, stage),
         )

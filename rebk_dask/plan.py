@@ -1,6 +1,6 @@
-"""Blocks, metric and escalation, decided in one place."""
+"""The metric and its escalation, decided in one place."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from math import ceil, prod
 
 import numpy as np
@@ -8,8 +8,7 @@ import numpy as np
 from rebk_dask.costs import Costs
 from rebk_dask.formulation import Formulation
 from rebk_dask.matrix.ingest import require_memory
-from rebk_dask.matrix.partition import Grid, Partition, regular_grid
-from rebk_dask.matrix.tile_shape import dense_tile_shape
+from rebk_dask.matrix.partition import Grid
 from rebk_dask.methods import warm_start
 from rebk_dask.methods.factor import Factor
 from rebk_dask.methods.factoring import Recipe
@@ -23,9 +22,8 @@ from rebk_dask.methods.system import Stage, System
 from rebk_dask.numeric import EPS, Array, double, size_text
 from rebk_dask.options import Options
 from rebk_dask.resources import Memory, factor_bytes
-from rebk_dask.result import Plan, Status
+from rebk_dask.result import Status
 
-PAPER_BLOCK_SIZE = 10  # the paper's τ, for an array without chunks
 _SMALL_STEP_BYTES = 2**26  # a shorter step takes less on one core than its tasks do to schedule
 _MOST_DIRECTIONS = 15
 _LEAST_SWEEP_VECTORS = 7
@@ -34,26 +32,6 @@ _NEGLIGIBLE_SECONDS = 0.2
 # reading may be far slower than the nominal rate.
 _MOMENTS, _FEW_PASSES = 2.5, 34
 _TRIAL_PASSES = 15  # that block factors get to show their worth
-
-
-def choose_blocks(
-    shape: tuple[int, int], chunks: Grid | None, options: Options, memory_limit: int
-) -> Grid:
-    if options.partition is not None:
-        row_sets, column_sets = options.partition
-        return Partition.of_sets(row_sets, shape[0], "row"), Partition.of_sets(
-            column_sets, shape[1], "column"
-        )
-    paper = METHODS.get(options.method)
-    if paper and paper.single:
-        return regular_grid(shape, (1, 1))
-    if options.block_size is not None:
-        return regular_grid(shape, options.block_size)
-    if chunks is not None:
-        return chunks
-    return regular_grid(
-        shape, (PAPER_BLOCK_SIZE,) * 2 if paper else dense_tile_shape(shape, 8, memory_limit)
-    )
 
 
 @dataclass(eq=False)
@@ -371,33 +349,3 @@ class Planner:
         """A finite budget. Compiled steps on a small matrix need, and can afford, far more."""
         compiled = isinstance(stage, PaperStage) and stage.compiled
         return max(2e4, min(5e10 / self.system.A.matrix.nbytes, 5e6) * compiled)
-
-    def describe(self, stage: Stage) -> Plan:
-        (m, n), rows, columns = self.system.A.shape, self.rows, self.columns
-        plan = Plan(
-            method=self.options.method,
-            metric="diagonal",
-            blocks=(len(rows), len(columns)),
-            block_size=(rows.largest, columns.largest),
-            memory_limit=self.memory.limit,
-            scheduler=str(self.system.A.runner),
-            reasons=tuple(self.decisions.reasons),
-            rtol=self.system.rtol if self.system.atol is None else None,
-        )
-        if isinstance(stage, PaperStage):
-            plan = replace(plan, metric="block factor" if stage.kind.projecting else "averaging")
-            if stage.steps is not None:
-                plan = replace(plan, stepsize=stage.steps.alpha, beta_max=stage.steps.beta_max)
-        elif isinstance(stage, Sweeps) and stage.factored:
-            plan = replace(plan, metric="block factor")
-        elif isinstance(stage, OneBlock):
-            strips = self.system.A.matrix.grid[stage.wide]
-            blocks, size = (len(strips), 1), (strips.largest, m if stage.wide else n)
-            if stage.wide:
-                blocks, size = blocks[::-1], size[::-1]
-            plan = replace(plan, blocks=blocks, block_size=size)
-            if stage.recipe is not None:
-                plan = replace(plan, metric="sketch" if stage.recipe.sketch_rows else "QR")
-            if stage.metric.P.ndim == 2 or (stage.probe is not None and stage.probe.full_rank):
-                plan = replace(plan, rank=stage.metric.rank)
-        return plan

@@ -9,6 +9,7 @@ from typing import Any
 from dask.base import is_dask_collection
 
 from rebk_dask import resources
+from rebk_dask.blocks import choose_blocks
 from rebk_dask.errors import InputError
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.graph import Runner
@@ -19,7 +20,7 @@ from rebk_dask.matrix.cache import Cache
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiled import TiledMatrix
 from rebk_dask.options import Options
-from rebk_dask.plan import Planner, choose_blocks
+from rebk_dask.plan import Planner
 from rebk_dask.readers.context import Context, Found
 from rebk_dask.readers.sources import open_source
 from rebk_dask.staging import stage

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from rebk_dask.blocks import choose_blocks
 from rebk_dask.errors import InputError
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.ingest import require_memory
@@ -19,7 +20,6 @@ from rebk_dask.methods import metrics, spectrum
 from rebk_dask.methods.theory import Betas, Stepsizes, Theory
 from rebk_dask.numeric import double, rank_cutoff
 from rebk_dask.options import Options
-from rebk_dask.plan import choose_blocks
 from rebk_dask.resources import factor_bytes
 from rebk_dask.session import Session
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from math import isfinite
 from typing import Any
 
+from rebk_dask.description import describe
 from rebk_dask.driver import Driver
 from rebk_dask.result import Progress
 
@@ -56,7 +57,7 @@ class Feed:
             "solve": matrix.cache.solve,
             "title": f"{os.path.basename(matrix.source.location or 'A')} ({m:,} × {n:,})",
             "status": status,
-            "plan": str(driver.planner.describe(state.stage)),
+            "plan": str(describe(driver.planner, state.stage)),
             "tolerance": driver.system.rtol,
             "bytes_per_second": matrix.nbytes / pace if pace else 0.0,
             "seconds_remaining": float(passes_left * pace)
