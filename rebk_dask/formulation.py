@@ -12,7 +12,7 @@ from rebk_dask.matrix.norms import Norms, not_finite
 from rebk_dask.matrix.sources import TileSource
 from rebk_dask.methods.paper_steps import METHODS
 from rebk_dask.methods.system import Check, Stage, System
-from rebk_dask.numeric import EPS, Array, double, norm, norms, rank_cutoff, storage_dtype
+from rebk_dask.numeric import EPS, Array, double, norm, norms, rank_cutoff, ratio, storage_dtype
 from rebk_dask.options import Options
 
 
@@ -205,10 +205,15 @@ class Formulation:
         )
 
     def running_norms(self, stage: Stage) -> tuple[float | None, float | None]:
-        """The same between checks. With damping, the iteration's residual is not the user's."""
-        residuals, gradients = stage.running_norms()
+        """The same between checks, where the iteration knows them."""
+        (residuals, gradients), A = stage.running_norms(), self.system.A.matrix
+        if A.damp and A.damp_axis:
+            residuals = None  # those of the widened system say nothing of the user's
+        elif A.damp and residuals is not None:
+            penalty = ratio(A.damp * norms(stage.current()), residuals)
+            residuals = residuals * np.sqrt(np.maximum(1 - penalty**2, EPS))
         return (
-            None if residuals is None or self.system.A.matrix.damp else self._unscaled(residuals),
+            None if residuals is None else self._unscaled(residuals),
             None if gradients is None else self._unscaled(gradients, self.A_scale),
         )
 

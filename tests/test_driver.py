@@ -36,6 +36,18 @@ def test_a_budget_stops_the_run_with_a_warning(system, run, budget):
     assert result.residual_norm <= np.linalg.norm(b) * (1 + 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("run", RUNS[1:])
+@pytest.mark.parametrize("damp", [0, 7])
+def test_the_residual_between_checks_is_that_of_the_iterate(run, damp):
+    A, b = make_system(300, 60)
+    records = rk.solve(A, b, damp=damp, **run).history
+    for record in records[2:5]:
+        x = rk.solve(A, b, damp=damp, max_iter=record.iterations, **run).x
+        assert record.phase == "z-chain"
+        assert record.residual_norm == pytest.approx(np.linalg.norm(b - A @ x))
+
+
 @pytest.mark.parametrize("run", RUNS)
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-11])
 def test_rtol_bounds_the_error(system, run, rtol):
