@@ -4,6 +4,7 @@ import atexit
 import signal
 import threading
 from concurrent.futures import CancelledError, Future
+from os import PathLike
 from typing import Any
 
 from rebk_dask import resources, running
@@ -13,7 +14,7 @@ from rebk_dask.execution.graph import Stopped
 from rebk_dask.interrupts import Interrupts
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.numeric import Array
-from rebk_dask.options import Options
+from rebk_dask.options import VECTORS, Options
 from rebk_dask.result import Progress, Result
 
 
@@ -92,11 +93,19 @@ def _terminate(number: int, frame: Any) -> None:
     signal.raise_signal(number)
 
 
+def _snapshot(vector: Any) -> Any:
+    return vector.copy() if hasattr(vector, "copy") and not isinstance(vector, PathLike) else vector
+
+
 def submit(A: Any, b: Any = None, **keywords: Any) -> Run:
-    """Start `solve` in the background, and return at once. Leave A and b unchanged meanwhile."""
+    """Start `solve` in the background, and return at once.
+
+    b and the other vectors are copied. A is not, so leave it unchanged meanwhile.
+    """
+    keywords |= {name: _snapshot(keywords[name]) for name in keywords.keys() & VECTORS}
     options = Options.of(**keywords)
     options.client = resources.current_client(options.client, A)
     in_main = threading.current_thread() is threading.main_thread()
     if in_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
         signal.signal(signal.SIGTERM, _terminate)
-    return Run(A, b, options)
+    return Run(A, _snapshot(b), options)

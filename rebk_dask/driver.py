@@ -9,7 +9,6 @@ from math import inf, nan
 import numpy as np
 
 from rebk_dask.description import describe
-from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.methods.paper import PaperStage
 from rebk_dask.methods.system import Allowance, Check, Stage
@@ -167,7 +166,8 @@ class Driver:
 
     def _result(self, status: Status, check: Check | None) -> Result:
         problem, system, stage = self.problem, self.system, self.state.stage
-        x, estimate = stage.current(), stage.estimate
+        x = stage.current()
+        estimate = stage.estimate if status.converged else stage.unfinished_estimate()
         if system.atol is not None and system.reference is not None:
             estimate = system.error(x) / (norm(system.reference) or 1.0)  # type: ignore[operator]
         elif estimate:  # the answer is rounded to its own precision
@@ -183,12 +183,11 @@ class Driver:
         if not history or history[-1].passes != self.passes:
             self._record(check)
         history[-1] = last = replace(history[-1], error_estimate=estimate)
-        answer = problem.x(x)
-        if status.converged and not np.isfinite(answer).all():
-            raise InputError(f"The solution is too large for {answer.dtype}. Rescale A or b.")
+        if status.converged:
+            problem.require_representable(x, estimate)
         residuals = (nan, nan) if check is None else problem.residual_norms(x, check)
         return Result(
-            x=answer,
+            x=problem.x(x),
             z=problem.z(z),
             converged=status.converged,
             status=status,

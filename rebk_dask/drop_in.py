@@ -1,5 +1,6 @@
 """A stand-in for ``dask.array.linalg.lstsq``."""
 
+import numbers
 import os
 from typing import Any
 
@@ -12,7 +13,7 @@ from rebk_dask import running
 from rebk_dask.api import warn_unless_converged
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.store import PreparedMatrix
-from rebk_dask.numeric import Array, double, inner, rank_cutoff, size_text
+from rebk_dask.numeric import EPS, Array, double, inner, rank_cutoff, size_text
 from rebk_dask.options import Options
 from rebk_dask.resources import factor_bytes
 
@@ -45,6 +46,8 @@ def lstsq(
         raise InputError(f"lstsq does not take {name}. Use solve.")
     if isinstance(a, str | os.PathLike):
         raise InputError("lstsq takes an array. For a store use open_matrix; for a file, solve.")
+    if isinstance(rcond, numbers.Real) and rcond < 0:  # NumPy's way to ask for the precision
+        rcond = EPS
     result = running.run(a, b, Options.of(rcond=rcond, **keywords))
     lazy = _as_dask(a)
     warn_unless_converged(result)

@@ -185,6 +185,14 @@ class Formulation:
         with np.errstate(over="ignore"):
             return self._as_given(x[: self.shape[1]] * (self.A_scale / self.b_scale))
 
+    def require_representable(self, x: Array, estimate: float) -> None:
+        """``estimate`` is x's relative error: from 1 on, x is zero to rounding."""
+        largest = np.abs(self.x(x).reshape(self.shape[1], -1)).max(axis=0)
+        lost = (largest < np.finfo(self.dtype).tiny) & x[: self.shape[1]].any(axis=0)
+        if not np.isfinite(largest).all() or (lost.any() and estimate < 1):
+            size = "small" if np.isfinite(largest).all() else "large"
+            raise InputError(f"The solution is too {size} for {self.dtype}. Rescale A or b.")
+
     def z(self, z: Array) -> Array:
         return self._as_given(z[: self.shape[0], : len(self.b_scale)] / self.b_scale)
 

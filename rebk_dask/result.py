@@ -48,7 +48,7 @@ _EXPLANATIONS = {
     Status.MAX_PASSES: "The budget of passes ran out. Raise max_passes, or loosen the tolerance.",
     Status.TIME_LIMIT: "The time ran out. Raise time_limit, or loosen the tolerance.",
     Status.CALLBACK: "The callback returned True. Pass x0=result.x to go on from here.",
-    Status.CANCELLED: "The solve was cancelled. Pass x0=result.x to go on from here.",
+    Status.CANCELLED: "The solve was cancelled. To go on, resume any checkpoint, or give x as x0.",
     Status.STALLED: (
         "The iteration stopped improving, as it does on an ill-conditioned matrix. Use "
         "method='auto' with a memory_limit that has room for a factor, or regularise with damp."
@@ -164,6 +164,8 @@ class Result:
         remedy = "" if self.status is Status.CONVERGED else f" {self.status.explanation}"
         if self.status in _BUDGETS and self.plan.method in ("rk", "rbk", "rabk", "dsbgs"):
             remedy += " If the system is inconsistent, use method='rebk' or method='auto'."
+        if self.plan.rank is not None and self.plan.rank < (full := min(len(self.z), len(self.x))):
+            remedy += f" A counts as of rank {self.plan.rank}, not {full}; rcond sets the cut-off."
         return (
             f"{how} after {self.passes:.1f} passes and {self.elapsed:.3g} s, with {error}.{remedy}"
         )

@@ -20,6 +20,7 @@ from rebk_dask.interrupts import Interrupts, interrupt_with
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.options import VECTORS, Options
 from rebk_dask.readers.context import Context
+from rebk_dask.readers.frames import require_same_index
 from rebk_dask.readers.sources import read_vectors
 from rebk_dask.result import Plan, Result, Status
 from rebk_dask.session import Session
@@ -43,6 +44,8 @@ def run_with(
 ) -> Result:
     started = time.perf_counter()
     checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+    require_same_index(A, b, "b")
+    require_same_index(A, options.weights, "weights")
     with ExitStack() as cleanup:
         b, options = _read_vectors(b, options, cleanup)
         session = Session.open(A, b, options, cleanup, interrupts.stop)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import rebk_dask as rk
+from rebk_dask import running
 from tests.helpers import assert_clean, assert_solves, make_system
 
 A, b = make_system(300, 60)
@@ -86,3 +87,13 @@ def test_two_solves_share_a_cluster(client, tmp_path):
     for run, system in zip(runs, systems, strict=True):
         assert_solves(run.result(), *system)
     assert_clean(client)
+
+
+def test_submit_keeps_the_vectors_as_they_were(monkeypatch):
+    gate, run_with = threading.Event(), running.run_with
+    monkeypatch.setattr(running, "run_with", lambda *given: gate.wait() and run_with(*given))
+    buffer, weights = b.copy(), np.ones(len(b))
+    run = rk.submit(A, buffer, weights=weights)
+    buffer[:], weights[::2] = 1, 0
+    gate.set()
+    assert_solves(run.result(), A, b)

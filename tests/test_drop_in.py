@@ -39,3 +39,8 @@ def test_x_works_where_the_singular_values_do_not_fit():
     assert rank.compute() == 300
     with pytest.raises(rk.InputError, match="singular values need"):
         s.compute()
+
+
+def test_a_negative_rcond_is_the_precision_as_in_numpy():
+    A, b = make_system(80, 10)
+    assert error(rk.lstsq(A, b, rcond=-1)[0].compute(), lapack(A, b, -1)) < 1e-7

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from tests.helpers import SHAPES, assert_solves, error, lapack, make_system
+from tests.helpers import SHAPES, assert_solves, error, lapack, make_system, with_spectrum
 
 RUNS = [
     {},
@@ -137,3 +137,14 @@ def test_a_sparse_matrix_is_never_made_dense(kind, wide, tmp_path):
     tracemalloc.stop()
     assert error(result.x, x) < 1e-7
     assert peak < 150e6  # dense, it would be 32 GB
+
+
+@pytest.mark.parametrize("shape", [(40, 6), (6, 40)])
+@pytest.mark.parametrize(("damp", "rcond"), [(1e-9, 0.01), (0.02, 0.01), (5, 0.01), (1e9, 1e-12)])
+def test_rcond_cuts_the_undamped_matrix(shape, damp, rcond):
+    rng = np.random.default_rng(0)
+    A = with_spectrum(*shape, np.array([1, 0.5, 0.1, 0.02, 5e-3, 1e-3]), rng)
+    b = rng.standard_normal(len(A))
+    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    exact = Vh.T @ ((s > rcond) * s / (s**2 + damp**2) * (U.T @ b))
+    assert error(rk.solve(A, b, damp=damp, rcond=rcond).x, exact) < 1e-6

@@ -273,6 +273,29 @@ def test_a_solution_that_overflows_is_refused():
         rk.solve(1e-30 * np.eye(3, dtype=np.float32), np.full(3, 1e10))
 
 
+def test_a_solution_that_underflows_is_refused():
+    with pytest.raises(rk.InputError, match="too small for float32"):
+        rk.solve(np.eye(3, dtype=np.float32), np.full(3, 1e-50))
+
+
+def test_the_summary_says_when_the_rank_was_cut():
+    years = np.arange(2015.0, 2025)
+    A, b = np.vander(years, 3).astype(np.float32), (years - 2020) ** 2
+    assert "rank 2, not 3; rcond" in rk.solve(A, b).summary()
+    result = rk.solve(A, b, rcond=0)
+    assert "rank" not in result.summary()
+    np.testing.assert_allclose(result.x, [1, -4040, 2020**2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("route", ["diagonal"], indirect=True)
+def test_a_short_run_owns_up_to_what_it_has_left_in_the_null_space(route):
+    A, b = make_system(400, 150, 100, kappa=3)
+    A = A * np.logspace(0, 1.5, 150)
+    with pytest.warns(rk.ConvergenceWarning):
+        result = rk.solve(A, b, max_passes=25)
+    assert result.error_estimate > error(result.x, lapack(A, b)) / 10
+
+
 def test_qr_is_not_used_on_strips_that_do_not_fit(tmp_path):
     A, b = make_system(20000, 40, kappa=1e3)
     store = rk.prepare(A, tmp_path / "A.zarr", block_size=(20000, 1))

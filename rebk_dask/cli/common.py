@@ -44,6 +44,13 @@ def _json_object(context: Any, parameter: Any, text: str | None) -> dict[str, An
         raise click.BadParameter("it must be a JSON object.") from None
 
 
+def _repeatable(name: str, **details: Any) -> Decorator:
+    def gathered(context: Any, parameter: Any, given: tuple[str, ...]) -> Any:
+        return given[0] if len(given) == 1 else given or None
+
+    return click.option(name, multiple=True, callback=gathered, **details)
+
+
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
 block_size_flag = click.option(
     "--block-size", callback=_block_size, metavar="N|ROWS,COLUMNS", help="The size of a block."
@@ -57,8 +64,8 @@ progress_flag = click.option(
 )
 selection_flags = flags(
     click.option("--variable", metavar="NAME", help="Which array of the file is A."),
-    click.option("--target", metavar="COLUMN", help="The column, or array, that is b."),
-    click.option(
+    _repeatable("--target", metavar="COLUMN", help="The column, or array, that is b."),
+    _repeatable(
         "--columns", metavar="LIST", help="A's columns: names, or positions such as 2-5,7."
     ),
     click.option("--intercept", is_flag=True, help="Add a first column of ones."),

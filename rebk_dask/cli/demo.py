@@ -62,7 +62,7 @@ def demo(
         )
         started = time.perf_counter()
         with blas_threads(1):
-            problem = type2(m, n, lazy=nbytes > 2**29)
+            problem = type2(m, n, lazy=True)
         A = api.prepare(problem.A, os.path.join(folder, "A.zarr"), memory_limit=limit)
         prepared = time.perf_counter() - started
         click.echo(f"Solving with memory_limit = {size_text(limit)}", err=True)

@@ -12,6 +12,7 @@ import zarr
 
 from rebk_dask.errors import InputError
 from rebk_dask.numeric import Array
+from rebk_dask.readers.files import would_read
 from rebk_dask.text import as_cell
 
 Names = Sequence[str] | None
@@ -60,7 +61,7 @@ def check_output(path: Path, inputs: Iterable[str | None]) -> None:
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"Cannot write {path}: its name must end in {', '.join(_WRITERS)}.")
     for source in filter(None, inputs):
-        if path.resolve().is_relative_to(Path(source).resolve()):
+        if would_read(source, path):
             raise InputError(f"Cannot write {path}: that would change the input {source}.")
     if path.is_dir() and not _is_solution(path):
         raise InputError(f"Cannot write {path}: it is a directory, and not an earlier solution.")

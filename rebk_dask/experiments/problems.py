@@ -20,6 +20,7 @@ from rebk_dask.options import number, whole_number
 
 _LARGEST_IN_MEMORY = 2**30
 _STRIP_BYTES = 2**24
+_FEWEST_STRIPS = 64  # so that a small matrix, too, streams through a fraction of its size
 _THREADS = min(CPU_COUNT, 4)
 
 
@@ -120,7 +121,7 @@ class _Gaussian:
         self, rows: int, columns: int, width: int, rng: np.random.Generator, spare_direction: bool
     ) -> None:
         self.shape, self.seed = (rows, columns), int(rng.integers(2**63))
-        self.height = max(1, _STRIP_BYTES // (8 * width))
+        self.height = max(1, min(_STRIP_BYTES // (8 * width), rows // _FEWEST_STRIPS))
         self.starts = range(0, rows, self.height)
         self.r, self.along_r = np.zeros(rows), None
         if spare_direction:

@@ -149,10 +149,16 @@ class PreparedMatrix:
         try:
             stored = (self.root / name / layout.chunk_key(len(entry["shape"]))).read()
         except FileNotFoundError:
-            raise StoreError(f"The array {name} of {self.path} is missing. {_REMEDY}") from None
+            raise self._bad_array(name, "missing") from None
         if f"{layout.checksum(stored):016x}" != entry["checksum"]:
-            raise StoreError(f"The array {name} of {self.path} is damaged. {_REMEDY}")
+            raise self._bad_array(name, "damaged")
         return layout.decode(stored, entry["dtype"], False).reshape(entry["shape"]).copy()
+
+    def _bad_array(self, name: str, fault: str) -> StoreError:
+        now = layout.read_description(self.root)
+        if now is not None and now.get("checksum") != self.description["checksum"]:
+            return StoreError(f"{self.path} has been replaced since it was opened. Open it again.")
+        return StoreError(f"The array {name} of {self.path} is {fault}. {_REMEDY}")
 
     @cached_property
     def b(self) -> Array | None:

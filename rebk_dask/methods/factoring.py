@@ -58,7 +58,7 @@ def factorise(
         if recipe.rcond is None:
             inverse = rank.scaled(R, lengths[live], system.cutoff)
         else:
-            inverse = rank.truncated(R, lengths[live], recipe.rcond)
+            inverse = rank.truncated(R, lengths[live], recipe.rcond, system.A.matrix.damp)
 
     def padded(rows: Array) -> Array:
         if live.all():

@@ -53,6 +53,13 @@ class OneBlock(Stage):
             return 0  # the fresh residual is itself the final check
         return 1 if self._operator(system).holds_strips else 2
 
+    def unfinished_estimate(self) -> float:
+        if self.keeps_range or self.probe is None or self.probe.full_rank:
+            return self.estimate
+        # Scaled steps stray into any null space, and only what is left of the probe shows one.
+        left = self.probe_progress[-1][0] if self.probe_progress else 1.0
+        return max(self.estimate, min(1.0, float(left)))
+
     def running_norms(self) -> tuple[Array | None, Array | None]:
         if self.cycle is None or self.residual is None:
             return None, None

@@ -36,10 +36,15 @@ def _largest_singular_value(matrix: Array) -> float:
     return norm(v)
 
 
-def truncated(R: Array, lengths: Array, rcond: float) -> Inverse:
-    """NumPy's rule: the singular values of B itself up to ``rcond`` times the largest are zero."""
+def truncated(R: Array, lengths: Array, rcond: float, damp: float) -> Inverse:
+    """NumPy's rule: the singular values of A itself up to ``rcond`` times the largest are zero.
+
+    Damping has made each of them hypot(σ, damp).
+    """
     U, s, Vh = svd(R * lengths)
-    rank = int(np.sum(s > rcond * s[0]))
+    cut = rcond * s[0] * np.sqrt(max(0.0, 1 - (damp / s[0]) ** 2))
+    # A value that heavy damping leaves within rounding of the cut is kept.
+    rank = int(np.sum(s > max(cut, np.hypot(cut, damp) - 64 * EPS * s[0])))
     V = adjoint(Vh[:rank])
     return Inverse(V / s[:rank], adjoint(U[:, :rank]), V)
 

@@ -96,7 +96,7 @@ def _data_size(system: System, x: Array) -> Array:
 def fits(system: System, x: Array, check: Check) -> bool:
     """The backward-error test: ‖Aᴴr‖ ≤ tol · ‖A‖_F (‖A‖_F ‖x‖ + ‖b‖)."""
     scale = _data_size(system, x)
-    gradients = norms(check.gradient) / system.frobenius
+    gradients = norms(check.gradient[: system.unknowns]) / system.frobenius
     return bool((gradients <= backward_tolerance(system) * scale).all())
 
 

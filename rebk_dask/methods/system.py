@@ -121,6 +121,10 @@ class Stage:
         """The best iterate that is at hand."""
         return self.x
 
+    def unfinished_estimate(self) -> float:
+        """The estimate to report for a run that stops short here."""
+        return self.estimate
+
     def running_norms(self) -> tuple[Array | None, Array | None]:
         """Of each column's residual and gradient, where the iteration knows them anyway."""
         return None, None

@@ -155,7 +155,7 @@ def sniff(text: TextFile, selection: Selection, vector: bool) -> Dialect:
         2 * sum(map(is_number, cells)) > sum(cell.lower() not in MISSING for cell in cells)
         for cells in columns
     ]
-    header, body = _split(text, rows, numeric, selection.header)
+    header, body = _split(text, rows, numeric, selection.header, delimiter == " ")
     width = max(
         k + 1
         for row in [*body, *filter(None, [header])]
@@ -168,8 +168,15 @@ def sniff(text: TextFile, selection: Selection, vector: bool) -> Dialect:
     return Dialect(delimiter, width, full - width, names, body, (numeric + [False] * width)[:width])
 
 
+def _lacks_row_names(above: Row, body: list[Row], may_be_phrase: bool) -> bool:
+    """Whether a line is R's header, which has no cell for the row names."""
+    counted = all(row.cells[0] == str(k) for k, row in enumerate(body[:10], 1))
+    fits = 1 < len(above.cells) == len(body[0].cells) - 1 and all(above.cells)
+    return fits and (counted or not may_be_phrase)
+
+
 def _split(
-    text: TextFile, rows: list[Row], numeric: list[bool], has_header: bool | None
+    text: TextFile, rows: list[Row], numeric: list[bool], has_header: bool | None, spaced: bool
 ) -> tuple[Row | None, list[Row]]:
     """The header, if there is one, and the rows of data. Titles above them are passed over."""
     filled = max(sum(numeric), 1)
@@ -213,6 +220,8 @@ def _split(
             cells = [mark, *cells] if len(named) < len(first.cells) else named
             if len(cells) == len(first.cells) and all(cells):
                 return Row(line, cells), rows[start:]
+        elif _lacks_row_names(rows[start - 1], rows[start:], spaced and not has_header):
+            return rows[start - 1], rows[start:]
     if has_header is None:
         has_header = is_text(first)
         cells = expected(first)

@@ -4,6 +4,9 @@ import os
 import re
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
+
+from fsspec.utils import glob_translate
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix import store_format
@@ -68,6 +71,19 @@ def open_path(path: str | os.PathLike[str], context: Context) -> Opened:
     ]
     return _open_files(
         parts, context, f"{location} is a folder, but no Zarr store or Parquet data set."
+    )
+
+
+def would_read(source: str, path: Path) -> bool:
+    """Whether opening ``source`` reads the local ``path``, or would once that is written."""
+    location = Location.of(source)
+    if not location.local:
+        return False
+    if location.exists():
+        return path.resolve().is_relative_to(Path(location.address).resolve())
+    fits = re.match(glob_translate(location.address), os.path.abspath(path))
+    return bool(fits) or any(
+        Path(f.address).resolve() == path.resolve() for f in _matches(location)
     )
 
 

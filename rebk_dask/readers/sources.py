@@ -1,6 +1,7 @@
 """Opening whatever a user passes for A, or for a vector."""
 
 import os
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import dask.array as da
 import zarr
 from dask.base import is_dask_collection
 
+from rebk_dask.errors import InputError
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.readers.arrays import in_memory
 from rebk_dask.readers.context import Context, Found, Opened
@@ -65,6 +67,9 @@ def read_vectors(value: Any, name: str, context: Context) -> Any:
     """A path becomes the vector, or the columns, that its file holds. Others stay as they are."""
     if not isinstance(value, str | os.PathLike):
         return value
+    if re.fullmatch(r"[\w ]+", os.fspath(value)) and not os.path.exists(value):
+        hint = "To name a column, use target." if name == "b" else "It cannot name a column."
+        raise InputError(f"{name} is read as a file, and {value} does not exist. {hint}")
     usual = {"b": ("b", "y", "rhs"), "x0": ("x0", "x"), "reference": ("reference", "x")}.get(
         name, (name,)
     )

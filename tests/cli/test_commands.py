@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 
+from rebk_dask import api
 from tests.helpers import error, lapack, make_system
 
 A, b = make_system(120, 30, 20)
@@ -81,6 +82,13 @@ def test_workers_start_a_cluster_on_loopback(tmp_path):
     assert re.search(r"Dashboard: http://127\.0\.0\.1:\d+/", done.stderr)
     assert "2 workers" in done.stdout
     assert error(np.load(tmp_path / "x.npy"), lapack(A, b)) < 1e-7
+
+
+def test_a_small_demo_never_holds_its_matrix(rebk, monkeypatch):
+    sources, prepare = [], api.prepare
+    monkeypatch.setattr(api, "prepare", lambda A, *a, **k: sources.append(A) or prepare(A, *a, **k))
+    assert rebk("demo", "--size", "8MB")[0] == 0
+    assert sources[0].blocks[0].nbytes < sources[0].nbytes / 32
 
 
 def test_the_demo_solves_out_of_core_and_cleans_up(rebk, scratch):

@@ -44,3 +44,24 @@ def test_a_failed_write_leaves_the_old_file(rebk, monkeypatch):
     assert rebk("solve", "t.csv", "--target", "y", "-o", "x.npy")[0] == 2
     assert Path("x.npy").read_text() == "old"
     assert len(list(Path().iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [("t*.csv", "t.csv"), ("t*.csv", "t2.csv"), ("file://{}/t.csv", "t.csv"), ("~/t.csv", "t.csv")],
+)
+def test_no_spelling_of_an_input_is_overwritten(source, target, rebk, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    before = Path("t.csv").read_bytes()
+    status, _, err = rebk("solve", source.format(tmp_path), "--target", "y", "-o", target)
+    assert (status, Path("t.csv").read_bytes()) == (2, before)
+    assert "would change the input" in err
+    assert rebk("solve", source.format(tmp_path), "--target", "y", "-o", "x.csv")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "x"), [("--columns 2 --columns 1", [1 / 7, 1 / 3]), ("--target 2", [[1 / 3, 0]])]
+)
+def test_repeated_selections_add_up(flags, x, rebk):
+    assert rebk("solve", "t.csv", "--target", "y", *flags.split(), "-o", "x.npy")[0] == 0
+    np.testing.assert_allclose(np.load("x.npy"), x, atol=1e-15)

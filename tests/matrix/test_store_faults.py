@@ -138,3 +138,10 @@ def test_stores_of_version_1_open(name, tmp_path):
     store.verify()
     assert (store.column_names, store.sparse) == (("intercept", "1", "2"), name != "dense")
     np.testing.assert_allclose(rk.solve(store).x, [1, 2, 3])
+
+
+def test_a_replaced_store_is_not_called_damaged(tmp_path):
+    old = rk.prepare(A, tmp_path / "A.zarr")
+    rk.prepare(2 * A, tmp_path / "A.zarr", overwrite=True)
+    with pytest.raises(rk.StoreError, match="replaced since it was opened"):
+        rk.solve(old, b)

@@ -17,6 +17,8 @@ import zarr
 from zarr.codecs import BloscCodec, BytesCodec, GzipCodec, TransposeCodec
 
 import rebk_dask as rk
+from rebk_dask.matrix.external import FlatFileTiles
+from rebk_dask.readers.arrays import in_memory
 from tests.helpers import assert_solves, lapack, make_system
 
 A, b = make_system(90, 14)
@@ -217,3 +219,26 @@ def test_pickles_are_never_loaded(tmp_path):
     for name in ("A.npy", "A.npz", "A.pkl", "A.zarr"):
         with pytest.raises(rk.InputError):
             rk.solve(tmp_path / name, [1])
+
+
+def test_a_memmap_keeps_its_values_when_its_file_is_replaced(tmp_path):
+    np.save(tmp_path / "A.npy", A)
+    mapped = np.load(tmp_path / "A.npy", mmap_mode="r")
+    assert isinstance(in_memory(mapped, 10**8), FlatFileTiles)
+    np.save(tmp_path / "new.npy", 2 * A)
+    (tmp_path / "new.npy").replace(tmp_path / "A.npy")
+    assert_solves(rk.solve(mapped, b), A, b)
+
+
+def test_pandas_rows_are_never_paired_across_labels():
+    shuffled = pd.Series(b).sort_values()
+    with pytest.raises(rk.InputError, match="index of b differs"):
+        rk.solve(FRAME, shuffled)
+    with pytest.raises(rk.InputError, match="index of weights differs"):
+        rk.solve(FRAME, b, weights=shuffled.abs())
+    assert_solves(rk.solve(FRAME, shuffled.loc[FRAME.index]), A, b)
+
+
+def test_a_column_name_given_for_b_points_to_target():
+    with pytest.raises(rk.InputError, match="use target"):
+        rk.solve(FRAME, "c3")

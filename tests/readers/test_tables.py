@@ -192,3 +192,16 @@ def test_one_column_with_decimal_commas_is_not_taken_for_two(tmp_path):
     with pytest.raises(rk.InputError, match="--decimal"):
         rk.solve(np.eye(2), tmp_path / "b.csv")
     np.testing.assert_allclose(rk.solve(np.eye(2), tmp_path / "b.csv", decimal=",").x, [1.5, 2.25])
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+def test_numbered_rows_from_r_are_not_taken_for_data(delimiter, tmp_path):
+    path = tmp_path / "r.txt"
+    path.write_text('"x" "y"\n"1" 2.5 5.1\n"2" 1.5 2.9\n"3" 4.5 9.2\n'.replace(" ", delimiter))
+    with pytest.raises(rk.InputError, match="row index.*--columns 2"):
+        read(path, target="y")
+    matrix, stream = read(path, columns="x,y")
+    assert (matrix.tolist(), stream.column_names) == (
+        [[2.5, 5.1], [1.5, 2.9], [4.5, 9.2]],
+        ("x", "y"),
+    )
