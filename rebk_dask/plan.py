@@ -151,8 +151,10 @@ class Planner:
             seconds = self.costs.factor(choice[0], self._side(choice[1]))
             bounded = seconds < _MOMENTS and passes + remaining > _FEW_PASSES and remaining > 4
             if bounded or remaining * self.costs.one_pass > seconds:
-                self._say(f"{why}, so a factor is the cheaper way; the progress is kept.")
-                return self._factored(*choice, self._progress(stage, choice[1]))
+                start = self._progress(stage, choice[1])
+                kept = "x starts again" if start is self.system.x0 else "the progress is kept"
+                self._say(f"{why}, so a factor is the cheaper way; {kept}.")
+                return self._factored(*choice, start)
         if misfit:
             self._say(
                 f"{why}, so the chain starts again unscaled, which keeps the norm of x least."
@@ -216,11 +218,11 @@ class Planner:
 
     def _progress(self, stage: Stage, wide: bool) -> Array:
         """Where a one-block chain can start. A wide one needs the right null-space part."""
-        was_wide = isinstance(stage, OneBlock) and stage.wide
-        if wide and not was_wide:
-            return stage.anchor if isinstance(stage, Sweeps) else self.system.x0
-        if was_wide:
+        if isinstance(stage, OneBlock) and stage.wide:
             stage.settle(self.system, with_check=False)
+            return self.system.x0 if stage.has_left_range(self.system) else stage.current()
+        if wide:
+            return stage.anchor if isinstance(stage, Sweeps) else self.system.x0
         return stage.current()
 
     def _side(self, wide: bool) -> int:

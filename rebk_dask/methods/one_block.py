@@ -122,7 +122,14 @@ class OneBlock(Stage):
         return self.probe is not None and not self.probe.full_rank
 
     def _leak(self, cycle: Recurrence) -> Array:
-        return cycle.leak[: self.x.shape[1]] * self.metric.size / np.sqrt(self.metric.rank)
+        k = self.x.shape[1]
+        if self.wide:  # Aᴴu is rounded at the size of its terms, however much they cancel
+            return EPS * norms(self.metric.scale[:, None] * cycle.correction[:, :k])
+        return cycle.leak[:k] * self.metric.size / np.sqrt(self.metric.rank)
+
+    def has_left_range(self, system: System) -> bool:
+        """Whether rounding may have put more into A's null space than x can carry to the end."""
+        return bool(np.any(self.leak > 1e-3 * system.tolerances(system.sizes(self.x))))
 
     def _step(self, system: System, cycle: Recurrence, columns: Array) -> None:
         k, chain = self.x.shape[1], "x" if self.wide else "z"
@@ -137,6 +144,7 @@ class OneBlock(Stage):
             own = columns < k
             self.x = self.x.copy()
             self.x[:, columns[own]] += (alpha * w)[:, own]
+            self.leak = self.leak + self._leak(cycle)
             cycle.correction[:, :k], cycle.energy[:k], self.residual = 0, 0, None
         if self.probe is not None and self.probe.open and columns[-1] == k:
             self._watch_probe(system, self.probe, cycle)
