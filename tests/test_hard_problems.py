@@ -199,9 +199,9 @@ def test_escalation_explains_itself_and_keeps_a_warm_start(
     result = rk.solve(store, b, x0=x0, block_size=block_size, client=client, memory_limit="2MB")
     assert result.converged
     assert error(result.x, x0 + lapack(A, b - A @ x0)) < 1e-7
-    assert re.search(
-        r"After \d+ passes .* the progress is kept.*factored by", str(result.plan), re.S
-    )
+    # A wide matrix's z-chain does not give the x of least norm, so it is no start for a factor.
+    start = "x starts again" if block_size and shape[0] < shape[1] else "the progress is kept"
+    assert re.search(rf"After \d+ passes .* {start}.*factored by", str(result.plan), re.S)
 
 
 @pytest.mark.parametrize("route", ["sketch"], indirect=True)
