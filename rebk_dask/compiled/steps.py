@@ -8,9 +8,8 @@ from numba.extending import overload
 
 from rebk_dask.numeric import Array
 
-_OPTIONS: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}}
-# The helpers allocate nothing, and counting references to each row would slow a small step.
-_HELPER: Any = {**_OPTIONS, "_nrt": False}
+# Nothing here allocates, and counting references to each row would slow a small step.
+_OPTIONS: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}, "_nrt": False}
 
 
 def _products(B: Any, rows: Array, v: Array, r: Array) -> None:
@@ -21,7 +20,7 @@ def _moves(B: Any, rows: Array, u: Array, v: Array) -> None:
     """v += B[rows]ᴴ u"""
 
 
-@overload(_products, jit_options=_HELPER)
+@overload(_products, jit_options=_OPTIONS)
 def _products_for(B: Any, rows: Array, v: Array, r: Array) -> Any:
     def dense(B: Any, rows: Array, v: Array, r: Array) -> None:
         grouped = len(rows) - len(rows) % 4
@@ -32,7 +31,13 @@ def _products_for(B: Any, rows: Array, v: Array, r: Array) -> Any:
                 r0, r1 = r0 - B0[j] * v[j], r1 - B1[j] * v[j]
                 r2, r3 = r2 - B2[j] * v[j], r3 - B3[j] * v[j]
             r[i], r[i + 1], r[i + 2], r[i + 3] = r0, r1, r2, r3
-        for i in range(grouped, len(rows)):
+        if len(rows) - grouped >= 2:
+            B0, B1, r0, r1 = B[rows[grouped]], B[rows[grouped + 1]], r[grouped], r[grouped + 1]
+            for j in range(len(v)):
+                r0, r1 = r0 - B0[j] * v[j], r1 - B1[j] * v[j]
+            r[grouped], r[grouped + 1] = r0, r1
+        if len(rows) % 2:
+            i = len(rows) - 1
             row, a = B[rows[i]], r[i]
             for j in range(len(v)):
                 a -= row[j] * v[j]
@@ -49,20 +54,25 @@ def _products_for(B: Any, rows: Array, v: Array, r: Array) -> Any:
     return dense if isinstance(B, types.Array) else sparse
 
 
-@overload(_moves, jit_options=_HELPER)
+@overload(_moves, jit_options=_OPTIONS)
 def _moves_for(B: Any, rows: Array, u: Array, v: Array) -> Any:
     def dense(B: Any, rows: Array, u: Array, v: Array) -> None:
+        # Backwards, because the rows that `_products` read last are still in the nearest cache.
         grouped = len(rows) - len(rows) % 4
-        for i in range(0, grouped, 4):
+        if len(rows) % 2:
+            row, a = B[rows[len(rows) - 1]], u[len(rows) - 1]
+            for j in range(len(v)):
+                v[j] += np.conj(row[j]) * a
+        if len(rows) - grouped >= 2:
+            B0, B1, u0, u1 = B[rows[grouped]], B[rows[grouped + 1]], u[grouped], u[grouped + 1]
+            for j in range(len(v)):
+                v[j] += np.conj(B0[j]) * u0 + np.conj(B1[j]) * u1
+        for i in range(grouped - 4, -1, -4):
             B0, B1, B2, B3 = B[rows[i]], B[rows[i + 1]], B[rows[i + 2]], B[rows[i + 3]]
             u0, u1, u2, u3 = u[i], u[i + 1], u[i + 2], u[i + 3]
             for j in range(len(v)):
                 first = np.conj(B0[j]) * u0 + np.conj(B1[j]) * u1
                 v[j] += first + np.conj(B2[j]) * u2 + np.conj(B3[j]) * u3
-        for i in range(grouped, len(rows)):
-            row, a = B[rows[i]], u[i]
-            for j in range(len(v)):
-                v[j] += np.conj(row[j]) * a
 
     def sparse(B: Any, rows: Array, u: Array, v: Array) -> None:
         data, indices, indptr = B
@@ -112,14 +122,14 @@ def iterate(
     x: Array,
     goal: Array,
     atol: float,
+    scratch: Array,
 ) -> int:
     """Iterations in place on vectors that lie in rows. Returns how many it took to reach ``atol``.
 
     With no ``column_picks`` there is no z-chain; with ``tile_scales`` they are those of DSBGS.
+    ``scratch`` has three rows of zeros, as long as z and as x.
     """
-    longest = max(np.diff(row_metric[1]).max(), np.diff(column_metric[1]).max())
-    buffer, work = np.empty(longest, x.dtype), np.empty(longest, x.dtype)
-    move = np.zeros(x.shape[1] if len(tile_scales) else 0, x.dtype)
+    buffer, work, move = scratch[0], scratch[1], scratch[2, : x.shape[1]]
     for k in range(len(row_picks)):
         rows = _rows(row_metric, row_picks[k])
         for side in range(len(x)):

@@ -86,5 +86,8 @@ def _steps(
     row_metric, column_metric, b = fixed
     goal = x[:0, :0] if goal is None else goal
     z_rows, x_rows, goal = _padded(z.T), _padded(x.T), np.array(goal.T, order="C")
-    done = iterate(*copies, row_metric, column_metric, *picks, b, z_rows, x_rows, goal, atol)
+    scratch = _zeros(3, max(len(z), len(x)), x.dtype)
+    done = iterate(
+        *copies, row_metric, column_metric, *picks, b, z_rows, x_rows, goal, atol, scratch
+    )
     return done, z_rows.T[: len(z)], x_rows.T[: len(x)]
