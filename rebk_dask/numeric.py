@@ -77,6 +77,8 @@ def ratio(top: Any, bottom: Any) -> Array:
     """``top / bottom``, and zero where ``bottom`` is zero."""
     nonzero = np.asarray(bottom) != 0
     with np.errstate(over="ignore"):
+        if nonzero.all():
+            return np.asarray(np.divide(top, bottom))
         return np.where(nonzero, top / np.where(nonzero, bottom, 1.0), 0.0)
 
 

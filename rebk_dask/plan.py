@@ -240,9 +240,10 @@ class Planner:
         """The cheapest factor that fits, and whether it is that of Aᴴ."""
         system, failed = self.system, self.decisions.failed_sketches
         wide = system.wide
-        lengths = system.norms.columns[system.norms.columns > 0]
+        lengths = system.norms.columns
         # Only a factor over the columns can scale them, which a wide matrix may need too.
-        uneven = wide and lengths.max() / 1e8 > lengths.min() and not system.A.matrix.damp
+        uneven = wide and lengths.max() / 1e8 > lengths[lengths > 0].min()
+        uneven = uneven and not system.A.matrix.damp
         if uneven and self._bytes(Recipe(), False) <= self.memory.spare:
             wide = self.costs.factor(Recipe(), self._side(False)) > 4 * _MOMENTS
         short, long = self._side(wide), self._side(not wide)

@@ -107,7 +107,7 @@ class BothProducts:
 
     def __init__(self, p: Array) -> None:
         self._p = p if p.dtype.kind == "f" else np.ascontiguousarray(p)
-        self._g = np.zeros(p.shape, p.dtype)
+        self._g = np.zeros_like(self._p)
         self._dense: list[tuple[Array, Array]] = []
         self._slots: list[Array] = []
 

@@ -44,7 +44,8 @@ class Recurrence:
         h -= alpha * product
         beta = ratio(inner(h, h), square)
         self.h[:, some] = h
-        self.direction[:, some] = h + beta * self.direction[:, some]
+        self.direction[:, some] *= beta
+        self.direction[:, some] += h
         self.correction[:, some] += alpha * p
         self.energy[columns] += alpha * square
         along, moved = self.null_response[:, columns]
