@@ -77,15 +77,20 @@ def main(folder):
         ("csv", write_csv, parse_csv, "pyarrow.csv.read_csv"),
         ("mtx", write_mtx, scipy.io.mmread, "scipy.io.mmread"),
     ]:
-        path, times = Path(folder, f"A.{suffix}"), {}
-        for share in (0.1, 1):
-            isolated(write, path, share)
-            os.sync()
-            times[share], peak = isolated(_best, prepare, path)
-        bare = isolated(_best, baseline, path)[0]
-        figures = f"{times[1]:.1f}", f"{times[0.1]:.2f}", f"{peak / 1e6:.0f}", name, f"{bare:.1f}"
+        path = Path(folder, f"A.{suffix}")
+        isolated(write, path, 0.1)
+        os.sync()
+        tenth = isolated(_best, prepare, path)[0]
+        isolated(write, path, 1)
+        os.sync()
+        # They take turns, so that a slow spell hits both.
+        turns = [
+            (*isolated(_best, prepare, path), isolated(_best, baseline, path)[0]) for _ in range(3)
+        ]
+        (whole, _, bare), peak = np.min(turns, axis=0), max(turn[1] for turn in turns)
+        figures = f"{whole:.1f}", f"{tenth:.2f}", f"{peak / 1e6:.0f}", name, f"{bare:.1f}"
         rows.append(
-            [f"{path.stat().st_size / 1e9:.1f} GB .{suffix}", *figures, f"{times[1] / bare:.1f}×"]
+            [f"{path.stat().st_size / 1e9:.1f} GB .{suffix}", *figures, f"{whole / bare:.1f}×"]
         )
         path.unlink()
     heading = [
