@@ -41,6 +41,17 @@ def _four_lines(address: int, stride: int, first: int, count: int) -> tuple[int,
 
 
 @njit(**_INLINE)
+def _fetch(ahead: Any, at: int) -> None:
+    """Prefetch along four later lines. Memory serves four streams faster than one of their sum.
+
+    ``ahead`` is (where to start, the stride, 1 to go at half the pace of the reading or else 0).
+    """
+    start, stride, slowing = ahead
+    for line in range(_AHEAD, _AHEAD + 4):
+        prefetch(start + line * stride + (at >> slowing))
+
+
+@njit(**_INLINE)
 def _dots(
     lines: Any, width: int, like: Array, x: int, y: int, doubles: Array, sums: Any, ahead: Any
 ) -> Any:
@@ -50,8 +61,7 @@ def _dots(
     size = like.itemsize
     for j in range(0, width - 3, 4):
         at = j * size
-        for address in ahead:  # each covers two lines
-            prefetch(address + 2 * at)
+        _fetch(ahead, at)
         u, v = load(x + 8 * j, doubles), load(y + 8 * j, doubles)
         b0, b1, b2, b3 = (
             load(a0 + at, like),
@@ -81,8 +91,7 @@ def _axpys(
     size = like.itemsize
     for j in range(0, width - 3, 4):
         at = j * size
-        for address in ahead:  # each covers two lines
-            prefetch(address + 2 * at)
+        _fetch(ahead, at)
         u, v = load(x + 8 * j, doubles), load(y + 8 * j, doubles)
         b0, b1, b2, b3 = (
             load(a0 + at, like),
@@ -100,11 +109,6 @@ def _axpys(
         v = fma(b3, t3, fma(b2, t2, fma(b1, t1, fma(b0, t0, splat(0.0)))))
         store(x + 8 * j, load_one(x + 8 * j, doubles) + total(u) / 4)
         store(y + 8 * j, load_one(y + 8 * j, doubles) + total(v) / 4)
-
-
-@njit(**_INLINE)
-def _later(address: int, stride: int) -> tuple[int, int]:
-    return address + _AHEAD * stride, address + (_AHEAD + 2) * stride
 
 
 @njit(**_INLINE)
@@ -139,7 +143,10 @@ def _weights(vectors: Array, start: int, count: int) -> Any:
 
 @njit(nogil=True, cache=True)
 def by_rows(tiles: Array, like: Array, p: Array, w: Array, g: Array) -> None:
-    """Both products, four rows at a time, for the table of tiles that `dots` takes."""
+    """Both products, four rows at a time, for the table of tiles that `dots` takes.
+
+    Each product prefetches half of the next rows, so that memory is never idle.
+    """
     height = w.shape[1]
     for i in range(0, height, 4):
         sums = _no_sums()
@@ -147,14 +154,15 @@ def by_rows(tiles: Array, like: Array, p: Array, w: Array, g: Array) -> None:
             address, stride, start, width = tiles[t, 0], tiles[t, 1], tiles[t, 2], tiles[t, 3]
             x, y = _pair(p, start)
             lines = _four_lines(address, stride, i, height)
-            sums = _dots(lines, width, like, x, y, p, sums, (lines[0] + _AHEAD * stride,))
+            sums = _dots(lines, width, like, x, y, p, sums, (lines[0], stride, 1))
         _add_sums(w, i, height - i, sums)
         weights = _weights(w, i, height - i)
         for t in range(len(tiles)):
             address, stride, start, width = tiles[t, 0], tiles[t, 1], tiles[t, 2], tiles[t, 3]
             x, y = _pair(g, start)
             lines = _four_lines(address, stride, i, height)
-            _axpys(lines, width, like, x, y, p, weights, (lines[0] + (_AHEAD + 2) * stride,))
+            middle = lines[0] + width * like.itemsize // 2
+            _axpys(lines, width, like, x, y, p, weights, (middle, stride, 1))
 
 
 @njit(nogil=True, cache=True)
@@ -168,7 +176,7 @@ def dots(tiles: Array, like: Array, given: Array, found: Array) -> None:
         x, y = _pair(given, tiles[t, 2])
         for i in range(0, count, 4):
             lines = _four_lines(address, stride, i, count)
-            sums = _dots(lines, width, like, x, y, given, _no_sums(), _later(lines[0], stride))
+            sums = _dots(lines, width, like, x, y, given, _no_sums(), (lines[0], stride, 0))
             _add_sums(found, tiles[t, 4] + i, count - i, sums)
 
 
@@ -181,7 +189,7 @@ def axpys(tiles: Array, like: Array, given: Array, found: Array) -> None:
         for i in range(0, count, 4):
             lines = _four_lines(address, stride, i, count)
             weights = _weights(given, tiles[t, 4] + i, count - i)
-            _axpys(lines, width, like, x, y, given, weights, _later(lines[0], stride))
+            _axpys(lines, width, like, x, y, given, weights, (lines[0], stride, 0))
 
 
 @njit(nogil=True, cache=True)

@@ -17,8 +17,8 @@ def dense(tile: Array, rows: Array, columns: Array) -> None:
         s0 = s1 = s2 = s3 = splat(0.0)
         for j in range(0, whole_columns, 4):
             at = first + j * size
-            prefetch(first + 4 * stride + 2 * j * size)
-            prefetch(first + 6 * stride + 2 * j * size)
+            for line in range(4, 8):
+                prefetch(at + line * stride)
             b0, b1 = load(at, tile), load(at + stride, tile)
             b2, b3 = load(at + 2 * stride, tile), load(at + 3 * stride, tile)
             s0, s1, s2, s3 = fma(b0, b0, s0), fma(b1, b1, s1), fma(b2, b2, s2), fma(b3, b3, s3)
