@@ -28,7 +28,7 @@ class Table:
         ratio = theirs.seconds / ours.seconds
         met = ratio >= target and max(ours.error, theirs.error) <= ACCURACY
         row = [
-            *(workload, peer, f"{ours.seconds:.3g}", f"{theirs.seconds:.3g}", f"{ratio:.1f}×"),
+            *(workload, peer, f"{ours.seconds:.3g}", f"{theirs.seconds:.3g}", f"{ratio:#.3g}×"),
             *(
                 f"{target:g}×{'' if met else ', **missed**'}",
                 f"{ours.error:.0e}",
@@ -45,9 +45,12 @@ class Table:
         print_table(HEADING, rows)
         figure = Figure((8, 1 + 0.55 * len(rows)), layout="constrained")
         axes, labels = figure.subplots(), [f"{row[0]}\nagainst {row[1]}" for row in rows]
-        axes.bar_label(axes.barh(labels, ratios, color="#2f7fdb"), fmt="%.1f×", padding=3)
+        axes.barh(labels, ratios, color="#2f7fdb")
+        for label, ratio, target in zip(labels, ratios, targets, strict=True):
+            axes.text(1.05 * max(ratio, target), label, f"{ratio:#.3g}×", va="center")
         axes.plot(targets, labels, "k|", markersize=22, label="target")
         axes.set(xscale="log", xlim=(0.8, 2 * max(ratios)), xlabel="the peer's time over ours")
+        axes.xaxis.set_major_formatter("{x:g}×")
         axes.invert_yaxis()
         axes.legend()
         Path("results").mkdir(exist_ok=True)
