@@ -1,6 +1,7 @@
 """Working through a long series of items on a few threads, in bounded memory."""
 
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -17,3 +18,16 @@ def in_parallel(action: Callable[[Any], None], items: Iterable[Any], threads: in
             running.add(pool.submit(action, item))
         for future in running:
             future.result()
+
+
+def one_ahead(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+    """Each item and ``function(item)``. A thread works on the next while the caller has this."""
+    with ThreadPoolExecutor(1) as pool:
+        waiting: deque[tuple[Any, Future[Any]]] = deque()
+        for item in items:
+            waiting.append((item, pool.submit(function, item)))
+            if len(waiting) > 1:
+                earlier, future = waiting.popleft()
+                yield earlier, future.result()
+        for item, future in waiting:
+            yield item, future.result()

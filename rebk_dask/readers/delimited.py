@@ -13,6 +13,7 @@ import numpy as np
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.parallel import one_ahead
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.numeric import Array
 from rebk_dask.readers.context import Context
@@ -116,8 +117,8 @@ class _Parser:
         return _Parser(text, dialect, notation(text, dialect, wanted, selection), wanted)
 
     def batches(self, budget: int) -> Iterator[Array]:
-        for first_line, run in self.text.runs(run_bytes(budget), quoted=True):
-            values = self._with_arrow(run)
+        runs = self.text.runs(run_bytes(budget), quoted=True)
+        for (first_line, run), values in one_ahead(lambda item: self._with_arrow(item[1]), runs):
             yield self._cell_by_cell(run, first_line) if values is None else values
         self.text.close()
 
