@@ -1,8 +1,6 @@
 """What the tasks of a pass do with their strips."""
 
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +10,7 @@ from rebk_dask import numeric
 from rebk_dask.execution.products import COMPILED_BYTES, BothProducts, unsigned
 from rebk_dask.matrix.norms import Norms, tile_norms
 from rebk_dask.matrix.panel import Panel
+from rebk_dask.matrix.parallel import one_ahead
 from rebk_dask.matrix.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Tile, adjoint, double
 
@@ -23,19 +22,13 @@ def panels(
 
     With ``ahead``, the next strip is read while the caller works on this one.
     """
-    spans = [matrix.grid[0].span(strip) for strip in strips]
-    places = [slice(span.start - spans[0].start, span.stop - spans[0].start) for span in spans]
-    if not ahead:
-        for span, place in zip(spans, places, strict=True):
-            yield Panel(matrix, span, hold=hold), place
-        return
-    with ThreadPoolExecutor(1) as reader:
-        reading = deque([reader.submit(Panel, matrix, spans[0])])
-        for number, place in enumerate(places, 1):
-            reading.extend(
-                reader.submit(Panel, matrix, span) for span in spans[number : number + 1]
-            )
-            yield reading.popleft().result(), place
+    rows = matrix.grid[0]
+
+    def read(strip: int) -> tuple[Panel, slice]:
+        span, first = rows.span(strip), rows.span(strips[0]).start
+        return Panel(matrix, span, hold=hold), slice(span.start - first, span.stop - first)
+
+    return one_ahead(read, strips) if ahead else map(read, strips)
 
 
 def widened(v: Array | None, rows: slice, like: Array) -> Array:

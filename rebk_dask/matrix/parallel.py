@@ -20,14 +20,16 @@ def in_parallel(action: Callable[[Any], None], items: Iterable[Any], threads: in
             future.result()
 
 
-def one_ahead(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
-    """Each item and ``function(item)``. A thread works on the next while the caller has this."""
+def one_ahead(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """Like ``map``, but a thread works on the next item while the caller has this result.
+
+    A result is not kept once it is handed out, so two at most are in memory.
+    """
     with ThreadPoolExecutor(1) as pool:
-        waiting: deque[tuple[Any, Future[Any]]] = deque()
+        waiting: deque[Future[Any]] = deque()
         for item in items:
-            waiting.append((item, pool.submit(function, item)))
+            waiting.append(pool.submit(function, item))
             if len(waiting) > 1:
-                earlier, future = waiting.popleft()
-                yield earlier, future.result()
-        for item, future in waiting:
-            yield item, future.result()
+                yield waiting.popleft().result()
+        if waiting:
+            yield waiting.popleft().result()

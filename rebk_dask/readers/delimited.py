@@ -118,7 +118,8 @@ class _Parser:
 
     def batches(self, budget: int) -> Iterator[Array]:
         runs = self.text.runs(run_bytes(budget), quoted=True)
-        for (first_line, run), values in one_ahead(lambda item: self._with_arrow(item[1]), runs):
+        parsed = one_ahead(lambda numbered: (*numbered, self._with_arrow(numbered[1])), runs)
+        for first_line, run, values in parsed:
             yield self._cell_by_cell(run, first_line) if values is None else values
         self.text.close()
 
