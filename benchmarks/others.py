@@ -10,7 +10,7 @@ from scipy import sparse
 import rebk_dask as rk
 from benchmarks import contestants, workloads
 from benchmarks.harness import isolated, print_table, timed
-from rebk_dask.matrix.store import StoreTiles
+from rebk_dask.matrix.store.prepared import StoreTiles
 
 HEADING = ["workload", "seconds", "passes", "seconds a pass", "error", "peak, MB"]
 

@@ -1,9 +1,7 @@
 """Minimum-norm least squares for matrices larger than memory, on Dask and Zarr."""
 
 from rebk_dask import problems, theory
-from rebk_dask.api import open_matrix, prepare, solve
-from rebk_dask.background import Run, submit
-from rebk_dask.drop_in import lstsq
+from rebk_dask.api import Run, lstsq, open_matrix, prepare, solve, submit
 from rebk_dask.errors import ConvergenceWarning, InputError, StoreError
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.result import Plan, Progress, Result, Status

@@ -35,3 +35,20 @@ def require(module: str, extra: str, purpose: str) -> Any:
             f"{purpose} needs {module.partition('.')[0]}, which is not installed. Install "
             f"rebk-dask with its '{extra}' extra: pip install '.[{extra}]' in a clone."
         ) from error
+
+
+def size_text(nbytes: float) -> str:
+    """A size in the decimal units that ``memory_limit`` takes."""
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if nbytes >= 0.9995 * size:
+            return f"{nbytes / size:.3g} {unit}"
+    return f"{nbytes:.0f} B"
+
+
+def require_memory(needed: float, memory_limit: int, purpose: str, remedy: str = "") -> None:
+    if needed > memory_limit:
+        # Rounded up, so that the figure quoted is itself enough.
+        raise InputError(
+            f"memory_limit is {size_text(memory_limit)}, but {purpose} needs at least "
+            f"{size_text(needed * 1.01)}. Raise memory_limit{remedy}."
+        )

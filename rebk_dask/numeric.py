@@ -1,6 +1,6 @@
 """Array types and small numerical helpers that every layer uses."""
 
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,12 @@ Tile: TypeAlias = Any  # a two-dimensional NumPy or SciPy sparse array
 Index: TypeAlias = slice | NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
+
+
+class Rows(Protocol):
+    """Values that go with A's rows, such as b. A pass asks only for a strip's worth at a time."""
+
+    def __getitem__(self, rows: slice, /) -> Array: ...
 
 
 def storage_dtype(dtype: Any, name: str = "A") -> np.dtype:
@@ -80,11 +86,3 @@ def ratio(top: Any, bottom: Any) -> Array:
         if nonzero.all():
             return np.asarray(np.divide(top, bottom))
         return np.where(nonzero, top / np.where(nonzero, bottom, 1.0), 0.0)
-
-
-def size_text(nbytes: float) -> str:
-    """A size in the decimal units that ``memory_limit`` takes."""
-    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if nbytes >= 0.9995 * size:
-            return f"{nbytes / size:.3g} {unit}"
-    return f"{nbytes:.0f} B"

@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.blocks import choose_blocks
-from rebk_dask.errors import InputError
+from rebk_dask.errors import InputError, require_memory
 from rebk_dask.execution.operator import Operator
-from rebk_dask.matrix.ingest import require_memory
-from rebk_dask.methods import metrics, spectrum
+from rebk_dask.formulation.options import Options
+from rebk_dask.methods import spectrum
 from rebk_dask.methods.theory import Betas, Stepsizes, Theory
+from rebk_dask.metrics.blocks import averaging
+from rebk_dask.metrics.factor import factor_bytes
 from rebk_dask.numeric import double, rank_cutoff
-from rebk_dask.options import Options
-from rebk_dask.resources import factor_bytes
-from rebk_dask.session import Session
+from rebk_dask.planning.blocks import choose_blocks
+from rebk_dask.solving.opening import Session
 
 __all__ = ["Betas", "Stepsizes", "Theory", "analyze", "beta_max"]
 
@@ -31,10 +31,10 @@ def _measure(A: Any, options: Options, cleanup: ExitStack) -> tuple[Operator, in
     found = session.found
     rows, columns = choose_blocks(found.tiles.shape, found.chunks, options, session.limits.each)
     operator, memory = session.operator()
-    needed = max(metrics.beta_bytes(operator, rows), metrics.beta_bytes(operator.H, columns))
+    needed = max(averaging.beta_bytes(operator, rows), averaging.beta_bytes(operator.H, columns))
     require_memory(needed, memory.limit, "finding β_max", ", or lower block_size")
     frobenius = (found.tiles.norms() or operator.norms()).frobenius
-    betas = Betas(metrics.beta_max(operator, rows), metrics.beta_max(operator.H, columns))
+    betas = Betas(averaging.beta_max(operator, rows), averaging.beta_max(operator.H, columns))
     return operator, memory.spare, frobenius, betas
 
 

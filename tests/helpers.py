@@ -10,8 +10,8 @@ import scipy.io
 from distributed import Client
 from scipy import sparse
 
-from rebk_dask.costs import Costs
-from rebk_dask.matrix import cache
+from rebk_dask.matrix.tiles import cache
+from rebk_dask.planning import planner
 
 ROOT = Path(__file__).parent.parent
 SECRET = "dummy-secret-that-must-not-leak"
@@ -90,20 +90,23 @@ def start_cluster(workers=2, **settings):
 
 def take_route(name, monkeypatch):
     """Change the planner's prices, and nothing else."""
-    if name == "escalating":
-        monkeypatch.setattr("rebk_dask.plan._NEGLIGIBLE_SECONDS", 0)
-        monkeypatch.setattr(
-            Costs,
-            "factor",
-            lambda self, recipe, short: self.one_pass * (30 + bool(recipe.sketch_rows)),
-        )
-    elif name == "sketch":
-        monkeypatch.setattr("rebk_dask.plan._FEW_PASSES", 1000)
-        monkeypatch.setattr(
-            Costs, "factor", lambda self, recipe, short: 0.1 * (not recipe.sketch_rows)
-        )
-    elif name == "diagonal":
-        monkeypatch.setattr("rebk_dask.plan.factor_bytes", lambda *arguments: np.inf)
+    price = planner.Planner._price
+
+    def repriced(self, offer, passes):
+        metric, one_pass = offer.rung.name, self.costs.one_pass
+        if not offer.sentence:  # staying put
+            return price(self, offer, passes)
+        if name == "escalating" and metric in ("QR", "sketch"):
+            return price(self, offer._replace(passes=4, set_up=one_pass * 26, step=0), passes)
+        if name == "escalating" and not passes:
+            return 0, 0
+        if name == "sketch" and metric == "sketch" and not passes:
+            return 0, 0
+        return price(self, offer, passes)
+
+    monkeypatch.setattr(planner.Planner, "_price", repriced)
+    if name == "diagonal":
+        monkeypatch.setattr(planner, "LADDER", [rung for rung in planner.LADDER if not rung.exact])
 
 
 def assert_clean(client):

@@ -1,7 +1,7 @@
 import doctest
 import re
 
-import rebk_dask.api
+import rebk_dask.api.solution
 from tests.helpers import ROOT, assert_solves
 
 
@@ -13,6 +13,6 @@ def test_the_readme_example_runs(tmp_path, monkeypatch):
 
 
 def test_the_docstring_examples_run():
-    outcome = doctest.testmod(rebk_dask.api)
+    outcome = doctest.testmod(rebk_dask.api.solution)
     assert outcome.attempted
     assert not outcome.failed

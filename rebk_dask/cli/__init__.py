@@ -11,7 +11,7 @@ from rebk_dask.cli.demo import demo
 from rebk_dask.cli.solve import solve
 from rebk_dask.cli.stores import info, prepare
 from rebk_dask.errors import InputError
-from rebk_dask.text import as_one_line
+from rebk_dask.result.text import as_one_line
 from rebk_dask.version import __version__
 
 BAD_INPUT, INTERRUPTED = 2, 130

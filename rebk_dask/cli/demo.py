@@ -12,12 +12,11 @@ import psutil
 
 from rebk_dask import api
 from rebk_dask.cli import common
-from rebk_dask.errors import InputError
+from rebk_dask.errors import InputError, size_text
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.experiments.problems import type2
+from rebk_dask.formulation.options import byte_count
 from rebk_dask.matrix.scratch import require_room, scratch_directory
-from rebk_dask.numeric import size_text
-from rebk_dask.options import byte_count
 
 _SMALLEST = 1e6
 

@@ -13,7 +13,7 @@ import zarr
 from rebk_dask.errors import InputError
 from rebk_dask.numeric import Array
 from rebk_dask.readers.files import would_read
-from rebk_dask.text import as_cell
+from rebk_dask.result.text import as_cell
 
 Names = Sequence[str] | None
 _MARK = "rebk_dask_solution"

@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from rebk_dask import running
 from rebk_dask.cli import common
 from rebk_dask.cli.output import check_output, write_solution
 from rebk_dask.errors import InputError
-from rebk_dask.options import METHOD_NAMES, VECTORS, Options
+from rebk_dask.formulation.options import METHOD_NAMES, VECTORS, Options
+from rebk_dask.solving.run import run
 
 
 @click.command()
@@ -73,7 +73,7 @@ def solve_files(
     )
     with common.cluster(workers, scheduler) as options.client:
         try:
-            result = running.run(a, b, options)
+            result = run(a, b, options)
         except KeyboardInterrupt as interrupt:
             if not hasattr(interrupt, "result"):
                 raise

@@ -19,10 +19,10 @@ from distributed.comm import CommClosedError
 from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Graph, Home, Runner, Stopped, share_out
 from rebk_dask.execution.parcels import ParcelGraph, is_large
-from rebk_dask.matrix import cache
 from rebk_dask.matrix.raw_files import Access
-from rebk_dask.matrix.sources import HeldTiles, TileSource
-from rebk_dask.matrix.tiled import TiledMatrix
+from rebk_dask.matrix.tiles import cache
+from rebk_dask.matrix.tiles.sources import HeldTiles, TileSource
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.version import __version__
 
 _POLL_SECONDS = 0.2

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
-from rebk_dask.matrix.tiled import TiledMatrix
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array
 
 Home = str | None  # the address of the worker where a task should run

@@ -9,10 +9,10 @@ from scipy import sparse
 from rebk_dask import numeric
 from rebk_dask.execution.products import COMPILED_BYTES, BothProducts, unsigned
 from rebk_dask.matrix.norms import Norms, tile_norms
-from rebk_dask.matrix.panel import Panel
 from rebk_dask.matrix.parallel import one_ahead
-from rebk_dask.matrix.tiled import TiledMatrix
-from rebk_dask.numeric import Array, Tile, adjoint, double
+from rebk_dask.matrix.tiles.panel import Panel
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
 
 def panels(
@@ -31,11 +31,12 @@ def panels(
     return one_ahead(read, strips) if ahead else map(read, strips)
 
 
-def widened(v: Array | None, rows: slice, like: Array) -> Array:
+def widened(v: Rows | None, rows: slice, like: Array) -> Array:
     """A copy of these rows of v, with zero columns added to match ``like``."""
     w = np.zeros((rows.stop - rows.start, like.shape[1]), like.dtype)
     if v is not None:
-        w[:, : v.shape[1]] = v[rows]
+        part = v[rows]
+        w[:, : part.shape[1]] = part
     return w
 
 
@@ -50,7 +51,7 @@ def normal_product(
     total: NormalProduct | None,
     matrix: TiledMatrix,
     strips: range,
-    v: Array | None,
+    v: Rows | None,
     p: Array,
     strips_held: int,
     keep: bool,

@@ -13,9 +13,9 @@ from rebk_dask.execution import products
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.graph import Builder, Graph, Home
 from rebk_dask.execution.operator import PARALLEL_BYTES, Operator
-from rebk_dask.matrix.panel import Panel
 from rebk_dask.matrix.partition import Partition, count
-from rebk_dask.matrix.tiled import TiledMatrix
+from rebk_dask.matrix.tiles.panel import Panel
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Index
 
 

@@ -9,7 +9,7 @@ import dask.threaded
 import numpy as np
 
 from rebk_dask.execution.graph import Graph, Runner, Stopped
-from rebk_dask.matrix import cache
+from rebk_dask.matrix.tiles import cache
 
 
 class _StoppablePool(ThreadPoolExecutor):

@@ -11,10 +11,10 @@ import numpy as np
 from rebk_dask.execution import kernels
 from rebk_dask.execution.graph import Graph, Home, Runner, share_out
 from rebk_dask.matrix.norms import Norms
-from rebk_dask.matrix.panel import Panel
 from rebk_dask.matrix.partition import Partition
-from rebk_dask.matrix.tiled import TiledMatrix
-from rebk_dask.numeric import Array
+from rebk_dask.matrix.tiles.panel import Panel
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.numeric import Array, Rows
 
 #: A task reads at most about this much, so that a solve can be cancelled promptly.
 TASK_BYTES = 2**29
@@ -79,7 +79,7 @@ class Operator:
         name: str,
         kernel: Callable[..., Any],
         *args: Any,
-        v: Array | None = None,
+        v: Rows | None = None,
         merge: Callable[[Any, Any], Any] | None = None,
         per_worker: bool = False,
         task_bytes: float = TASK_BYTES,
@@ -116,7 +116,7 @@ class Operator:
         return self.runner.run(build)
 
     def normal(
-        self, name: str, p: Array, v: Array | None = None, keep: bool = False
+        self, name: str, p: Array, v: Rows | None = None, keep: bool = False
     ) -> tuple[Array, Array, Array]:
         """With w = v + Bp: Bᴴw, the lengths of w's columns, and w itself if ``keep``.
 

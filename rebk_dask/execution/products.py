@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rebk_dask.matrix.panel import Panel, multiply
+from rebk_dask.matrix.tiles.panel import Panel, multiply
 from rebk_dask.numeric import Array, Tile, aligned_zeros
 
 #: For a smaller matrix, loading numba takes longer than it could save.

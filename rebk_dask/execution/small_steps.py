@@ -9,8 +9,8 @@ from scipy import sparse
 
 from rebk_dask.execution.graph import Graph
 from rebk_dask.execution.operator import Operator
-from rebk_dask.matrix.panel import Panel
-from rebk_dask.matrix.tiled import TiledMatrix
+from rebk_dask.matrix.tiles.panel import Panel
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, adjoint, aligned_zeros
 
 

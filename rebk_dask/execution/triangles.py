@@ -13,15 +13,15 @@ from scipy.linalg import get_lapack_funcs
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.kernels import panels, widened
 from rebk_dask.execution.operator import TASK_BYTES, Operator
-from rebk_dask.matrix.panel import Panel
-from rebk_dask.matrix.tiled import TiledMatrix
-from rebk_dask.numeric import Array
+from rebk_dask.matrix.tiles.panel import Panel
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.numeric import Array, Rows
 
 QR_PANEL_BYTES = 2**24
 _TASK_FLOPS = 5e10
 
 
-def streamed_qr(B: Operator, scale: Array, b: Array | None, y: Array) -> Array:
+def streamed_qr(B: Operator, scale: Array, b: Rows | None, y: Array) -> Array:
     """R of [B·diag(scale), b − By], by Householder reflections. Costs one pass."""
     slots = B.runner.slots
     threads = min(slots.count(slots[0]), CPU_COUNT) if B.runner.distributed else None
@@ -56,7 +56,7 @@ def _qr(
     R: Array | None,
     matrix: TiledMatrix,
     strips: range,
-    b: Array | None,
+    b: Rows | None,
     scale: Array,
     y: Array,
     threads: int | None,
@@ -78,7 +78,7 @@ def _qr(
 
 
 def sketch(
-    B: Operator, scale: Array, b: Array | None, y: Array, rows: int, spread: int, seed: list[int]
+    B: Operator, scale: Array, b: Rows | None, y: Array, rows: int, spread: int, seed: list[int]
 ) -> Array:
     """S·[B·diag(scale), b − By], where S has ``spread`` random signs in each column. One pass."""
     (sketched,) = B.fold("sketch", _sketch, y, rows, spread, seed, v=b, merge=_add)
@@ -95,7 +95,7 @@ def _sketch(
     total: Array | None,
     matrix: TiledMatrix,
     strips: range,
-    b: Array | None,
+    b: Rows | None,
     y: Array,
     rows: int,
     spread: int,

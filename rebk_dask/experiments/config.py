@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rebk_dask.errors import InputError, suggestion
-from rebk_dask.options import Options, number, whole_number
+from rebk_dask.formulation.options import Options, number, whole_number
 
 FORMAT_VERSION = 1
 PLOTS = "iterations", "error", "error-and-time", "time-by-rows"

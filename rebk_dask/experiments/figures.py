@@ -8,7 +8,7 @@ import numpy as np
 from rebk_dask.errors import require
 from rebk_dask.experiments.config import Experiment
 from rebk_dask.experiments.trials import Cell
-from rebk_dask.text import as_plot_label
+from rebk_dask.result.text import as_plot_label
 
 
 def check_available() -> Any:

@@ -15,8 +15,8 @@ from dask.system import CPU_COUNT
 from scipy import linalg, sparse
 
 from rebk_dask.errors import InputError
+from rebk_dask.formulation.options import number, whole_number
 from rebk_dask.numeric import EPS, Array
-from rebk_dask.options import number, whole_number
 
 _LARGEST_IN_MEMORY = 2**30
 _STRIP_BYTES = 2**24

@@ -6,7 +6,7 @@ from typing import Any
 
 from rebk_dask.experiments.config import Experiment
 from rebk_dask.experiments.trials import Cell
-from rebk_dask.text import as_cell, as_markdown
+from rebk_dask.result.text import as_cell, as_markdown
 
 
 def row(cell: Cell) -> dict[str, Any]:

@@ -12,16 +12,16 @@ import numpy as np
 from scipy import linalg, sparse
 from tqdm import tqdm
 
-from rebk_dask import running
 from rebk_dask.errors import InputError
 from rebk_dask.experiments import problems
 from rebk_dask.experiments.config import Experiment, MethodSpec, ProblemSpec
-from rebk_dask.matrix.ingest import collect
-from rebk_dask.options import Options
-from rebk_dask.readers.context import Context
-from rebk_dask.readers.regions import as_stream
+from rebk_dask.formulation.options import Options
+from rebk_dask.matrix.store.ingest import collect
+from rebk_dask.planning.memory import machine_memory
+from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.common.regions import as_stream
 from rebk_dask.readers.sources import open_source
-from rebk_dask.resources import machine_memory
+from rebk_dask.solving.run import run as run_solve
 
 FORMAT_VERSION = 1
 _SUFFIXES = ".mtx", ".mtx.gz", ".mat"
@@ -110,7 +110,7 @@ def _draw(spec: ProblemSpec, A: Any, seed: int) -> problems.Problem:
 
 def _solve(problem: problems.Problem, keywords: dict[str, Any], atol: float, seed: int) -> Trial:
     options = Options(**keywords, reference=problem.x, atol=atol, seed=seed, progress=False)
-    result = running.run(problem.A, problem.b, options)
+    result = run_solve(problem.A, problem.b, options)
     set_up = result.history[0].elapsed
     end = next(record for record in result.history if record.iterations == result.iterations)
     curve = [[record.iterations, record.error or 0.0] for record in result.history]

@@ -8,8 +8,10 @@ import numpy as np
 
 from rebk_dask.errors import InputError
 from rebk_dask.numeric import Array, Index
+from rebk_dask.result.archive import saved
 
 
+@saved("partition")
 @dataclass(frozen=True, eq=False)
 class Partition:
     """Block i holds ``order[bounds[i]:bounds[i + 1]]``; without an order, that range itself."""

@@ -6,8 +6,7 @@ import tempfile
 
 import dask
 
-from rebk_dask.errors import InputError
-from rebk_dask.numeric import size_text
+from rebk_dask.errors import InputError, size_text
 
 
 def scratch_root() -> str:

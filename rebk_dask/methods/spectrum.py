@@ -6,7 +6,8 @@ from scipy import linalg
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.triangles import streamed_qr
-from rebk_dask.methods.recurrence import Recurrence
+from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients
+from rebk_dask.metrics.diagonal import DiagonalMetric
 from rebk_dask.numeric import Array, double, norm
 
 _MOST_PASSES = 200
@@ -34,10 +35,11 @@ def extreme_singular_values(A: Operator, frobenius: float) -> tuple[float, float
         values, lengths, _ = B.normal("lanczos", p / frobenius)
         return values / frobenius, lengths**2
 
-    h = product(start.astype(double(B.matrix.dtype)))[0]  # free of the null space
-    recurrence = Recurrence.begin(h, len(h), np.array([1e-11 * norm(h)]))
-    while recurrence.can_go_on.all() and len(recurrence.alphas) < _MOST_PASSES:
-        values, curvature = product(recurrence.direction)
-        recurrence.update(np.arange(1), recurrence.direction.copy(), curvature, values)
-    values = linalg.eigvalsh_tridiagonal(*recurrence.tridiagonal(0))
+    identity = DiagonalMetric.of(np.ones(len(start)))
+    g = product(start.astype(double(B.matrix.dtype)))[0]  # free of the null space
+    cycle = ConjugateGradients.begin(identity, g)
+    cycle.floor += 1e-11 * norm(g)
+    while cycle.can_go_on.all() and len(cycle.alphas) < _MOST_PASSES:
+        cycle.step(identity, np.arange(1), *product(cycle.p)[::-1])
+    values = linalg.eigvalsh_tridiagonal(*cycle.tridiagonal(0))
     return frobenius * float(np.sqrt(values[-1])), frobenius * float(np.sqrt(max(values[0], 0)))

@@ -2,16 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.norms import Norms
-from rebk_dask.numeric import Array, norm, norms, ratio
+from rebk_dask.metrics.interface import Equations, Rung
+from rebk_dask.numeric import EPS, Array, norm, norms, ratio
 from rebk_dask.result import Status
+from rebk_dask.result.archive import saved
+
+_MOST_PASSES = 2e4
+_AT_PRECISION = 1e3 * EPS  # no stronger metric would improve on an error this small
 
 
+@saved("check")
 @dataclass(frozen=True, eq=False)
 class Check:
     """Freshly computed for some x."""
@@ -39,6 +45,10 @@ class System:
     @property
     def wide(self) -> bool:
         return self.A.shape[0] < self.A.shape[1]
+
+    def equations(self, wide: bool) -> Equations:
+        B, scale = (self.A.H, self.norms.rows) if wide else (self.A, self.norms.columns)
+        return Equations(B, wide, scale, self.b, self.x0, self.cutoff, self.seed)
 
     @cached_property
     def frobenius(self) -> float:
@@ -95,6 +105,7 @@ class Allowance(NamedTuple):
     passes: float
 
 
+@saved("stage")
 @dataclass(kw_only=True, eq=False)
 class Stage:
     """A method in progress. Its fields are its whole state, which is what a checkpoint saves.
@@ -103,6 +114,7 @@ class Stage:
     """
 
     x: Array
+    rung: Rung | None = None  # None if the planner has no say
     phase: str = "start"
     iterations: int = 0
     status: Status | None = None
@@ -116,6 +128,38 @@ class Stage:
     def least_passes(self, system: System) -> float:
         """What the next advance costs at the least, beyond the final check."""
         return system.check_passes
+
+    def default_passes(self, system: System) -> float:
+        return _MOST_PASSES
+
+    @property
+    def stuck(self) -> bool:
+        """Whether it has ended where a stronger metric might get further."""
+        if self.status is Status.ROUNDING_FLOOR:
+            return self.estimate > _AT_PRECISION
+        return self.status not in (None, Status.CONVERGED)
+
+    @property
+    def misfit(self) -> bool:
+        """Whether A has a null space that would make the answer wrong."""
+        return False
+
+    @property
+    def keeps_range(self) -> bool:
+        """Whether x − x0 is sure to lie in the range of Aᴴ."""
+        return False
+
+    def handover(self, system: System, wide: bool) -> Array:
+        """Where a successor can start. A ``wide`` one needs the right null-space part."""
+        return self.current()
+
+    def details(self, system: System) -> dict[str, Any]:
+        """Fields of the plan that only the stage knows."""
+        return {}
+
+    def own_z(self) -> Array | None:
+        """The z-chain's vector, where that is not simply the residual."""
+        return None
 
     def current(self) -> Array:
         """The best iterate that is at hand."""
@@ -134,4 +178,3 @@ class Stage:
 
     def reopen(self) -> None:
         """Get ready to go on after an end, under a new tolerance."""
-        self.status = None

@@ -5,7 +5,7 @@ from math import isfinite, log
 
 from tqdm import tqdm
 
-from rebk_dask.driver import Driver
+from rebk_dask.monitoring.feed import Watched
 from rebk_dask.result import Progress
 
 
@@ -23,8 +23,8 @@ class Bar:
         layout = "{percentage:3.0f}%|{bar:20}| {desc} [{elapsed}]"
         self._bar = tqdm(total=1.0, file=sys.stderr, bar_format=layout, desc="starting", miniters=0)
 
-    def __call__(self, driver: Driver) -> None:
-        progress = driver.state.history[-1]
+    def __call__(self, solve: Watched) -> None:
+        progress = solve.history[-1]
         error = f", error ≈ {progress.error_estimate:.1e}" * isfinite(progress.error_estimate)
         self._bar.set_description_str(
             f"{progress.phase}: {progress.passes:.1f} passes{error}", False

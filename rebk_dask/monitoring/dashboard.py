@@ -8,7 +8,7 @@ from distributed import SchedulerPlugin
 from tornado.web import RequestHandler
 
 from rebk_dask.monitoring.feed import Event, extend, logger
-from rebk_dask.rendering import views
+from rebk_dask.result import views
 
 TOPIC = "rebk"
 _MOST_SOLVES = 20

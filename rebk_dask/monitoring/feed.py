@@ -5,17 +5,29 @@ import os
 import time
 from collections.abc import Callable
 from math import isfinite
-from typing import Any
+from typing import Any, Protocol
 
-from rebk_dask.description import describe
-from rebk_dask.driver import Driver
-from rebk_dask.result import Progress
+from rebk_dask.formulation.working import Formulation
+from rebk_dask.result import Plan, Progress
 
 Event = dict[str, Any]
 
 _INTERVAL = 0.25  # seconds
 _MOST_RECORDS = 400
 logger = logging.getLogger("rebk_dask")
+
+
+class Watched(Protocol):
+    """A running solve."""
+
+    working: Formulation
+    status: Any  # None until it has ended
+
+    @property
+    def plan(self) -> Plan: ...
+
+    @property
+    def history(self) -> list[Progress]: ...
 
 
 def extend(records: list[Any], more: Any) -> None:
@@ -36,29 +48,30 @@ def _plain(record: Progress) -> dict[str, Any]:
 class Feed:
     """Sends what is new a few times a second. A listener that fails is dropped."""
 
-    def __init__(self, driver: Driver, listeners: list[Callable[[Event], None]]) -> None:
-        self._driver, self._listeners = driver, listeners
+    def __init__(self, solve: Watched, listeners: list[Callable[[Event], None]]) -> None:
+        self._solve, self._listeners = solve, listeners
         self._unsent: list[Progress] = []
         self._due = 0.0
-        extend(self._unsent, driver.state.history)
+        extend(self._unsent, solve.history)
         self.send("running")
 
-    def __call__(self, driver: Driver) -> None:
-        extend(self._unsent, driver.state.history[-1:])
+    def __call__(self, solve: Watched) -> None:
+        extend(self._unsent, solve.history[-1:])
         if time.monotonic() >= self._due:
             self.send("running")
 
     def send(self, status: str) -> None:
-        driver, state = self._driver, self._driver.state
-        matrix, (m, n) = driver.system.A.matrix, driver.problem.shape
-        pace = state.elapsed / state.passes if state.passes else 0.0
-        passes_left = state.stage.passes_remaining if status == "running" else 0.0
+        solve, system = self._solve, self._solve.working.system
+        matrix, (m, n) = system.A.matrix, solve.working.shape
+        last = solve.history[-1] if solve.history else None
+        pace = last.elapsed / last.passes if last and last.passes else 0.0
+        passes_left = (last.passes_remaining if last else None) if status == "running" else 0.0
         event = {
             "solve": matrix.cache.solve,
             "title": f"{os.path.basename(matrix.source.location or 'A')} ({m:,} × {n:,})",
             "status": status,
-            "plan": str(describe(driver.planner, state.stage)),
-            "tolerance": driver.system.rtol,
+            "plan": str(solve.plan),
+            "tolerance": system.rtol,
             "bytes_per_second": matrix.nbytes / pace if pace else 0.0,
             "seconds_remaining": float(passes_left * pace)
             if passes_left is not None and isfinite(passes_left)

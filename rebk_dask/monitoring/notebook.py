@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from rebk_dask.monitoring.feed import Event, extend
-from rebk_dask.rendering import views
+from rebk_dask.result import views
 
 
 def in_notebook() -> bool:

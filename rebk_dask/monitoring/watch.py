@@ -6,9 +6,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from rebk_dask.driver import Driver
 from rebk_dask.monitoring.bar import Bar
-from rebk_dask.monitoring.feed import Event, Feed
+from rebk_dask.monitoring.feed import Event, Feed, Watched
 from rebk_dask.monitoring.notebook import LiveDisplay, in_notebook
 
 
@@ -20,8 +19,8 @@ class Watchers:
         )
 
     @contextmanager
-    def attached(self, driver: Driver, client: Any) -> Iterator[list[Callable[[Driver], None]]]:
-        """Yields what the driver is to call at each check."""
+    def attached(self, solve: Watched, client: Any) -> Iterator[list[Callable[[Watched], None]]]:
+        """Yields what the solve is to call at each check."""
         listeners: list[Callable[[Event], None]] = [self._display] if self._display else []
         if client is not None:
             from rebk_dask.monitoring import dashboard
@@ -30,12 +29,12 @@ class Watchers:
             listeners.append(partial(client.log_event, dashboard.TOPIC))
             if self._display:
                 self._display.link = link
-        bar = Bar(driver.system.rtol) if self._wants_bar else None
-        feed = Feed(driver, listeners) if listeners else None
+        bar = Bar(solve.working.system.rtol) if self._wants_bar else None
+        feed = Feed(solve, listeners) if listeners else None
         try:
             yield [observer for observer in (bar, feed) if observer is not None]
         finally:
             if bar is not None:
                 bar.close()
             if feed is not None:
-                feed.send(str(driver.status or "failed"))
+                feed.send(str(solve.status or "failed"))

@@ -9,18 +9,18 @@ from pathlib import Path
 from fsspec.utils import glob_translate
 
 from rebk_dask.errors import InputError
-from rebk_dask.matrix import store_format
 from rebk_dask.matrix.location import Location
-from rebk_dask.matrix.store import PreparedMatrix, StoreTiles
-from rebk_dask.readers import libsvm, zarr_arrays
-from rebk_dask.readers.context import Context, Found, Opened
-from rebk_dask.readers.delimited import open_delimited
-from rebk_dask.readers.hdf5 import open_hdf5
-from rebk_dask.readers.lines import COMPRESSIONS, TextFile
-from rebk_dask.readers.matlab import open_matlab
-from rebk_dask.readers.matrix_market import open_matrix_market
-from rebk_dask.readers.npy import open_npy, open_npz
-from rebk_dask.readers.parquet import open_parquet
+from rebk_dask.matrix.store import PreparedMatrix, StoreTiles, layout
+from rebk_dask.readers.arrays import zarr_arrays
+from rebk_dask.readers.common.context import Context, Found, Opened
+from rebk_dask.readers.common.lines import COMPRESSIONS, TextFile
+from rebk_dask.readers.matrix_files import libsvm
+from rebk_dask.readers.matrix_files.hdf5 import open_hdf5
+from rebk_dask.readers.matrix_files.matlab import open_matlab
+from rebk_dask.readers.matrix_files.matrix_market import open_matrix_market
+from rebk_dask.readers.matrix_files.npy import open_npy, open_npz
+from rebk_dask.readers.tables.delimited import open_delimited
+from rebk_dask.readers.tables.parquet import open_parquet
 
 _TABLES = {
     **dict.fromkeys((".csv", ".tsv", ".tab"), open_delimited),
@@ -58,8 +58,8 @@ def open_path(path: str | os.PathLike[str], context: Context) -> Opened:
     if not location.call("isdir"):
         return _open_files([location], context)
     if (
-        store_format.read_description(location) is not None
-        or (location / "checksums" / store_format.METADATA).exists()
+        layout.read_description(location) is not None
+        or (location / "checksums" / layout.METADATA).exists()
     ):
         return open_store(PreparedMatrix.open(location), context)
     if any((location / mark).exists() for mark in zarr_arrays.MARKS):

@@ -11,14 +11,14 @@ from dask.base import is_dask_collection
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.store import PreparedMatrix
-from rebk_dask.readers.arrays import in_memory
-from rebk_dask.readers.context import Context, Found, Opened
+from rebk_dask.readers.arrays.in_process import in_memory
+from rebk_dask.readers.arrays.lazy import open_dask
+from rebk_dask.readers.arrays.variables import read_whole
+from rebk_dask.readers.arrays.zarr_arrays import open_node
+from rebk_dask.readers.common.context import Context, Found, Opened
+from rebk_dask.readers.common.regions import stream_array, with_intercept
 from rebk_dask.readers.files import open_path, open_store
-from rebk_dask.readers.frames import is_frame, open_frame
-from rebk_dask.readers.lazy import open_dask
-from rebk_dask.readers.regions import stream_array, with_intercept
-from rebk_dask.readers.variables import read_whole
-from rebk_dask.readers.zarr_arrays import open_node
+from rebk_dask.readers.tables.frames import is_frame, open_frame
 
 
 def open_source(source: Any, context: Context, b: Any = None, client: Any = None) -> Opened:

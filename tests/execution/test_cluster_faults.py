@@ -17,7 +17,7 @@ from distributed import Client, Status, WorkerPlugin
 
 import rebk_dask as rk
 from rebk_dask.cli.common import cluster
-from rebk_dask.matrix import cache
+from rebk_dask.matrix.tiles import cache
 from tests.helpers import assert_clean, assert_solves, make_system, start_cluster
 
 A, b = make_system(2000, 40, 30, kappa=2)

@@ -6,11 +6,11 @@ from scipy import sparse
 
 import rebk_dask as rk
 from rebk_dask.execution import kernels, products
-from rebk_dask.matrix.cache import Cache
-from rebk_dask.matrix.panel import Panel
 from rebk_dask.matrix.store import StoreTiles
-from rebk_dask.matrix.tiled import TiledMatrix
-from rebk_dask.readers.arrays import in_memory
+from rebk_dask.matrix.tiles.cache import Cache
+from rebk_dask.matrix.tiles.panel import Panel
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.readers.arrays.in_process import in_memory
 
 
 @pytest.mark.parametrize("seed", range(36))

@@ -12,8 +12,8 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from rebk_dask.matrix import store_format
 from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.store import layout
 from tests.helpers import ROOT, assert_solves, make_system
 
 A, b = make_system(1200, 128)
@@ -64,10 +64,10 @@ def test_each_tile_is_verified_once_in_a_solve(tmp_path, monkeypatch):
     store, sizes, checksum = (
         rk.prepare(A, tmp_path / "A.zarr", block_size=(100, 64)),
         Counter(),
-        store_format.checksum,
+        layout.checksum,
     )
     monkeypatch.setattr(
-        store_format, "checksum", lambda part: sizes.update([len(part)]) or checksum(part)
+        layout, "checksum", lambda part: sizes.update([len(part)]) or checksum(part)
     )
     assert rk.solve(store, b, method="accelerated", memory_limit="600kB").passes > 5
     assert sizes[100 * 64 * 8] == 24
@@ -84,7 +84,7 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
 
 KILLED_PREPARE = """
 import os, sys, numpy as np, rebk_dask as rk
-from rebk_dask.matrix.store_writer import StoreWriter
+from rebk_dask.matrix.store.writer import StoreWriter
 StoreWriter.finish = lambda *arguments: os.kill(os.getpid(), 9)
 rk.prepare(np.ones((50, 5)), sys.argv[1], overwrite=True)
 """

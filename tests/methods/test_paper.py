@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from rebk_dask.methods import order
+from rebk_dask.execution import order
 from tests.helpers import SHAPES, assert_solves, error, lapack, make_system
 from tests.methods.transcription import blocks, picks, transcription
 

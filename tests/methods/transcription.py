@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rebk_dask.methods import order
+from rebk_dask.execution import order
 
 
 def blocks(length, size):

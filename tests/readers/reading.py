@@ -2,10 +2,10 @@ from contextlib import ExitStack
 
 from scipy import sparse
 
-from rebk_dask.matrix.ingest import collect
-from rebk_dask.readers.context import Context
-from rebk_dask.readers.regions import as_stream
-from rebk_dask.readers.selection import Selection
+from rebk_dask.matrix.store.ingest import collect
+from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.common.regions import as_stream
+from rebk_dask.readers.common.selection import Selection
 from rebk_dask.readers.sources import open_source
 
 

@@ -17,8 +17,8 @@ import zarr
 from zarr.codecs import BloscCodec, BytesCodec, GzipCodec, TransposeCodec
 
 import rebk_dask as rk
-from rebk_dask.matrix.external import FlatFileTiles
-from rebk_dask.readers.arrays import in_memory
+from rebk_dask.matrix.tiles.external import FlatFileTiles
+from rebk_dask.readers.arrays.in_process import in_memory
 from tests.helpers import assert_solves, lapack, make_system
 
 A, b = make_system(90, 14)
@@ -95,7 +95,7 @@ SOURCES = {
 @pytest.mark.parametrize("kind", SOURCES)
 def test_every_kind_of_array(kind, tmp_path, monkeypatch):
     # Or chunks this small would be merged, and never read as bare files.
-    monkeypatch.setattr("rebk_dask.matrix.external.TILE_BYTES", 64)
+    monkeypatch.setattr("rebk_dask.matrix.tiles.external.TILE_BYTES", 64)
     source = SOURCES[kind](tmp_path)
     assert_solves(rk.solve(source, b), A, b)
     np.testing.assert_array_equal(
@@ -191,7 +191,7 @@ def test_scratch_data_are_removed_after_a_failure(failure, scratch):
 
 @pytest.mark.parametrize("compressors", [None, "auto"])
 def test_a_missing_chunk_of_a_users_array_is_its_fill_value(tmp_path, compressors, monkeypatch):
-    monkeypatch.setattr("rebk_dask.matrix.external.TILE_BYTES", 64)
+    monkeypatch.setattr("rebk_dask.matrix.tiles.external.TILE_BYTES", 64)
     path = zarr_path(tmp_path, fill_value=0.25, compressors=compressors)
     (path / "c/1/0").unlink()
     filled = A.copy()

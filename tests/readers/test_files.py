@@ -45,7 +45,9 @@ def test_every_form_of_matrix_market():
 
 @pytest.mark.parametrize("seed", range(32))
 def test_matrix_market_round_trips(seed, tmp_path, monkeypatch):
-    monkeypatch.setattr("rebk_dask.readers.matrix_market._FAST_BYTES", 0 if seed < 16 else 10**9)
+    monkeypatch.setattr(
+        "rebk_dask.readers.matrix_files.matrix_market._FAST_BYTES", 0 if seed < 16 else 10**9
+    )
     rng = np.random.default_rng(seed)
     symmetry = ["general", "symmetric", "skew-symmetric", "hermitian"][seed % 4]
     m = rng.integers(2, 60)
@@ -87,7 +89,9 @@ def test_matrix_market_round_trips(seed, tmp_path, monkeypatch):
     ],
 )
 def test_a_faulty_matrix_market_file(text, message, fast, tmp_path, monkeypatch):
-    monkeypatch.setattr("rebk_dask.readers.matrix_market._FAST_BYTES", 0 if fast else 10**9)
+    monkeypatch.setattr(
+        "rebk_dask.readers.matrix_files.matrix_market._FAST_BYTES", 0 if fast else 10**9
+    )
     (tmp_path / "A.mtx").write_text(BANNER + text)
     with pytest.raises(rk.InputError, match=message):
         read(tmp_path / "A.mtx")
@@ -107,7 +111,7 @@ def test_a_size_too_large_for_memory_is_refused_before_allocating(tmp_path):
 
 @pytest.mark.parametrize("name", ["A.mtx.gz", "A.csv.gz", "A.libsvm.gz"])
 def test_an_endless_line_is_refused(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("rebk_dask.readers.lines.LONGEST_LINE", 10**6)
+    monkeypatch.setattr("rebk_dask.readers.common.lines.LONGEST_LINE", 10**6)
     (tmp_path / name).write_bytes(gzip.compress(b"1" * 10**7, 1))
     with pytest.raises(rk.InputError, match="line 1: the line is longer"):
         read(tmp_path / name)

@@ -114,7 +114,7 @@ def test_random_tables_round_trip(seed, tmp_path):
 
 
 def test_line_breaks_within_quotes_survive_any_cut(tmp_path, parser, monkeypatch):
-    monkeypatch.setattr("rebk_dask.readers.lines._SAMPLE", 100)
+    monkeypatch.setattr("rebk_dask.readers.common.lines._SAMPLE", 100)
     (tmp_path / "t.csv").write_text(
         "p,note,q\n" + "".join(f'{k},"one\n2,two,3\n",{-k}\n' for k in range(3000))
     )

@@ -1,0 +1,112 @@
+"""Solving in the background."""
+
+import atexit
+import signal
+import threading
+from concurrent.futures import CancelledError, Future
+from os import PathLike
+from typing import Any
+
+from rebk_dask.api.solution import warn_unless_converged
+from rebk_dask.execution.graph import Stopped
+from rebk_dask.formulation.options import VECTORS, Options
+from rebk_dask.monitoring.watch import Watchers
+from rebk_dask.numeric import Array
+from rebk_dask.planning.memory import current_client
+from rebk_dask.result import Progress, Result
+from rebk_dask.solving.loop import Driver
+from rebk_dask.solving.run import run_with
+from rebk_dask.solving.signals import Interrupts
+
+
+class Run:
+    """A solve that `submit` has started.
+
+    Attributes
+    ----------
+    progress : Progress or None
+        The latest check.
+    x : numpy.ndarray or None
+        The iterate at that check.
+    """
+
+    def __init__(self, A: Any, b: Any, options: Options) -> None:
+        self.progress: Progress | None = None
+        self.x: Array | None = None
+        self._interrupts, self._outcome = Interrupts(), Future[Result]()
+        arguments = A, b, options, Watchers(options.progress)
+        self._thread = threading.Thread(
+            target=self._solve, args=arguments, name="rebk-solve", daemon=True
+        )
+        _running.add(self)
+        self._thread.start()
+
+    def _solve(self, A: Any, b: Any, options: Options, watchers: Watchers) -> None:
+        try:
+            result = run_with(A, b, options, self._interrupts, watchers, [self._observe])
+            self.x = result.x
+            self._outcome.set_result(result)
+        except Stopped:
+            self._outcome.set_exception(CancelledError("Cancelled before A was open."))
+        except BaseException as error:
+            self._outcome.set_exception(error)
+        finally:
+            _running.discard(self)
+
+    def _observe(self, driver: Driver) -> None:
+        self.x = driver.working.x(driver.state.stage.current())
+        self.progress = driver.state.history[-1]
+
+    def cancel(self) -> None:
+        """Ask the solve to stop. `result` then returns the best iterate."""
+        self._interrupts.stop.set()
+
+    def done(self) -> bool:
+        return self._outcome.done()
+
+    def result(self, timeout: float | None = None) -> Result:
+        """Wait for the result, or raise what the solve raised. Ctrl-C ends only the wait."""
+        result = self._outcome.result(timeout)
+        warn_unless_converged(result)
+        return result
+
+    def __repr__(self) -> str:
+        where = "" if self.progress is None else f", {self.progress.passes:.1f} passes"
+        return f"<Run: {'done' if self.done() else 'running'}{where}>"
+
+
+_running: set[Run] = set()
+
+
+@atexit.register
+def _wind_up() -> None:
+    """So that checkpoints are saved and scratch data are removed."""
+    runs = list(_running)
+    for run in runs:
+        run.cancel()
+    for run in runs:
+        run._thread.join()
+
+
+def _terminate(number: int, frame: Any) -> None:
+    _wind_up()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+
+
+def _snapshot(vector: Any) -> Any:
+    return vector.copy() if hasattr(vector, "copy") and not isinstance(vector, PathLike) else vector
+
+
+def submit(A: Any, b: Any = None, **keywords: Any) -> Run:
+    """Start `solve` in the background, and return at once.
+
+    b and the other vectors are copied. A is not, so leave it unchanged meanwhile.
+    """
+    keywords |= {name: _snapshot(keywords[name]) for name in keywords.keys() & VECTORS}
+    options = Options.of(**keywords)
+    options.client = current_client(options.client, A)
+    in_main = threading.current_thread() is threading.main_thread()
+    if in_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, _terminate)
+    return Run(A, _snapshot(b), options)

@@ -1,0 +1,125 @@
+"""`solve`."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.errors import ConvergenceWarning
+from rebk_dask.formulation.options import Options
+from rebk_dask.result import Progress, Result
+from rebk_dask.solving.run import run
+
+PathLike = str | os.PathLike[str]
+
+
+def solve(
+    A: Any,
+    b: Any = None,
+    *,
+    method: str = "auto",
+    rtol: float | None = None,
+    block_size: int | tuple[int, int] | None = None,
+    stepsize: float | None = None,
+    relative_stepsize: float | None = None,
+    reference: Any = None,
+    atol: float | None = None,
+    damp: float = 0.0,
+    weights: Any = None,
+    rcond: float | None = None,
+    x0: Any = None,
+    z0: Any = None,
+    partition: tuple[Sequence[Any], Sequence[Any]] | None = None,
+    averaging_weights: Any = None,
+    max_iter: int | None = None,
+    max_passes: float | None = None,
+    time_limit: float | None = None,
+    seed: int | np.random.Generator = 0,
+    memory_limit: int | str | None = None,
+    client: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    checkpoint: PathLike | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool | None = None,
+    **selection: Any,
+) -> Result:
+    """Find the minimum-norm least-squares solution of Ax = b.
+
+    Parameters
+    ----------
+    A
+        A NumPy, SciPy sparse, Dask or Zarr array, a prepared matrix, or a path or URL.
+    b
+        A vector, or a column for each right-hand side. May be left out if A's file holds it.
+    method
+        ``"auto"``, ``"accelerated"``, or one of the paper's: ``"rebk"``, ``"rek"``, ``"rdbk"``,
+        and for consistent systems ``"rabk"``, ``"rk"``, ``"rbk"``, ``"dsbgs"``.
+    rtol
+        The wanted relative error in x: 1e-8, or 1e-5 if A is in single precision.
+    block_size
+        The paper's τ, or ``(rows, columns)``. By default the chunks of A.
+    stepsize, relative_stepsize
+        α, or α·β_max, for the paper's methods. By default α = 1/β_max.
+    reference, atol
+        A known solution, whose distance ``history`` then records. With ``atol``, stop once
+        ‖x − reference‖ ≤ atol, in place of ``rtol``.
+    damp, weights
+        Minimise Σ wᵢ·|Ax − b|ᵢ² + damp²‖x‖².
+    rcond
+        Singular values of A up to this share of the largest count as zero, as in NumPy.
+        By default the rank is decided after scaling the columns to one length.
+    x0
+        A warm start. Its part in the null space of A is kept in x. With ``damp``, a wide A and the
+        methods for consistent systems ignore it.
+    z0, partition, averaging_weights
+        The paper's z⁰, its index sets ``(row_sets, column_sets)``, and RABK's ω for each row.
+    max_iter, max_passes, time_limit
+        Budgets; the last in seconds.
+    seed
+        The same call gives the same blocks on any scheduler.
+    memory_limit
+        Bytes, or a size such as ``"2GB"``, for each process.
+    client
+        A ``distributed.Client``. By default the current one, or else local threads.
+    storage_options
+        Passed to fsspec when A is a URL.
+    checkpoint
+        A file in which to save the run. The same call again resumes from it.
+    callback
+        Called with a `Progress` at each check. Returning True stops the solve.
+    progress
+        Whether to show progress. By default, in a terminal or a notebook.
+    **selection
+        For files and data frames: ``variable``, ``target``, ``columns``, ``intercept``; and for
+        text tables ``header``, ``skip_rows``, ``delimiter``, ``decimal``, ``thousands``,
+        ``encoding``. See docs/inputs.md.
+
+    Warns
+    -----
+    ConvergenceWarning
+        When the solve stops short. The result then holds the best iterate.
+
+    Raises
+    ------
+    InputError, StoreError
+    KeyboardInterrupt
+        On Ctrl-C, with the best iterate in its ``result`` attribute.
+
+    Examples
+    --------
+    >>> solve([[1, 1], [1, 1], [0, 0]], [1, 3, 5]).x.round(6)
+    array([1., 1.])
+    """
+    keywords = {
+        name: value for name, value in locals().items() if name not in ("A", "b", "selection")
+    }
+    result = run(A, b, Options.of(**keywords, **selection))
+    warn_unless_converged(result)
+    return result
+
+
+def warn_unless_converged(result: Result) -> None:
+    if not result.converged:
+        warnings.warn(result.summary(), ConvergenceWarning, stacklevel=3)

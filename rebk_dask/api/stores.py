@@ -1,0 +1,90 @@
+"""Writing and opening stores."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.api.solution import PathLike
+from rebk_dask.errors import InputError
+from rebk_dask.execution.blas import blas_threads
+from rebk_dask.formulation.options import block_shape, byte_count
+from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.matrix.store.ingest import write_store
+from rebk_dask.planning.memory import machine_memory
+from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.common.regions import as_stream
+from rebk_dask.readers.common.selection import Selection
+from rebk_dask.readers.sources import open_source
+from rebk_dask.solving.signals import Interrupts
+
+
+def prepare(
+    source: Any,
+    path: PathLike,
+    *,
+    block_size: int | tuple[int, int] | None = None,
+    dtype: Any = None,
+    compress: bool = False,
+    memory_limit: int | str | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    **selection: Any,
+) -> PreparedMatrix:
+    """Stream an array or a file into a Zarr store that is laid out for solving.
+
+    Parameters
+    ----------
+    source
+        Anything that `solve` takes for A.
+    path
+        A directory or URL.
+    block_size
+        The shape of a tile. By default a few MB, with a column of tiles within ``memory_limit``.
+    dtype
+        float32, float64, complex64 or complex128. By default that of the source.
+    compress
+        Compress the tiles with zstd, which makes reading several times slower.
+    memory_limit
+        Bytes, or a size such as ``"2GB"``.
+    overwrite
+        Replace a prepared store at ``path``. Nothing else is ever replaced.
+    storage_options
+        Passed to fsspec for a URL, be it ``source`` or ``path``.
+    **selection
+        As for `solve`. The store keeps any b and column names that the source holds.
+    """
+    limit = (
+        machine_memory() // 2 if memory_limit is None else byte_count("memory_limit", memory_limit)
+    )
+    target, tile_shape, dtype = (
+        Location.of(path, storage_options),
+        block_shape(block_size),
+        _stored_type(dtype),
+    )
+    with Interrupts(), ExitStack() as cleanup, blas_threads(1):
+        stream = as_stream(
+            open_source(source, Context(limit, cleanup, storage_options, Selection.of(selection)))
+        )
+        return write_store(
+            stream, target, limit, tile_shape, dtype, bool(compress), bool(overwrite)
+        )
+
+
+def _stored_type(dtype: Any) -> np.dtype | None:
+    names = "float32", "float64", "complex64", "complex128"
+    try:
+        if dtype is None or np.dtype(dtype).name in names:
+            return None if dtype is None else np.dtype(np.dtype(dtype).name)
+    except TypeError:
+        pass
+    raise InputError(f"dtype must be one of {', '.join(names)}, not {dtype!r}.")
+
+
+def open_matrix(
+    path: PathLike, *, storage_options: Mapping[str, Any] | None = None
+) -> PreparedMatrix:
+    """Open a store that `prepare` wrote. No chunk is read."""
+    return PreparedMatrix.open(Location.of(path, storage_options))

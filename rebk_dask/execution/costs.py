@@ -1,0 +1,54 @@
+"""Nominal seconds for passes and arithmetic.
+
+The rates are fixed and not measured, so that the same call makes the same plan everywhere. Only
+their ratios matter, and only roughly.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import log
+
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+
+_MEMORY_RATE = 15e9  # bytes a second
+_SPARSE_RATE = 3e9
+_DISK_RATE = 2e9
+_DECODING_RATE = 0.7e9
+_FLOP_RATE = 4e10
+_SCATTER_RATE = 1.5e9  # entries added to a sketch a second
+_GRAPH_SECONDS = 1e-3
+_ESTIMATE_MARGIN = 30  # by which an error estimate typically overstates the error
+
+
+@dataclass(frozen=True)
+class Costs:
+    matrix: TiledMatrix
+    rtol: float
+
+    @cached_property
+    def one_pass(self) -> float:
+        source, nbytes = self.matrix.source, self.matrix.nbytes
+        rate = _SPARSE_RATE if source.sparse else _MEMORY_RATE
+        if not source.in_memory and nbytes > self.matrix.cache.budget:
+            if source.compressed or "://" in (source.location or ""):
+                rate = _DECODING_RATE
+            elif self.matrix.waits:
+                rate = _DISK_RATE
+        return nbytes / rate + _GRAPH_SECONDS
+
+    @property
+    def entries(self) -> float:
+        return self.matrix.nbytes / self.matrix.dtype.itemsize
+
+    def arithmetic(self, flops: float) -> float:
+        return flops * (4 if self.matrix.dtype.kind == "c" else 1) / _FLOP_RATE
+
+    def reading(self, nbytes: float) -> float:
+        return nbytes / _MEMORY_RATE
+
+    def scattering(self, entries: float) -> float:
+        return entries / _SCATTER_RATE
+
+    def steps_at(self, rate: float) -> float:
+        """The steps to the tolerance, if each multiplies the error by ``rate``."""
+        return log(max(self.rtol, 1e-14) / _ESTIMATE_MARGIN) / log(rate)

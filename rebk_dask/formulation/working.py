@@ -1,0 +1,158 @@
+"""The user's problem as a plain least-squares system, and the way back."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.errors import InputError
+from rebk_dask.execution.operator import Operator
+from rebk_dask.formulation.options import Options
+from rebk_dask.formulation.problem import Problem
+from rebk_dask.matrix.norms import Norms
+from rebk_dask.methods.paper.batches import METHODS
+from rebk_dask.methods.system import Check, Stage, System
+from rebk_dask.numeric import EPS, Array, norm, norms, rank_cutoff, ratio
+
+
+def _power_of_two(size: Any) -> Any:
+    """A factor that brings an extreme size near 1 without rounding; 1 for an ordinary size."""
+    exponent = np.frexp(size)[1]
+    return np.ldexp(1.0, np.where(np.abs(exponent) > 60, np.clip(-exponent, -1000, 1000), 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """Weights scale the rows. Damping adds rows, [A; damp·I], or to a wide matrix columns,
+    [A, damp·I], whose minimum-norm solution is (x, residual/damp)."""
+
+    problem: Problem
+    system: System
+    z0: Array
+    dtype: np.dtype  # of the answer
+    A_scale: float
+    b_scale: Array
+
+    @classmethod
+    def of(cls, A: Operator, problem: Problem, options: Options) -> "Formulation":
+        """Takes one pass for the norms, unless the source has recorded them."""
+        source = A.matrix.source
+        (m, n), b = source.shape, problem.b.astype(problem.dtype, copy=False)
+        z0 = problem.z0
+        if problem.weights is not None:
+            roots, strips = np.sqrt(problem.weights), source.grid[0]
+            factors = {i: roots[strips.span(i)] for i in range(len(strips))}
+            A, b = replace(A, matrix=replace(A.matrix, row_factors=factors)), roots[:, None] * b
+            z0 = None if z0 is None else roots[:, None] * z0
+        lengths = (source.norms() if problem.weights is None else None) or A.norms()
+
+        damp = options.damp
+        # A method without a z-chain needs a consistent system, which added columns always give.
+        widen = m < n or (options.method in METHODS and not METHODS[options.method].extended)
+        if damp and widen:
+            lengths = Norms(
+                np.hypot(lengths.rows, damp), np.append(lengths.columns, np.full(m, damp))
+            )
+        elif damp:
+            lengths = Norms(
+                np.append(lengths.rows, np.full(n, damp)), np.hypot(lengths.columns, damp)
+            )
+        live = lengths.columns[lengths.columns > 0]
+        scale = (
+            float(_power_of_two(np.sqrt(live.max()) * np.sqrt(live.min()))) if len(live) else 1.0
+        )
+        if scale != 1:
+            lengths = Norms(lengths.rows * scale, lengths.columns * scale)
+        if damp or scale != 1:
+            A = replace(
+                A, matrix=replace(A.matrix, scale=scale, damp=damp * scale, damp_axis=int(widen))
+            )
+        b_scale = _power_of_two(
+            norms(b) if problem.reference is None else np.full(b.shape[1], norm(b))
+        )
+
+        def working(vector: Array | None, length: int, factor: Any) -> Array:
+            whole = np.zeros((length, b.shape[1]), problem.dtype)
+            if vector is not None:
+                whole[: len(vector)] = vector * factor
+            return whole
+
+        x_scale = b_scale / scale
+        single = np.finfo(source.dtype).bits == 32
+        cutoff = rank_cutoff((m, n), source.dtype)
+        system = System(
+            A=A,
+            b=working(b, A.shape[0], b_scale),
+            # The added columns leave a null space in which a start would leave its trace.
+            x0=working(None if damp and widen else problem.x0, A.shape[1], x_scale),
+            norms=lengths,
+            unknowns=n,
+            rtol=options.rtol or (1e-5 if single else 1e-8),
+            cutoff=cutoff if options.rcond is None else max(options.rcond, EPS),
+            seed=options.seed,
+            reference=None if problem.reference is None else working(problem.reference, n, x_scale),
+            atol=None if options.atol is None else options.atol * float(x_scale[0]),
+        )
+        z0 = system.b if z0 is None else working(z0, A.shape[0], b_scale)
+        dtype = np.dtype(
+            (np.complex64 if problem.dtype.kind == "c" else np.float32) if single else problem.dtype
+        )
+        return cls(problem, system, z0, dtype, scale, b_scale)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.problem.tiles.shape
+
+    def _as_given(self, vectors: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.ascontiguousarray(
+                vectors[:, 0] if self.problem.is_vector else vectors, self.dtype
+            )
+
+    def x(self, x: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return self._as_given(x[: self.shape[1]] * (self.A_scale / self.b_scale))
+
+    def require_representable(self, x: Array, estimate: float) -> None:
+        """``estimate`` is x's relative error: from 1 on, x is zero to rounding."""
+        largest = np.abs(self.x(x).reshape(self.shape[1], -1)).max(axis=0)
+        lost = (largest < np.finfo(self.dtype).tiny) & x[: self.shape[1]].any(axis=0)
+        if not np.isfinite(largest).all() or (lost.any() and estimate < 1):
+            size = "small" if np.isfinite(largest).all() else "large"
+            raise InputError(f"The solution is too {size} for {self.dtype}. Rescale A or b.")
+
+    def z(self, z: Array) -> Array:
+        return self._as_given(z[: self.shape[0], : len(self.b_scale)] / self.b_scale)
+
+    def error(self, x: Array) -> float | None:
+        error = self.system.error(x)
+        return None if error is None else error * float(self.A_scale / self.b_scale[0])
+
+    def residual(self, x: Array, check: Check) -> Array:
+        """b − Ax, weighted, without what damping added."""
+        added = x[self.shape[1] :]
+        residual = check.residual[: self.shape[0]]
+        return residual + self.system.A.matrix.damp * added if len(added) else residual
+
+    def residual_norms(self, x: Array, check: Check) -> tuple[float, float]:
+        """‖b − Ax‖ and the norm of the gradient of the damped, weighted objective."""
+        return self._unscaled(norms(self.residual(x, check))), self._unscaled(
+            norms(check.gradient[: self.shape[1]]), self.A_scale
+        )
+
+    def running_norms(self, stage: Stage) -> tuple[float | None, float | None]:
+        """The same between checks, where the iteration knows them."""
+        (residuals, gradients), A = stage.running_norms(), self.system.A.matrix
+        if A.damp and A.damp_axis:
+            residuals = None  # those of the widened system say nothing of the user's
+        elif A.damp and residuals is not None:
+            penalty = ratio(A.damp * norms(stage.current()), residuals)
+            residuals = residuals * np.sqrt(np.maximum(1 - penalty**2, EPS))
+        return (
+            None if residuals is None else self._unscaled(residuals),
+            None if gradients is None else self._unscaled(gradients, self.A_scale),
+        )
+
+    def _unscaled(self, lengths: Array, A_scale: float = 1.0) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.hypot.reduce(lengths / self.b_scale / A_scale))

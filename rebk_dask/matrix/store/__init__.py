@@ -1,0 +1,5 @@
+"""The prepared store: its layout, and writing and reading one. See docs/store.md."""
+
+from rebk_dask.matrix.store.prepared import PreparedMatrix, StoreTiles
+
+__all__ = ["PreparedMatrix", "StoreTiles"]

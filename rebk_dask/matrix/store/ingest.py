@@ -1,0 +1,119 @@
+"""Draining a stream, into a store or into memory."""
+
+import os
+import threading
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.errors import InputError, StoreError, require_memory
+from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.raw_files import free_buffers
+from rebk_dask.matrix.scratch import require_room, scratch_directory
+from rebk_dask.matrix.store.assembly import DenseAssembler, SparseAssembler
+from rebk_dask.matrix.store.commit import new_store
+from rebk_dask.matrix.store.prepared import PreparedMatrix
+from rebk_dask.matrix.store.writer import StoreWriter
+from rebk_dask.matrix.stream import Stream
+from rebk_dask.matrix.tile_shape import dense_tile_shape, strip_shape
+from rebk_dask.numeric import Array, Tile
+
+MOST_TILES = 10**7
+
+
+def _tile_shape(
+    stream: Stream, block_size: tuple[int, int] | None, dtype: np.dtype, memory_limit: int
+) -> tuple[int, int]:
+    rows, columns = stream.shape
+    require_memory(16 * (rows + columns) + 2**16, memory_limit, "preparing A")
+    if block_size is None and stream.sparse:
+        return strip_shape(stream.shape, stream.nbytes, memory_limit)
+    if block_size is None:
+        return dense_tile_shape(stream.shape, dtype.itemsize, memory_limit)
+    height = block_size[0] if stream.estimated else min(block_size[0], rows)
+    width = min(block_size[1], columns)
+    if rows / height * columns / width > MOST_TILES:
+        raise InputError(f"block_size {block_size} gives over {MOST_TILES:.0e} tiles. Enlarge it.")
+    tile_bytes = stream.nbytes * min(height / rows, 1) * width / columns
+    require_memory(3 * tile_bytes, memory_limit, "writing a tile", ", or lower block_size")
+    return height, width
+
+
+def write_store(
+    stream: Stream,
+    target: Location,
+    memory_limit: int,
+    block_size: tuple[int, int] | None = None,
+    dtype: np.dtype | None = None,
+    compress: bool = False,
+    overwrite: bool = False,
+) -> PreparedMatrix:
+    dtype = stream.dtype if dtype is None else dtype
+    if stream.dtype.kind == "c" and dtype.kind != "c":
+        raise InputError(f"A is complex, and dtype={dtype} would drop its imaginary part.")
+    tile_shape = _tile_shape(stream, block_size, dtype, memory_limit)
+    try:
+        with new_store(target, overwrite) as root, scratch_directory() as scratch:
+            if root.local and not (compress or stream.estimated):
+                nbytes = stream.nbytes * dtype.itemsize / stream.dtype.itemsize
+                remedy = "Choose another disk, or pass compress=True or dtype='float32'."
+                require_room(os.path.dirname(root.address), nbytes, remedy)
+            writer = StoreWriter(root, tile_shape, dtype, stream.sparse, compress)
+            known = None if stream.estimated else stream.shape[0], stream.shape[1]
+            assembler = (
+                SparseAssembler(writer, memory_limit // 3, scratch)
+                if stream.sparse
+                else DenseAssembler(writer, known, memory_limit // 3, scratch)
+            )
+            stream.feed(assembler.add, memory_limit // 2)
+            assembler.finish(stream.shape)
+            writer.finish(stream.shape, stream.b, stream.column_names)
+    except StoreError:
+        raise
+    except OSError as error:
+        problem = target.redact(str(error))
+        raise StoreError(
+            f"Could not write {target}: {problem}. What was there is intact."
+        ) from None
+    finally:
+        free_buffers()
+    return PreparedMatrix.open(target)
+
+
+def collect(stream: Stream, memory_limit: int) -> Any:
+    """The whole matrix, as a NumPy or SciPy sparse array."""
+    if stream.sparse:
+        return _collect_sparse(stream, memory_limit)
+    whole = np.empty(stream.shape, stream.dtype)
+    beyond: list[tuple[int, int, Array]] = []  # past an estimated number of rows
+
+    def place(row: int, column: int, piece: Array) -> None:
+        if row + piece.shape[0] > len(whole):
+            beyond.append((row, column, piece))
+        else:
+            whole[row : row + piece.shape[0], column : column + piece.shape[1]] = piece
+
+    stream.feed(place, memory_limit // 3)
+    whole.resize(stream.shape, refcheck=False)
+    for item in beyond:
+        place(*item)
+    return whole
+
+
+def _collect_sparse(stream: Stream, memory_limit: int) -> Any:
+    parts = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, stream.dtype))]
+    lock = threading.Lock()
+
+    def keep(row: int, column: int, piece: Tile) -> None:
+        entries = sparse.coo_array(piece)
+        part = entries.row + np.int64(row), entries.col + np.int64(column), entries.data
+        with lock:
+            parts.append(part)
+
+    stream.feed(keep, memory_limit // 3)
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    parts.clear()
+    index = np.int32 if max(*stream.shape, len(values)) < 2**31 else np.int64
+    coordinates = rows.astype(index), columns.astype(index)
+    return sparse.csr_array((values.astype(stream.dtype), coordinates), shape=stream.shape)

@@ -1,0 +1,221 @@
+"""Reading a prepared store."""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.system import CPU_COUNT
+from scipy import sparse
+
+from rebk_dask.errors import InputError, StoreError
+from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.norms import Norms
+from rebk_dask.matrix.partition import regular_grid
+from rebk_dask.matrix.raw_files import Access
+from rebk_dask.matrix.store import layout
+from rebk_dask.matrix.tiles.sources import TileSource, csr_view
+from rebk_dask.numeric import Array, Tile
+from rebk_dask.result import views
+
+_REMEDY = "Restore it from a copy, or prepare it again with overwrite=True."
+
+
+class StoreTiles(TileSource):
+    """The tiles of a store, each checked against its checksum when it is first read."""
+
+    def __init__(self, store: "PreparedMatrix") -> None:
+        nonzeros = store.array("nonzeros") if store.sparse else None
+        super().__init__(regular_grid(store.shape, store.block_size), store.dtype, nonzeros)
+        self.store = PreparedMatrix(store.root, {**store.description, "column_names": None})
+        self.checksums = store.array("checksums")
+        self.compressed = store.compressed
+        self.location = store.path
+
+    def norms(self) -> Norms:
+        return Norms(self.store.array("row_norms"), self.store.array("column_norms"))
+
+    def reachable(self) -> bool:
+        found = layout.read_description(self.store.root)
+        return found is not None and found.get("checksum") == self.store.description["checksum"]
+
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        rows, columns = self.grid[0].span(i), self.grid[1].span(j)
+        shape = rows.stop - rows.start, columns.stop - columns.start
+        padded = self.store.block_size
+        if self.nonzeros is None:
+            parts = {f"A/c/{i}/{j}": (self.dtype, padded[0] * padded[1])}
+            (values,) = self._read(i, j, parts, access)
+            return values.reshape(padded)[: shape[0], : shape[1]]
+        entries = int(self.nonzeros[i, j])
+        if not entries:
+            return sparse.csr_array(shape, dtype=self.dtype)
+        index = np.dtype(layout.index_dtype(entries, padded))
+        kinds = (self.dtype, entries), (index, entries), (index, shape[0] + 1)
+        keys = (f"A/{i}_{j}/{part}/c/0" for part in layout.CSR_PARTS)
+        data, indices, indptr = self._read(i, j, dict(zip(keys, kinds, strict=True)), access)
+        if access.verify and not _valid_csr(indices, indptr, shape[1]):
+            raise self._damaged(i, j, f"A/{i}_{j}", "has indices out of range")
+        return csr_view(data, indices, indptr, shape)
+
+    def _read(
+        self, i: int, j: int, parts: Mapping[str, tuple[np.dtype, int]], access: Access
+    ) -> list[Array]:
+        stored = []
+        for key, (dtype, length) in parts.items():
+            try:
+                stored.append((self.store.root / key).read(access))
+            except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+                raise self._damaged(i, j, key, "is missing") from None
+            expected = length * dtype.itemsize
+            if not self.compressed and stored[-1].size != expected:
+                raise self._damaged(i, j, key, f"has {stored[-1].size} bytes, not {expected}")
+        if access.verify and layout.checksum(*stored) != self.checksums[i, j]:
+            raise self._damaged(i, j, ", ".join(parts), "does not match its checksum")
+        try:
+            return [
+                layout.decode(raw, dtype, self.compressed).reshape(length)
+                for raw, (dtype, length) in zip(stored, parts.values(), strict=True)
+            ]
+        except (RuntimeError, ValueError):
+            raise self._damaged(i, j, ", ".join(parts), "cannot be decompressed") from None
+
+    def _damaged(self, i: int, j: int, key: str, fault: str) -> StoreError:
+        return StoreError(f"Tile ({i}, {j}) of {self.location} ({key}) {fault}. {_REMEDY}")
+
+
+def _valid_csr(indices: Array, indptr: Array, width: int) -> bool:
+    """The kernels do not check bounds, so a wrong index must never reach them."""
+    in_range = indices.min() >= 0 and indices.max() < width
+    ends = indptr[0] == 0 and indptr[-1] == len(indices)
+    return bool(in_range and ends and (np.diff(indptr) >= 0).all())
+
+
+class PreparedMatrix:
+    """A store laid out for solving, as `prepare` and `open_matrix` return it.
+
+    Attributes
+    ----------
+    shape, dtype
+        As for an array.
+    block_size : tuple of int
+        The shape of a tile.
+    sparse, compressed : bool
+    column_names : tuple of str or None
+    path : str
+    """
+
+    ndim = 2
+
+    def __init__(self, root: Location, description: dict[str, Any]) -> None:
+        self.root, self.description = root, description
+        self.path = str(root)
+        self.shape: tuple[int, int] = tuple(description["shape"])
+        self.block_size: tuple[int, int] = tuple(description["tile_shape"])
+        self.dtype = np.dtype(description["dtype"])
+        self.sparse: bool = description["sparse"]
+        self.compressed: bool = description["compressed"]
+        names = description["column_names"]
+        self.column_names = None if names is None else tuple(names)
+
+    @classmethod
+    def open(cls, root: Location) -> "PreparedMatrix":
+        description = layout.read_description(root)
+        if description is None:
+            if (root / "checksums" / layout.METADATA).exists():
+                raise StoreError(f"{root / layout.METADATA} is missing or altered. {_REMEDY}")
+            if not root.exists():
+                raise InputError(f"{root} does not exist.")
+            raise InputError(f"{root} is not a prepared store. Make one from it with prepare.")
+        version = description.get("format_version")
+        if version != layout.FORMAT_VERSION:
+            raise StoreError(
+                f"{root} has store format version {version}, and this release reads up to version "
+                f"{layout.FORMAT_VERSION}. Upgrade rebk-dask."
+            )
+        if not description.get("complete"):
+            raise StoreError(f"{root} is incomplete: prepare did not finish. Run it again.")
+        if description.get("checksum") != layout.description_checksum(description):
+            raise StoreError(f"{root / layout.METADATA} has been altered. {_REMEDY}")
+        if "moved_to" in description:
+            return cls.open(root / description["moved_to"])
+        return cls(root, description)
+
+    def array(self, name: str) -> Array:
+        """One of the small arrays beside the tiles, verified."""
+        entry = self.description["arrays"][name]
+        try:
+            stored = (self.root / name / layout.chunk_key(len(entry["shape"]))).read()
+        except FileNotFoundError:
+            raise self._bad_array(name, "missing") from None
+        if f"{layout.checksum(stored):016x}" != entry["checksum"]:
+            raise self._bad_array(name, "damaged")
+        return layout.decode(stored, entry["dtype"], False).reshape(entry["shape"]).copy()
+
+    def _bad_array(self, name: str, fault: str) -> StoreError:
+        now = layout.read_description(self.root)
+        if now is not None and now.get("checksum") != self.description["checksum"]:
+            return StoreError(f"{self.path} has been replaced since it was opened. Open it again.")
+        return StoreError(f"The array {name} of {self.path} is {fault}. {_REMEDY}")
+
+    @cached_property
+    def b(self) -> Array | None:
+        """The right-hand side, if the source held one."""
+        return self.array("b") if "b" in self.description["arrays"] else None
+
+    def to_dask(self) -> da.Array:
+        """A lazy Dask array with a chunk for each tile. Its reads are verified."""
+        grid = regular_grid(self.shape, self.block_size)
+        empty = np.empty((0, 0), self.dtype)
+        return da.map_blocks(
+            _ChunkReader(self),
+            name=f"tile-{self.description['checksum']}",
+            chunks=tuple(tuple(side.sizes.tolist()) for side in grid),
+            meta=sparse.csr_array(empty) if self.sparse else empty,
+            dtype=self.dtype,
+        )
+
+    def verify(self) -> None:
+        """Read the whole store, and raise StoreError naming whatever is damaged."""
+        for name in self.description["arrays"]:
+            self.array(name)
+        tiles = StoreTiles(self)
+
+        def fault(place: tuple[int, ...]) -> str | None:
+            try:
+                tiles.tile(place[0], place[1], Access())
+            except StoreError as error:
+                return str(error).removesuffix(f" {_REMEDY}")
+            return None
+
+        with ThreadPoolExecutor(CPU_COUNT) as pool:
+            faults = list(filter(None, pool.map(fault, np.ndindex(tiles.checksums.shape))))
+        if faults:
+            more = [f"... and {len(faults) - 20} more."] if len(faults) > 20 else []
+            raise StoreError("\n".join([*faults[:20], *more, _REMEDY]))
+
+    def _repr_html_(self) -> str:
+        return views.matrix(self)
+
+    def __repr__(self) -> str:
+        kind = "sparse" if self.sparse else "dense"
+        return (
+            f"<PreparedMatrix {self.path!r}: {self.shape[0]} × {self.shape[1]} {self.dtype}, "
+            f"{kind}, in tiles of {self.block_size[0]} × {self.block_size[1]}>"
+        )
+
+
+class _ChunkReader:
+    """Opens the tiles at the first read, so that building a Dask array reads nothing."""
+
+    def __init__(self, store: PreparedMatrix) -> None:
+        self.store = store
+
+    @cached_property
+    def tiles(self) -> StoreTiles:
+        return StoreTiles(self.store)
+
+    def __call__(self, block_id: Any = None) -> Tile:
+        return self.tiles.tile(block_id[0], block_id[1], Access())

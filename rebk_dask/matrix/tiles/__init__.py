@@ -1,0 +1,1 @@
+"""Reading a matrix a tile at a time: the back ends, the cache, and panels of rows."""

@@ -1,0 +1,147 @@
+"""Back ends for arrays that are read where the user keeps them: Zarr arrays and flat files."""
+
+import os
+from math import ceil, prod
+from typing import Any
+
+import numpy as np
+from zarr.codecs import BytesCodec
+from zarr.storage import LocalStore
+
+from rebk_dask.errors import InputError, StoreError
+from rebk_dask.matrix.partition import regular_grid
+from rebk_dask.matrix.raw_files import Access, read_bytes
+from rebk_dask.matrix.stream import check_shape
+from rebk_dask.matrix.tile_shape import TILE_BYTES, strip_shape
+from rebk_dask.matrix.tiles.sources import TileSource
+from rebk_dask.numeric import Array, Tile, storage_dtype
+
+
+def merged_chunks(chunks: tuple[int, ...], shape: tuple[int, ...], itemsize: int) -> list[int]:
+    """A multiple of tiny chunks that is worth a read, widened across the short side first."""
+    sizes = [min(size, length) for size, length in zip(chunks, shape, strict=True)]
+    for axis in np.argsort(shape[::-1], kind="stable"):
+        axis = 1 - axis
+        factor = ceil(TILE_BYTES / 64 / (prod(sizes) * itemsize))
+        sizes[axis] = min(sizes[axis] * factor, shape[axis])
+    return sizes
+
+
+def refuse_pickles(array: Any) -> None:
+    """numcodecs has a pickle codec, which would run whatever code a chunk holds."""
+    described = array.metadata.to_dict()
+    codecs = [described.get(key) for key in ("codecs", "filters", "compressor")]
+    if "pickle" in str(codecs).lower():
+        raise InputError("The Zarr array is stored with the pickle codec, which is never loaded.")
+
+
+class ZarrTiles(TileSource):
+    """A user's Zarr array. Bare local chunks are read as files; all others through zarr."""
+
+    def __init__(self, array: Any, location: Any = None) -> None:
+        check_shape(array.shape)
+        refuse_pickles(array)
+        sizes = merged_chunks(array.chunks, array.shape, storage_dtype(array.dtype).itemsize)
+        super().__init__(regular_grid(array.shape, sizes), array.dtype)
+        store, self._root = array.store, None
+        if isinstance(store, LocalStore):
+            self._root = os.path.abspath(os.path.join(store.root, array.path))
+            # Opened again by absolute path, because workers have their own working directories.
+            absolute = type(array.store_path)(LocalStore(os.path.abspath(store.root)), array.path)
+            array = type(array)(type(array.async_array)(array.metadata, absolute))
+        self.array, self._remote = array, location
+        self.location = self._root or (None if location is None else str(location))
+        self.compressed = bool(array.compressors)
+        whole = all(
+            a == min(b, c) for a, b, c in zip(sizes, array.chunks, array.shape, strict=True)
+        )
+        self._as_files = self._root is not None and whole and _is_bare(array)
+
+    def reachable(self) -> bool:
+        return self._root is None or os.path.isdir(self._root)
+
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        rows, columns = self.grid[0].span(i), self.grid[1].span(j)
+        if self._as_files and (chunk := self._bare(i, j, access)) is not None:
+            return chunk[: rows.stop - rows.start, : columns.stop - columns.start]
+        if not self.reachable():  # or every chunk would read as the fill value
+            raise StoreError(f"The Zarr array at {self.location} has disappeared.")
+        try:
+            if self._remote is None:
+                return self.array[rows, columns]
+            return self._remote.retrying(lambda: self.array[rows, columns])
+        except (ValueError, RuntimeError) as error:
+            where = f"rows {rows.start}:{rows.stop}, columns {columns.start}:{columns.stop}"
+            raise StoreError(f"The Zarr chunk at {where} cannot be decoded: {error}") from None
+
+    def _bare(self, i: int, j: int, access: Access) -> Array | None:
+        try:
+            raw = read_bytes(f"{self._root}/{self.array.metadata.encode_chunk_key((i, j))}", access)
+        except FileNotFoundError:
+            return None
+        if raw.size != prod(self.array.chunks) * self.array.dtype.itemsize:
+            return None
+        return raw.view(self.array.dtype.newbyteorder("<")).reshape(self.array.chunks)
+
+
+def _is_bare(array: Any) -> bool:
+    """Whether a chunk's file is just its values, little-endian and in C order."""
+    metadata = array.metadata
+    if metadata.zarr_format == 2:
+        plain = not metadata.compressor and not metadata.filters and metadata.order == "C"
+        return plain and array.dtype == array.dtype.newbyteorder("<")
+    codec, *others = metadata.codecs
+    if others or not isinstance(codec, BytesCodec):
+        return False
+    return codec.endian is None or getattr(codec.endian, "value", codec.endian) == "little"
+
+
+class FlatFileTiles(TileSource):
+    """An array that lies in one piece in a local file, read a strip at a time.
+
+    Mapping the whole file would count all of it against the process's memory.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        offset: int,
+        shape: tuple[int, int],
+        dtype: np.dtype,
+        fortran: bool,
+        memory_limit: int,
+    ) -> None:
+        check_shape(shape)
+        nbytes = prod(shape) * storage_dtype(dtype).itemsize
+        self.path = self.location = path
+        self._offset, self._stored, self._fortran = offset, dtype, fortran
+        lines, self._line = shape[::-1] if fortran else shape
+        if lines >= self._line:
+            sizes = max(strip_shape((lines, self._line), nbytes, memory_limit)[0], 1), self._line
+        else:
+            sizes = lines, strip_shape((lines, self._line), nbytes, memory_limit)[1]
+        super().__init__(regular_grid(shape, sizes[::-1] if fortran else sizes), dtype)
+
+    def reachable(self) -> bool:
+        return os.path.isfile(self.path)
+
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        spans = self.grid[0].span(i), self.grid[1].span(j)
+        lines, part = spans[::-1] if self._fortran else spans
+        shape = lines.stop - lines.start, part.stop - part.start
+        itemsize = self._stored.itemsize
+        start = self._offset + (lines.start * self._line + part.start) * itemsize
+        if shape[1] == self._line:
+            raw = read_bytes(self.path, access, start, prod(shape) * itemsize)
+            complete = raw.size == prod(shape) * itemsize
+        else:
+            raw, complete = np.empty((shape[0], shape[1] * itemsize), np.uint8), True
+            with open(self.path, "rb", buffering=0) as file:
+                for number, line in enumerate(raw):
+                    file.seek(start + number * self._line * itemsize)
+                    complete &= file.readinto(line) == line.size
+        if not complete:
+            raise InputError(f"{self.path} is truncated: it ends before its last row.")
+        tile = raw.view(self._stored).reshape(shape)
+        tile = tile if tile.flags.aligned else tile.copy()
+        return tile.T if self._fortran else tile

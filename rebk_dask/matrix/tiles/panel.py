@@ -1,0 +1,124 @@
+"""A panel is some rows of a tiled matrix, over a run of its tile columns."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+from dask.sizeof import sizeof
+from scipy import sparse
+
+from rebk_dask.matrix.partition import count
+from rebk_dask.matrix.tiles.sources import csr_rows, nbytes_of
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.numeric import Array, Index, Tile, double
+
+Piece = tuple[Index, slice, Tile]  # rows and columns within the panel, and their entries
+
+_READS_IN_FLIGHT = 8
+
+
+@cache
+def _readers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_READS_IN_FLIGHT, "rebk-read")
+
+
+if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's threads
+    os.register_at_fork(after_in_child=_readers.cache_clear)
+
+
+class Panel:
+    """With ``hold`` its tiles are read once and kept; without, at every use, one at a time."""
+
+    def __init__(
+        self, matrix: TiledMatrix, rows: Index, tile_columns: range | None = None, hold: bool = True
+    ) -> None:
+        self.matrix, self.rows = matrix, rows
+        self._tile_columns = tile_columns or range(len(matrix.grid[1]))
+        self._columns = matrix.grid[1].span(self._tile_columns.start, self._tile_columns.stop)
+        self.shape = count(rows), count(self._columns)
+        self.dtype = double(matrix.dtype)
+        self.sparse = matrix.source.sparse
+        self.held = list(self._read(_readers().map if matrix.waits else map)) if hold else None
+
+    def _read(self, each: Callable[..., Iterator[Piece]] = map) -> Iterator[Piece]:
+        row_grid, column_grid = self.matrix.grid
+
+        def read(place: tuple[tuple[int, Index, Index], int]) -> Piece:
+            (i, inside, positions), j = place
+            span, offset = column_grid.span(j), self._columns.start
+            columns = slice(span.start - offset, span.stop - offset)
+            return positions, columns, rows_of(self.matrix.tile(i, j), inside)
+
+        return each(read, itertools.product(row_grid.locate(self.rows), self._tile_columns))
+
+    def pieces(self) -> Iterable[Piece]:
+        return self._read() if self.held is None else self.held
+
+    def slabs(self) -> Iterator[Tile]:
+        """The panel a tile column at a time, each assembled."""
+        for j in self._tile_columns:
+            yield Panel(self.matrix, self.rows, range(j, j + 1), hold=False).assembled()
+
+    def times(self, v: Array) -> Array:
+        product = np.zeros((self.shape[0], v.shape[1]), double(self.dtype, v.dtype))
+        for rows, columns, tile in self.pieces():
+            product[rows] += multiply(tile, v[columns])
+        return product
+
+    def adjoint_times(self, u: Array) -> Array:
+        product = np.zeros((self.shape[1], u.shape[1]), double(self.dtype, u.dtype))
+        u = u.conj()
+        for rows, columns, tile in self.pieces():
+            product[columns] += multiply(tile.T, u[rows])
+        return product.conj()
+
+    def dense(self, rows: slice | None = None) -> Array:
+        """The panel, or some rows of a panel that lies within one strip, as a NumPy array."""
+        whole = np.empty(
+            (self.shape[0] if rows is None else count(rows), self.shape[1]), self.dtype
+        )
+        for positions, columns, tile in self.pieces():
+            if rows is not None:
+                positions, tile = slice(None), rows_of(tile, rows)
+            whole[positions, columns] = tile.toarray() if sparse.issparse(tile) else tile
+        return whole
+
+    def assembled(self) -> Tile:
+        """The panel as one array in double precision: CSR if the matrix is sparse."""
+        if not self.sparse:
+            return self.dense()
+        numbers = np.arange(self.shape[0])
+        parts = [(numbers[r], c.start, sparse.coo_array(tile)) for r, c, tile in self.pieces()]
+        rows = np.concatenate([positions[part.row] for positions, _, part in parts])
+        columns = np.concatenate([part.col.astype(np.int64) + start for _, start, part in parts])
+        values = np.concatenate([part.data for *_, part in parts], dtype=self.dtype)
+        return sparse.csr_array((values, (rows, columns)), shape=self.shape)
+
+
+def rows_of(tile: Tile, rows: Index) -> Tile:
+    if isinstance(rows, slice):
+        if count(rows) == tile.shape[0]:
+            return tile
+        if sparse.issparse(tile) and tile.format == "csr":
+            return csr_rows(tile, rows)
+    return tile[rows]
+
+
+def multiply(tile: Tile, vectors: Array) -> Array:
+    if vectors.dtype.kind == "c" and tile.dtype.kind != "c":
+        # As pairs of reals, so that the tile is not copied into a complex one.
+        pairs = np.ascontiguousarray(vectors).view(np.float64)
+        return np.ascontiguousarray(multiply(tile, pairs)).view(np.complex128)
+    if vectors.shape[1] == 2 and not sparse.issparse(tile):
+        # BLAS repacks the tile for a matrix product, which costs more than a second reading.
+        tile = tile.astype(double(tile.dtype), copy=False)
+        return np.stack([tile @ column for column in np.ascontiguousarray(vectors.T)], axis=1)
+    return tile @ vectors
+
+
+@sizeof.register(Panel)
+def _panel_bytes(panel: Panel) -> int:
+    return 1000 + sum(nbytes_of(tile) for *_, tile in panel.held or ())

@@ -1,0 +1,1 @@
+"""The chain whose one block is the short side: preconditioned conjugate gradients."""

@@ -1,0 +1,211 @@
+"""A chain with the whole short side for its one block.
+
+Accelerated, it is preconditioned conjugate gradients on BᴴB, and a step is one pass that forms B p
+and Bᴴ(B p) from the same read. It runs in cycles, each of which starts from a fresh residual. That
+residual is the final check when it passes, and a step of iterative refinement when it does not.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.methods.one_block import warm_start
+from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients
+from rebk_dask.methods.one_block.judge import Judge
+from rebk_dask.methods.one_block.sides import side_of
+from rebk_dask.methods.stopping.probe import Probe
+from rebk_dask.methods.system import Allowance, Stage, System
+from rebk_dask.metrics.interface import Rung
+from rebk_dask.numeric import Array, norms
+from rebk_dask.result import Status
+from rebk_dask.result.archive import saved
+
+_NULL_MARGIN = 8  # by which a sketch's null vector may miss the rank cut-off
+# The last step is taken without its pass where step lengths agree this closely, the error falls
+# at least this fast, and this margin still leaves it within the tolerance.
+_ALIKE, _FAST, _BLIND_MARGIN = 0.05, 0.4, 1.1
+
+
+@saved("one block")
+@dataclass(kw_only=True, eq=False)
+class OneBlock(Stage):
+    rung: Rung
+    wide: bool
+    started_in_range: bool = True  # x − x0 was in the range of Aᴴ
+    sample_first: bool = False  # start from a sample of the rows
+    judge: Judge | None = None  # with the metric, once that is made
+    cycle: ConjugateGradients | None = None
+    columns: Array = field(default_factory=lambda: np.arange(0))  # that the next step moves
+    residual: Array | None = None  # at the start of the cycle
+    squares: Array | None = None  # of its lengths
+
+    def advance(self, system: System, allowance: Allowance) -> None:
+        if self.judge is None:
+            self.judge = self._set_up(system)
+            if self.rung.phase:
+                self.phase, self.iterations = self.rung.phase, self.iterations + 1
+                return
+        if self.sample_first:
+            self._sample(system, self.judge.probe)
+        elif self.cycle is not None and len(self.columns):
+            self._step(system, self.judge, self.cycle)
+        else:
+            self._restart(system, self.judge)
+
+    def _set_up(self, system: System) -> Judge:
+        metric, self.x = self.rung.make(system.equations(self.wide), self.x)
+        probe = Probe.start(system, metric.scale) if metric.smallest is None else None
+        return Judge(self.wide, metric, probe)
+
+    def _sample(self, system: System, probe: Probe | None) -> None:
+        # The sample's steps are unscaled, so they suit the probe only where this chain's are too.
+        if probe is not None and self.keeps_range:
+            self.x, probe.e = warm_start.from_sampled_rows(system, probe.e)
+        else:
+            self.x = warm_start.from_sampled_rows(system, self.x[:, :0])[0]
+        self.sample_first, self.phase = False, "sample"
+
+    def _step(self, system: System, judge: Judge, cycle: ConjugateGradients) -> None:
+        k, chain, columns = self.x.shape[1], side_of(self.wide).chain, self.columns
+        follow = self.wide and system.reference is not None  # the true error is wanted each step
+        B, p = system.equations(self.wide).B, cycle.p.T[columns].T
+        product, lengths, w = B.normal(f"{chain}-step", p, keep=follow)
+        alpha = cycle.step(judge.metric, columns, lengths**2, product)
+        self.phase, self.iterations, self.check = f"{chain}-chain", self.iterations + 1, None
+        if follow:
+            self.x = self.x.copy()
+            self.x[:, columns[columns < k]] += (alpha * w)[:, columns < k]
+            judge.count_leak(cycle, k)
+            cycle.t[:, :k], cycle.energy[:k], self.residual = 0, 0, None
+        if judge.probing is not None and columns[-1] == k:
+            judge.probing.follow(system, cycle)
+        self._look_ahead(system, judge, cycle)
+        if len(self.columns) and judge.probing is None and len(cycle.alphas) > 2:
+            self._take_last_step_blind(cycle, judge.progress[-1])
+
+    def _look_ahead(self, system: System, judge: Judge, cycle: ConjugateGradients) -> None:
+        self.columns, self.estimate = judge.unfinished(system, self.x, cycle)
+        self.passes_remaining = judge.passes_remaining()
+
+    def _take_last_step_blind(self, cycle: ConjugateGradients, excess: float) -> None:
+        """Where one more step should do, and the steps are all alike, its length is known without
+        its pass. The final check then serves for both."""
+        columns = self.columns
+        alpha, before = cycle.alphas[-1][columns], cycle.alphas[-2][columns]
+        rate = np.sqrt(np.max(np.array(cycle.betas[-2:])[:, columns]))
+        alike = (np.abs(alpha - before) < _ALIKE * before).all()
+        if alike and rate < _FAST and _BLIND_MARGIN * rate * excess < 1:
+            cycle.t[:, columns] += alpha * cycle.p[:, columns]
+            self.columns = columns[:0]
+
+    def _restart(self, system: System, judge: Judge, conclude: bool = True) -> None:
+        """Apply the cycle's correction and compute a fresh residual, in one pass."""
+        k, side, cycle, probe = self.x.shape[1], side_of(self.wide), self.cycle, judge.probing
+        metric = judge.metric
+        t = np.zeros((len(metric.scale), k + 1), self.x.dtype) if cycle is None else cycle.t
+        extra = t[:, :0] if metric.suspect is None else metric.suspect
+        extra = extra if probe is None else probe.e + t[:, -1:]
+        fresh = side.fresh(system, self.x, t[:, :k], extra, self.residual if judge.probe else None)
+        last_move: Array | float = np.inf
+        if cycle is not None:
+            judge.count_leak(cycle, k)
+            if cycle.alphas and system.reference is None:
+                last_move = np.maximum(side.moved(cycle)[:k], judge.errors(cycle, k))
+        self.x, self.residual, self.check = fresh.x, fresh.residual, fresh.check
+        self.phase, self.cycle, self.squares = "residual", None, None
+
+        if probe is not None:
+            probe.e = extra
+            probe.judge(system, extra, fresh.lengths[-1])
+        elif metric.suspect is not None:
+            judge.metric = replace(metric, suspect=None)
+            if fresh.lengths[-1] > _NULL_MARGIN * max(metric.dropped, system.cutoff):
+                self.status = Status.STALLED  # the metric lost a direction that B has
+                return
+        width = k + (judge.probing is not None)
+        self.cycle = cycle = ConjugateGradients.begin(metric, fresh.g[:, :width])
+        errors, done = judge.take_stock(system, fresh, cycle, last_move)
+        self._look_ahead(system, judge, cycle)
+        if not conclude:
+            return
+        stuck = judge.stuck(errors, fresh.lengths[k:width])
+        if judge.probing is not None:
+            self.status = Status.STALLED if stuck[-1] or not cycle.can_go_on[-1] else None
+        elif (done | stuck).all():
+            self.check = self.check or system.with_gradient(fresh.residual)
+            self.status, self.estimate = judge.conclude(system, self.x, self.check, errors)
+            self.passes_remaining = 0.0
+            if self.status is Status.STALLED and not stuck.any():  # another cycle may mend it
+                self.status, done[:] = None, False
+        if not len(self.columns):
+            self.columns = np.flatnonzero(~done)
+
+    @property
+    def _probe(self) -> Probe | None:
+        return None if self.judge is None else self.judge.probe
+
+    @property
+    def keeps_range(self) -> bool:
+        scaled = self.judge is not None and not self.judge.metric.keeps_range
+        return self.wide or (self.started_in_range and not scaled)
+
+    @property
+    def stuck(self) -> bool:
+        return self.status is Status.STALLED if self._probe is None else super().stuck
+
+    @property
+    def misfit(self) -> bool:
+        # A wide chain needs a consistent system, which only full rank assures.
+        if (probe := self._probe) is None or (self.keeps_range and not self.wide):
+            return False
+        return probe.full_rank is False or (probe.open and self.wide and self.stuck)
+
+    def handover(self, system: System, wide: bool) -> Array:
+        if not self.wide:
+            return system.x0 if wide else self.current()
+        self.settle(system, with_check=False)
+        return system.x0 if self.judge and self.judge.has_left_range(system, self.x) else self.x
+
+    def current(self) -> Array:
+        return side_of(self.wide).current(self.x, self.cycle)
+
+    def least_passes(self, system: System) -> float:
+        if self.cycle is not None and not len(self.columns):
+            return 0  # the fresh residual is itself the final check
+        return 1 if system.equations(self.wide).B.holds_strips else 2
+
+    def unfinished_estimate(self) -> float:
+        if self.keeps_range or self._probe is None or self._probe.full_rank:
+            return self.estimate
+        # Scaled steps stray into any null space, and only what is left of the probe shows one.
+        return max(self.estimate, min([1.0, *self._probe.lengths[-1:]]))
+
+    def running_norms(self) -> tuple[Array | None, Array | None]:
+        if self.judge is None or self.cycle is None or self.residual is None:
+            return None, None
+        k = self.x.shape[1]
+        self.squares = norms(self.residual) ** 2 if self.squares is None else self.squares
+        g = self.judge.metric.gradient_norms(self.cycle.h[:, :k])
+        return side_of(self.wide).running_norms(self.squares, self.cycle.energy[:k], g)
+
+    def settle(self, system: System, with_check: bool = True) -> None:
+        if self.wide and self.judge and self.cycle is not None and self.cycle.t.any():
+            self._restart(system, self.judge, conclude=False)
+        if with_check and self.wide and self.check is None and self.residual is not None:
+            self.check = system.with_gradient(self.residual)
+
+    def reopen(self) -> None:
+        self.status, self.columns = None, self.columns[:0]
+        if self.judge is not None:
+            self.judge.previous = None
+
+    def details(self, system: System) -> dict[str, Any]:
+        B, order = system.equations(self.wide).B, -1 if self.wide else 1
+        strips, probe = B.matrix.grid[0], self._probe
+        known = self.judge is not None and (probe is None or probe.full_rank)
+        return {
+            "blocks": (len(strips), 1)[::order],
+            "block_size": (strips.largest, B.shape[1])[::order],
+            "rank": self.judge.metric.rank if self.judge and known else None,
+        }

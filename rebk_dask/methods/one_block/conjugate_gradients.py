@@ -1,0 +1,90 @@
+"""Preconditioned conjugate gradients on BᴴB t = g, for each column of g.
+
+α = ρ / ‖Bp‖²      t += α p      g −= α BᴴB p      z = M g      ρ' = ⟨g, z⟩      p = z + (ρ'/ρ) p
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from rebk_dask.metrics.interface import Metric
+from rebk_dask.numeric import Array, ratio
+from rebk_dask.result.archive import saved
+
+_DIVERGING = 1e12  # growth of the residual that no condition number explains
+
+
+@saved("conjugate gradients")
+@dataclass(eq=False)
+class ConjugateGradients:
+    t: Array
+    h: Array  # the residual g, as the metric keeps it
+    z: Array
+    rho: Array
+    p: Array
+    energy: Array  # ‖B t‖²
+    start: Array  # the first √ρ
+    floor: Array  # the √ρ at which rounding takes over
+    null_response: Array  # what p and t would be for a unit residual in the null space
+    alphas: list[Array] = field(default_factory=list)
+    betas: list[Array] = field(default_factory=list)
+
+    @classmethod
+    def begin(cls, metric: Metric, g: Array) -> "ConjugateGradients":
+        # By columns, because NumPy is slow along rows of one or two.
+        h = np.array(metric.reduce(g), order="F")
+        z, rho = metric.apply(h)
+        z, (energy, floor) = np.asfortranarray(z), np.zeros((2, len(rho)))
+        response = np.outer([1.0, 0.0], np.ones(len(rho)))
+        return cls(np.zeros_like(z), h, z, rho, z.copy("F"), energy, np.sqrt(rho), floor, response)
+
+    def step(self, metric: Metric, columns: Array, curvature: Array, product: Array) -> Array:
+        """Move these columns along p, given ‖Bp‖² and BᴴB p. Returns the step lengths."""
+        # Views where all columns move, since picking some copies them slowly.
+        some = slice(None) if len(columns) == len(self.rho) else columns
+        alpha = ratio(self.rho[some], curvature)
+        self.t[:, some] += alpha * self.p[:, some]
+        self.h[:, some] -= alpha * metric.reduce(product)
+        z, rho = metric.apply(self.h[:, some])
+        beta = ratio(rho, self.rho[some])
+        self.p[:, some] *= beta
+        self.p[:, some] += z
+
+        self.energy[some] += alpha * self.rho[some]
+        self.z[:, some], self.rho[some] = z, rho
+        along, moved = self.null_response[:, columns]
+        self.null_response[:, columns] = 1 + beta * along, moved + alpha * along
+        self.floor[columns[alpha == 0]] = np.inf
+        for record, values in ((self.alphas, alpha), (self.betas, beta)):
+            record.append(np.zeros(len(self.rho)))
+            record[-1][columns] = values
+        return alpha
+
+    @property
+    def lengths(self) -> Array:
+        """Of the residual, measured in the metric."""
+        return np.sqrt(self.rho)
+
+    @property
+    def can_go_on(self) -> Array:
+        """The columns that are neither at their floor nor diverging."""
+        return (self.lengths > self.floor) & (self.lengths < _DIVERGING * self.start)
+
+    @property
+    def leak(self) -> Array:
+        """How far t has moved along a null vector on which g started with its floor's size."""
+        return self.null_response[1] * np.where(np.isfinite(self.floor), self.floor, 0)
+
+    def tridiagonal(self, column: int) -> tuple[Array, Array]:
+        """The Lanczos matrix of a column's steps: its diagonal, and the entries beside that."""
+        alpha, beta = (np.array(record)[:, column] for record in (self.alphas, self.betas))
+        alpha, beta = alpha[alpha > 0], beta[alpha > 0]
+        return 1 / alpha + np.append(0, beta[:-1] / alpha[:-1]), np.sqrt(beta[:-1]) / alpha[:-1]
+
+    def smallest_ritz_value(self, column: int) -> float:
+        """An estimate, from above, of the least eigenvalue that this column has met."""
+        diagonal, beside = self.tridiagonal(column)
+        if not len(diagonal):
+            return float("inf")
+        return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0])

@@ -1,0 +1,127 @@
+"""How far a one-block chain is from the solution: which columns go on, and when it has ended."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients
+from rebk_dask.methods.one_block.sides import Fresh, side_of
+from rebk_dask.methods.stopping import forecast, verdict
+from rebk_dask.methods.stopping.probe import Probe
+from rebk_dask.methods.system import Check, System
+from rebk_dask.metrics.interface import Metric
+from rebk_dask.numeric import EPS, Array, norms
+from rebk_dask.result import Status
+from rebk_dask.result.archive import saved
+
+_AIM = 0.8  # the share of the tolerance that a cycle aims at, so that its check passes
+_LEAST_EIGENVALUE = 1e-13  # below this, the normal equations say nothing reliable
+_LEAST_GAIN = 8  # a cycle that gained less could not be told from one that rounding has stopped
+_HARMLESS_LEAK = 1e-3  # the share of x, or of its tolerance, that may lie in a null space
+_TYPICAL_TO_WORST = 10  # a factor's sensitivity is a typical direction's; a probe's, the worst
+
+
+@saved("judge")
+@dataclass(eq=False)
+class Judge:
+    wide: bool
+    metric: Metric
+    probe: Probe | None  # needed unless the metric knows its own spectrum
+    previous: Array | None = None  # how far the last cycle started from the end
+    floor: Array | float = 0.0  # the error that rounding alone would cause
+    leak: Array | float = 0.0  # how far rounding may have moved x along a null space
+    progress: list[float] = field(default_factory=list)  # of the error over its tolerance
+
+    @property
+    def probing(self) -> Probe | None:
+        return self.probe if self.probe is not None and self.probe.open else None
+
+    @property
+    def smallest(self) -> float:
+        """The least eigenvalue of M BᴴB, as far as it is known."""
+        known = self.metric.smallest if self.probe is None else self.probe.smallest
+        return min(max(known or 0, EPS**2), 1.0)
+
+    @property
+    def may_drift(self) -> bool:
+        """Iterating on noise drifts along a null space, unless a factor has taken that out."""
+        return self.probe is not None and not self.probe.full_rank
+
+    def errors(self, cycle: ConjugateGradients, k: int) -> Array:
+        z, lengths = cycle.z[:, :k], cycle.lengths[:k]
+        return side_of(self.wide).errors(self.metric, z, lengths, self.smallest)
+
+    def count_leak(self, cycle: ConjugateGradients, k: int) -> None:
+        self.leak = self.leak + side_of(self.wide).leak(self.metric, cycle)[:k]
+
+    def has_left_range(self, system: System, x: Array) -> bool:
+        return bool(np.any(self.leak > _HARMLESS_LEAK * system.tolerances(system.sizes(x))))
+
+    def unfinished(
+        self, system: System, x: Array, cycle: ConjugateGradients
+    ) -> tuple[Array, float]:
+        """The columns that the next step should move, and the relative error."""
+        k, side, going = x.shape[1], side_of(self.wide), cycle.can_go_on
+        sizes, errors = side.sizes(system, x, cycle), self.errors(cycle, k)
+        wanted = np.maximum(_AIM * system.tolerances(sizes), self.floor / 2)
+        if self.may_drift and not self.wide:
+            going[:k] &= side.leak(self.metric, cycle)[:k] <= _HARMLESS_LEAK * sizes
+        going[k:] &= self.probing is not None
+        if not going[k:].any():  # while the probe runs, the other columns ride along for nothing
+            refining = 0 < len(cycle.alphas) < len(self.progress) - 1
+            unproven = refining & (cycle.lengths > cycle.start / _LEAST_GAIN)[:k]
+            going[:k] &= errors > np.where(unproven, wanted / _LEAST_GAIN, wanted)
+            going &= self.probing is None  # its verdict needs a fresh residual
+        self.progress.append(forecast.excess(errors, wanted))
+        return np.flatnonzero(going), system.relative(errors, sizes)
+
+    def passes_remaining(self) -> float | None:
+        if len(self.progress) < 4:  # too few to show a rate
+            return None
+        probe = 0.0 if self.probing is None else self.probing.passes_to_settle()
+        return max(forecast.steps_to_reach(self.progress[1:], 1.0), probe) + 1
+
+    def take_stock(
+        self, system: System, fresh: Fresh, cycle: ConjugateGradients, last_move: Array | float
+    ) -> tuple[Array, Array]:
+        """Set the floors of a new cycle. Returns the errors, and the columns that are done."""
+        x, metric, k = fresh.x, self.metric, fresh.x.shape[1]
+        long, outside = system.A.shape[self.wide], norms(fresh.residual)
+        noise = metric.sum_noise(long, generous=self.may_drift) * fresh.lengths[: len(cycle.rho)]
+        # Only the part of the residual that no x could remove makes the problem sensitive.
+        if self.wide:
+            noise[:k] += EPS * metric.size / np.sqrt(len(metric.scale)) * outside
+            noise *= self.probe is None or self.may_drift  # or any residual can be solved for
+            outside = outside * (self.previous is not None)
+        else:
+            outside = np.sqrt(np.maximum(outside**2 - cycle.rho[:k] / self.smallest, 0))
+        cycle.floor = np.maximum(noise, EPS * metric.scaled_size * cycle.lengths)
+        sensitivity = metric.sensitivity(x, outside, self.smallest, self.wide)
+        self.floor = sensitivity * EPS / np.sqrt(long / metric.rank)
+        # A fresh residual overstates the error of a rounded x; its last correction does not.
+        errors = np.minimum(self.errors(cycle, k), last_move)
+        done = errors <= np.maximum(system.tolerances(system.sizes(x)), 2 * self.floor)
+        return errors, done | (cycle.lengths <= noise)[:k]
+
+    def stuck(self, errors: Array, probe_residual: Array) -> Array:
+        """The columns, the probe's last, whose distance the past cycle failed to halve."""
+        distances, previous = np.append(errors, probe_residual), self.previous
+        stuck = distances > (np.inf if previous is None else previous[: len(distances)] / 2)
+        if self.probing is not None:  # the errors rest on an eigenvalue that is not settled yet
+            distances[: len(errors)] = np.inf
+        self.previous = distances
+        return stuck
+
+    def conclude(
+        self, system: System, x: Array, check: Check, errors: Array
+    ) -> tuple[Status, float]:
+        metric, residuals = self.metric, norms(check.residual)
+        sensitivity = metric.sensitivity(x, residuals, self.smallest, self.wide)
+        if self.may_drift:
+            errors = np.maximum(errors, self.leak)  # no residual shows this part
+        slack = 1 if self.probe is not None else _TYPICAL_TO_WORST * np.sqrt(metric.rank)
+        trusted = verdict.is_explained(system, x, errors, slack * sensitivity)
+        errors = np.maximum(errors, np.maximum(self.floor, sensitivity * metric.dropped))
+        trusted &= self.smallest > _LEAST_EIGENVALUE
+        status = verdict.verdict(system, x, check, errors) if trusted else Status.STALLED
+        return status, system.relative(errors, system.sizes(x))

@@ -1,0 +1,99 @@
+"""What differs between a tall matrix and a wide one.
+
+Tall, the chain is the z-chain: B = A, and t corrects x. Wide, it is the x-chain: B = Aᴴ, and B t
+corrects x. Columns of t beyond those of x belong to the probe.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients
+from rebk_dask.methods.system import Check, System
+from rebk_dask.metrics.interface import Metric
+from rebk_dask.numeric import EPS, Array, norms
+
+_ASTRAY = 10  # growth of a wide chain's residual that only an inconsistent system causes
+
+
+class Fresh(NamedTuple):
+    """One pass from x, and from any extra column e, which is to solve B e = 0."""
+
+    x: Array
+    g: Array  # the right-hand sides of the next cycle
+    lengths: Array  # of the long vectors that g was summed over
+    residual: Array
+    check: Check | None = None
+
+
+class Tall:
+    chain = "z"
+
+    def current(self, x: Array, cycle: ConjugateGradients | None) -> Array:
+        return x if cycle is None else x + cycle.t[:, : x.shape[1]]
+
+    def fresh(self, system: System, x: Array, t: Array, extra: Array, safe: Array | None) -> Fresh:
+        x, k = x + t, x.shape[1]
+        g, lengths, w = system.A.normal("residual", -np.hstack([x, extra]), system.b, bool(x.any()))
+        residual = np.ascontiguousarray(w[:, :k]) if x.any() else system.b
+        return Fresh(x, g, lengths, residual, Check(residual, g[:, :k]))
+
+    def errors(self, metric: Metric, z: Array, lengths: Array, smallest: float) -> Array:
+        return metric.errors(z, lengths, smallest)
+
+    def sizes(self, system: System, x: Array, cycle: ConjugateGradients) -> Array:
+        return system.sizes(self.current(x, cycle))
+
+    def moved(self, cycle: ConjugateGradients) -> Array:
+        return norms(cycle.t)
+
+    def leak(self, metric: Metric, cycle: ConjugateGradients) -> Array:
+        """How far rounding may have moved x along a null space in this cycle."""
+        return cycle.leak * metric.size / np.sqrt(metric.rank)
+
+    def running_norms(self, squares: Array, energy: Array, g: Array | None) -> tuple:
+        # The subtraction loses what lies below the rounding of the first square.
+        return np.sqrt(np.maximum(squares - energy, EPS * squares)), g
+
+
+class Wide:
+    chain = "x"
+
+    def current(self, x: Array, cycle: ConjugateGradients | None) -> Array:
+        return x  # B t takes a pass, so x is formed only between cycles
+
+    def fresh(self, system: System, x: Array, t: Array, extra: Array, safe: Array | None) -> Fresh:
+        """``safe`` is the residual of x, to fall back on where the system may be inconsistent."""
+        k = x.shape[1]
+        g, lengths, w = system.A.H.normal("residual", np.hstack([t, extra]), x, keep=True)
+        g = -g
+        g[:, :k] += system.b
+        moved, residual = np.ascontiguousarray(w[:, :k]), g[:, :k].copy()
+        if safe is not None:
+            astray = norms(residual) > _ASTRAY * np.maximum(norms(safe), system.b_norms)
+            moved[:, astray], residual[:, astray] = x[:, astray], safe[:, astray]
+            g[:, :k], lengths[:k] = residual, norms(moved)
+        return Fresh(moved, g, lengths, residual)
+
+    def errors(self, metric: Metric, z: Array, lengths: Array, smallest: float) -> Array:
+        return lengths / np.sqrt(smallest)
+
+    def sizes(self, system: System, x: Array, cycle: ConjugateGradients) -> Array:
+        sizes, moved = system.sizes(x), self.moved(cycle)[: x.shape[1]]
+        if system.unknowns == len(x):
+            return np.hypot(sizes, moved)
+        return sizes if sizes.all() else moved  # damping has added unknowns, which do not count
+
+    def moved(self, cycle: ConjugateGradients) -> Array:
+        return np.sqrt(cycle.energy)
+
+    def leak(self, metric: Metric, cycle: ConjugateGradients) -> Array:
+        """B t is rounded at the size of its terms, however much they cancel."""
+        return EPS * norms(metric.scale[:, None] * cycle.t)
+
+    def running_norms(self, squares: Array, energy: Array, g: Array | None) -> tuple:
+        return g, None
+
+
+def side_of(wide: bool) -> Tall | Wide:
+    return Wide() if wide else Tall()

@@ -1,0 +1,1 @@
+"""The methods of Du, Si and Sun, exactly as published."""

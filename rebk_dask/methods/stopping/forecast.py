@@ -1,0 +1,33 @@
+"""How far an iteration has still to go, from how it has gone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rebk_dask.numeric import Array, ratio
+
+
+def tail(steps: Sequence[Array]) -> Array:
+    """The distance still to go, from the lengths of the steps so far, for each column."""
+    window = max(1, len(steps) // 8)
+    recent = np.sum(steps[-window:], axis=0)
+    if len(steps) < 2:
+        return np.where(recent > 0, np.inf, 0.0)
+    rate = np.minimum(ratio(recent, np.sum(steps[-2 * window : -window], axis=0)), 0.9)
+    return recent * np.maximum(rate / (1 - rate), 0.3)
+
+
+def excess(errors: Array, wanted: Array) -> float:
+    """By what factor the worst column misses its tolerance."""
+    return float(np.where((wanted == 0) & (errors > 0), np.inf, ratio(errors, wanted)).max())
+
+
+def steps_to_reach(values: Sequence[float], target: float) -> float:
+    """How many more steps a falling sequence needs, at the rate of its latter half."""
+    if values[-1] <= target:
+        return 0.0
+    middle = (len(values) - 1) // 2
+    start, end = min(values[: middle + 1]), min(values)
+    if target <= 0 or not 0 < end < start < np.inf:
+        return float("inf")
+    return float(max(1, (len(values) - 1 - middle) * np.log(target / end) / np.log(end / start)))

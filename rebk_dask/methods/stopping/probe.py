@@ -1,0 +1,73 @@
+"""The probe, which shows what no residual does."""
+
+from dataclasses import dataclass, field
+
+from rebk_dask.execution import order
+from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients
+from rebk_dask.methods.stopping.forecast import steps_to_reach
+from rebk_dask.methods.system import System
+from rebk_dask.numeric import EPS, Array, norm, ratio
+from rebk_dask.result.archive import saved
+
+#: A probe this short has been resolved in every direction. It started as standard normal, so a
+#: direction that was missed leaves it this short with a probability of less than this.
+_RESOLVED = 1e-4
+_GRADIENT_FLOOR = 1e-13  # the share of its first gradient at which a probe shows a null space
+
+
+@saved("probe")
+@dataclass(eq=False)
+class Probe:
+    """A random vector e that the method is made to drive to a solution of B e = 0.
+
+    Steps and residuals say nothing of a tiny singular value that the iteration has not met yet.
+    The probe's solution is known, so it does. If e vanishes, B has full column rank and nothing
+    is hidden. If B e falls to the rank cut-off first, what is left of e is null space.
+    """
+
+    e: Array
+    scale: Array  # the norms of B's columns
+    full_rank: bool | None = None
+    smallest: float = float("inf")  # the least squared singular value of the scaled B seen so far
+    lengths: list[float] = field(default_factory=list)  # at each step of a one-block chain
+    gradients: list[float] = field(default_factory=list)
+
+    @classmethod
+    def start(cls, system: System, scale: Array) -> "Probe":
+        draws = order.generator(system.seed, order.PROBE).standard_normal(len(scale))
+        return cls(ratio(draws, scale)[:, None].astype(system.b.dtype), scale)
+
+    @property
+    def open(self) -> bool:
+        return self.full_rank is None
+
+    def length(self, e: Array) -> float:
+        return norm(self.scale * e[:, 0])
+
+    def follow(self, system: System, cycle: ConjugateGradients) -> None:
+        """Take note of a step of the cycle whose last column corrects e."""
+        e, steps = self.e + cycle.t[:, -1:], len(cycle.alphas)
+        self.judge(system, e)
+        self.lengths.append(self.length(e))
+        self.gradients.append(float(cycle.lengths[-1]))
+        # A Ritz value costs in proportion to the steps, so it is found ever less often.
+        if not self.open or not cycle.can_go_on[-1] or steps % (1 + steps // 20) == 0:
+            self.smallest = min(self.smallest, cycle.smallest_ritz_value(-1))
+
+    def passes_to_settle(self) -> float:
+        if len(self.lengths) < 3:
+            return 0.0
+        null_space = steps_to_reach(self.gradients, _GRADIENT_FLOOR * self.gradients[0])
+        return min(steps_to_reach(self.lengths, _RESOLVED), null_space)
+
+    def judge(
+        self, system: System, e: Array, residual: float = float("inf"), at_floor: bool = False
+    ) -> None:
+        """``at_floor`` says that rounding keeps ‖Be‖, the ``residual``, from falling further."""
+        if not self.open:
+            return
+        level = max(system.cutoff / 4, EPS * (4000 if at_floor else 16))
+        if self.length(e) <= _RESOLVED:
+            self.full_rank = True
+        elif residual <= level * self.length(e):
+            self.full_rank = False

@@ -1,0 +1,1 @@
+"""Sweeps over many blocks, with Gearhart–Koshy acceleration."""

@@ -1,0 +1,90 @@
+"""The diagonal metric, which needs no set-up. It suits well-conditioned matrices."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation
+from rebk_dask.numeric import Array, inner, norm, ratio
+from rebk_dask.result.archive import saved
+
+_HOPED_PASSES = 8  # what a very well-conditioned matrix takes
+_NEGLIGIBLE_SECONDS = 0.2  # a surer rung may cost this much before anyone would notice
+_EVEN = 1.3  # columns whose norms differ by less gain nothing from scaling
+_SWEEPS_TRIAL = 15  # passes that sweeps get to show their worth
+_TAKEOVER_PASSES = 750  # a guess, for a matrix on which sweeps are slow
+
+
+@saved("diagonal metric")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DiagonalMetric(Metric):
+    roots: Array  # M is their squares, which might overflow
+
+    @classmethod
+    def of(cls, scale: Array, uniform: bool = False) -> "DiagonalMetric":
+        """The inverse column norms; or one number for all, which keeps x in the range of Aᴴ."""
+        live = scale > 0
+        roots = live / scale.max() if uniform else ratio(1.0, scale)
+        return cls(
+            roots=roots,
+            scale=scale,
+            rank=int(live.sum()),
+            size=norm(roots),
+            scaled_size=norm(roots * scale),
+            keeps_range=uniform,
+        )
+
+    def apply(self, h: Array) -> tuple[Array, Array]:
+        z = self.roots[:, None] * h
+        squares = inner(z, z)
+        z *= self.roots[:, None]
+        return z, squares
+
+
+def is_even(scale: Array) -> bool:
+    return bool(scale.max() / _EVEN <= scale[scale > 0].min())
+
+
+def opening_offer(rung: Rung, situation: Situation, sentence: str) -> Offer:
+    """Nothing is known of the rate yet, so the price is a hope."""
+    doubt = max(0.0, _NEGLIGIBLE_SECONDS - _HOPED_PASSES * situation.costs.one_pass)
+    return Offer(rung, situation.equations.wide, sentence, _HOPED_PASSES, doubt)
+
+
+@saved("diagonal")
+@dataclass(frozen=True)
+class Diagonal(Rung):
+    name, needs_auto, samples = "diagonal", False, True
+    uniform: bool = False
+
+    @classmethod
+    def offers(cls, situation: Situation) -> Iterator[Offer]:
+        if situation.why_one_block and not situation.tried:
+            yield opening_offer(cls(), situation, situation.why_one_block)
+
+    def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
+        # Scaling would have to be undone if A has a null space, so it must have something to gain.
+        return DiagonalMetric.of(equations.scale, self.uniform or is_even(equations.scale)), x
+
+
+@saved("diagonal takeover")
+class DiagonalTakeover(Diagonal):
+    needs_auto, last_resort = True, True
+
+    @classmethod
+    def offers(cls, situation: Situation) -> Iterator[Offer]:
+        sweeping = situation.tried and situation.tried[-1].sweeps
+        if sweeping and (situation.stuck or situation.spent > _SWEEPS_TRIAL):
+            passes = min(situation.left_behind, _TAKEOVER_PASSES)
+            sentence = "One block with the diagonal metric takes over."
+            yield Offer(cls(), situation.equations.wide, sentence, passes)
+
+
+@saved("unscaled")
+class Unscaled(Diagonal):
+    last_resort = True
+
+    @classmethod
+    def offers(cls, situation: Situation) -> Iterator[Offer]:
+        if situation.null_space:
+            sentence = "The chain starts again unscaled, which keeps the norm of x least."
+            yield Offer(cls(uniform=True), False, sentence, 2 * situation.spent)

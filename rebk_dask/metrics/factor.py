@@ -1,0 +1,99 @@
+"""M = P Pᴴ with a dense P, made from a triangle R with RᴴR ≈ BᴴB. Several rungs end here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from rebk_dask.metrics.interface import Equations, Metric
+from rebk_dask.metrics.rank import Inverse
+from rebk_dask.numeric import Array, Rows, adjoint, inner, norm, norms
+from rebk_dask.result.archive import saved
+
+EXACT_PASSES = 4  # the set-up, a residual, a step of refinement and the check
+_WORKSPACE_ALLOWANCE = 256e6  # by which an SVD's workspace may briefly pass the limit
+
+
+def factor_bytes(short: int, itemsize: int) -> float:
+    """A triangle and its inverse, with room for the SVD that a null space calls for."""
+    square = float(short) ** 2 * itemsize
+    return max(4 * square, 9 * square - _WORKSPACE_ALLOWANCE)
+
+
+def one_block_of(equations: Equations) -> str:
+    return f"The {len(equations.scale)} {'rows' if equations.wide else 'columns'} form one block"
+
+
+@saved("factor metric")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Factor(Metric):
+    P: Array
+
+    def reduce(self, g: Array) -> Array:
+        return adjoint(adjoint(g) @ self.P)
+
+    def apply(self, h: Array) -> tuple[Array, Array]:
+        return self.P @ h, inner(h, h)
+
+    def gradient_norms(self, h: Array) -> None:
+        return None
+
+
+def carried(equations: Equations, y: Array) -> tuple[Rows | None, Array]:
+    """For a tall matrix the residual of y rides along as more columns, which all but solves it."""
+    nothing = np.zeros((len(equations.scale), 0), y.dtype)
+    return (None, nothing) if equations.wide else (equations.b, y)
+
+
+def split(R: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """Without zero columns: the triangle, the residual in its rows, and the length of the rest."""
+    live, size = scale > 0, np.count_nonzero(scale)
+    if not live.all():
+        R = R[:, np.append(live, np.ones(R.shape[1] - len(live), bool))]
+    if len(R) > (width := R.shape[1]):
+        (geqrt,) = get_lapack_funcs(("geqrt",), (R,))
+        R = np.triu(geqrt(min(128, width), np.asfortranarray(R), overwrite_a=True)[0][:width])
+    return R[:size, :size], R[:size, size:], norms(R[size:, size:])
+
+
+def from_inverse(
+    equations: Equations,
+    y: Array,
+    inverse: Inverse,
+    projected: Array,
+    outside: Array,
+    rate: float = 0.0,
+) -> tuple[Factor, Array]:
+    """The metric, and a better x than y. ``rate`` is the distortion of an inexact R."""
+    scale, live = equations.scale, equations.scale > 0
+
+    def padded(rows: Array) -> Array:
+        if live.all():
+            return rows
+        whole = np.zeros((len(live), rows.shape[1]), rows.dtype)
+        whole[live] = rows
+        return whole
+
+    P, doubtful = padded(inverse.P), rate and inverse.null_vector is not None
+    rows = norms(P.T)
+    metric = Factor(
+        P=P,
+        scale=scale,
+        rank=P.shape[1],
+        size=norm(rows),
+        scaled_size=norm(rows * scale),
+        smallest=1 / (1 + rate) ** 2,
+        dropped=inverse.dropped,
+        suspect=padded(inverse.null_vector) if doubtful else None,  # type: ignore[arg-type]
+    )
+    if equations.wide:
+        return metric, y
+    gained = (y - equations.x0)[live]
+    if inverse.row_space is not None:
+        for _ in range(2):  # the second time for the rounding of a large null-space part
+            gained = inverse.row_space @ (adjoint(inverse.row_space) @ gained)
+    if inverse.left is not None:
+        projected = inverse.left @ projected
+    # A sketch's own error is a share of the residual, which may be more than y's.
+    helps = norms(projected) > 1.5 * rate / np.sqrt(1 - rate**2) * outside
+    return metric, equations.x0 + padded(gained) + P @ (projected * helps)

@@ -1,0 +1,120 @@
+"""What every metric answers: its price before it is made, and its action afterwards.
+
+A chain whose one block is the short side solves BᴴB t = g, where B is A or Aᴴ. Its metric M stands
+in for (BᴴB)⁺. Nothing outside a metric's own file asks which one it has.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from rebk_dask.execution.costs import Costs
+from rebk_dask.execution.operator import Operator
+from rebk_dask.matrix.partition import Partition
+from rebk_dask.numeric import EPS, Array, Rows, norms
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The normal equations that a metric is for."""
+
+    B: Operator
+    wide: bool  # B is Aᴴ
+    scale: Array  # the norms of B's columns
+    b: Rows
+    x0: Array
+    cutoff: float
+    seed: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Metric:
+    scale: Array  # the norms of B's columns
+    rank: int
+    size: float  # √trace(M)
+    scaled_size: float  # the same with B's columns scaled to one length
+    smallest: float | None = None  # of the eigenvalues of M BᴴB. If unknown, a probe finds it.
+    dropped: float = 0.0  # the largest singular value of the scaled B that counted as zero
+    keeps_range: bool = True  # whether steps stay out of a null space of B
+    suspect: Array | None = None  # a vector that counted as null, and is yet to be tried on B
+
+    def reduce(self, g: Array) -> Array:
+        """g in the form that `apply` takes. It is linear, so the chain can recur on it."""
+        return np.asfortranarray(g)
+
+    def apply(self, h: Array) -> tuple[Array, Array]:
+        """M g and ⟨g, M g⟩, for h = reduce(g)."""
+        raise NotImplementedError
+
+    def gradient_norms(self, h: Array) -> Array | None:
+        """‖g‖, where h shows it."""
+        return norms(h)
+
+    def errors(self, z: Array, lengths: Array, smallest: float) -> Array:
+        """The error of an x whose gradient g has M g = z and √⟨g, z⟩ = ``lengths``."""
+        # z alone could happen to miss the few directions that M magnifies most.
+        return np.maximum(norms(z), self.size / np.sqrt(self.rank) * lengths) / smallest
+
+    def sum_noise(self, length: int, generous: bool = False) -> float:
+        """The rounding in Bᴴ w, measured in M, for a unit w with ``length`` entries."""
+        return EPS * self.scaled_size * (0.25 if generous else min(0.25, 1 / np.sqrt(length)))
+
+    def sensitivity(self, x: Array, residuals: Array, smallest: float, wide: bool = False) -> Array:
+        """How far x moves, for each unit by which the scaled B changes in a typical direction."""
+        gain, scaled_gain = np.array([self.size, self.scaled_size]) / np.sqrt(self.rank * smallest)
+        if wide:
+            has_null_space = self.rank < np.count_nonzero(self.scale)
+            return scaled_gain * (norms(x) + has_null_space * gain * residuals)
+        return gain * (norms(self.scale[:, None] * x) + scaled_gain * residuals)
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What is known when a rung is priced."""
+
+    equations: Equations
+    costs: Costs
+    spare: float  # bytes
+    threads: int
+    blocks: Partition  # of A's columns
+    depth: int  # the directions that sweeps have room to remember
+    why_one_block: str | None  # None if the blocks call for sweeps
+    tried: tuple["Rung", ...] = ()  # the last is the present one
+    spent: float = 0.0  # passes on that one
+    stuck: bool = False
+    null_space: bool = False  # A has one, which would make the present rung's answer wrong
+    left_behind: float = np.inf  # the passes that the rung before it would still have needed
+
+
+class Offer(NamedTuple):
+    rung: "Rung"
+    wide: bool
+    sentence: str  # for the plan
+    passes: float  # to finish, those of the set-up included
+    set_up: float = 0.0  # seconds, beside the passes
+    step: float = 0.0  # seconds to apply the metric
+    nbytes: float = 0.0
+
+
+@dataclass(frozen=True)
+class Rung:
+    """One way to make a metric. Its fields are its settings."""
+
+    name: ClassVar[str]  # of the metric, in the plan
+    phase: ClassVar[str | None] = None  # of the set-up, if that reads A
+    sweeps: ClassVar[bool] = False  # it serves many blocks, not one
+    exact: ClassVar[bool] = False  # it finds the null space, and takes that out of a start
+    needs_auto: ClassVar[bool] = True  # method="accelerated" does without it
+    last_resort: ClassVar[bool] = False  # only where no other fits
+    patience: ClassVar[int] = 0  # passes before its rate may count against it
+    samples: ClassVar[bool] = False  # it is cheap enough for a start from sampled rows to pay
+
+    @classmethod
+    def offers(cls, situation: Situation) -> Iterator[Offer]:
+        raise NotImplementedError
+
+    def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
+        """The metric, and an iterate at least as good as x."""
+        raise NotImplementedError

@@ -1,0 +1,47 @@
+"""Streamed Householder QR of the short side: exact at any condition number."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from rebk_dask.execution import triangles
+from rebk_dask.execution.blas import blas_threads
+from rebk_dask.metrics import factor, rank
+from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation
+from rebk_dask.numeric import Array, ratio
+from rebk_dask.result.archive import saved
+
+
+@saved("qr")
+@dataclass(frozen=True)
+class StreamedQR(Rung):
+    name, phase, exact = "QR", "factor", True
+    rcond: float | None = None
+
+    @classmethod
+    def offers(cls, situation: Situation) -> Iterator[Offer]:
+        equations, costs = situation.equations, situation.costs
+        B, x0 = equations.B, equations.x0
+        if any(isinstance(rung, cls) for rung in situation.tried):
+            return
+        long, short = map(float, B.shape)
+        strip = 0 if B.holds_strips else 2 * B.strip_bytes.max()  # QR needs whole rows
+        yield Offer(
+            cls(),
+            equations.wide,
+            f"{factor.one_block_of(equations)}, factored by streamed QR.",
+            factor.EXACT_PASSES,
+            set_up=costs.arithmetic(2 * long * short**2 + short**3),
+            step=costs.reading(2 * 8 * short**2),
+            nbytes=factor.factor_bytes(B.shape[1] + x0.shape[1], x0.itemsize) + strip,
+        )
+
+    def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
+        B, scale = equations.B, equations.scale
+        R = triangles.streamed_qr(B, ratio(1.0, scale), *factor.carried(equations, x))
+        with blas_threads(None):
+            R, projected, outside = factor.split(R, scale)
+            if self.rcond is None:
+                inverse = rank.scaled(R, scale[scale > 0], equations.cutoff)
+            else:
+                inverse = rank.truncated(R, scale[scale > 0], self.rcond, B.matrix.damp)
+        return factor.from_inverse(equations, x, inverse, projected, outside)

@@ -1,0 +1,61 @@
+"""QR of a sparse-sign sketch: less arithmetic than QR of B itself, and more passes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import ceil, sqrt
+
+from rebk_dask.execution import order, triangles
+from rebk_dask.execution.blas import blas_threads
+from rebk_dask.metrics import factor, rank
+from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation
+from rebk_dask.numeric import Array, ratio
+from rebk_dask.result.archive import saved
+
+_HEIGHTS = 4, 6, 8  # times the short side
+_FEWEST_ROWS = 256  # a smaller sketch varies too much from draw to draw
+_SPREAD = 4  # signs in each column; as many more at each new attempt
+_MOST_ATTEMPTS = 2
+
+
+@saved("sketch")
+@dataclass(frozen=True)
+class Sketch(Rung):
+    name, phase, exact, patience = "sketch", "sketch", True, 10
+    rows: int
+    attempt: int = 0
+
+    @property
+    def spread(self) -> int:
+        return _SPREAD * (1 + self.attempt)
+
+    @classmethod
+    def offers(cls, situation: Situation) -> Iterator[Offer]:
+        equations, costs = situation.equations, situation.costs
+        (long, short), x0 = equations.B.shape, equations.x0
+        attempt, width = sum(isinstance(rung, cls) for rung in situation.tried), short + x0.shape[1]
+        for rows in (8 * ceil(max(times * short, _FEWEST_ROWS) / 8) for times in _HEIGHTS):
+            if rows >= long or attempt >= _MOST_ATTEMPTS:
+                return
+            rung, how = cls(rows, attempt), f"a sparse-sign sketch of {rows} rows"
+            sketches = 1.25 * max(2, situation.threads) * rows * width * x0.itemsize
+            yield Offer(
+                rung,
+                equations.wide,
+                f"{factor.one_block_of(equations)}, factored by {how}.",
+                # Each step shrinks the error by √(short / rows).
+                factor.EXACT_PASSES + costs.steps_at(sqrt(short / rows)),
+                set_up=costs.arithmetic((2.0 * rows + short) * short**2)
+                + costs.scattering(rung.spread * costs.entries),
+                step=costs.reading(2 * 8.0 * short**2),
+                nbytes=max(factor.factor_bytes(width, x0.itemsize), sketches),
+            )
+
+    def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
+        scale, seed = equations.scale, [equations.seed, order.SKETCH, self.attempt]
+        b, y = factor.carried(equations, x)
+        R = triangles.sketch(equations.B, ratio(1.0, scale), b, y, self.rows, self.spread, seed)
+        with blas_threads(None):
+            R, projected, outside = factor.split(R, scale)
+            inverse = rank.scaled(R, scale[scale > 0], equations.cutoff)
+        rate = sqrt(inverse.P.shape[1] / self.rows)
+        return factor.from_inverse(equations, x, inverse, projected, outside, rate)

@@ -1,0 +1,109 @@
+"""How much memory a solve may use, and how it divides that."""
+
+import sys
+import threading
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import distributed
+from dask.system import CPU_COUNT
+from distributed.system import MEMORY_LIMIT
+
+from rebk_dask.errors import InputError, require_memory
+from rebk_dask.matrix.tiles.sources import TileSource
+from rebk_dask.metrics.factor import factor_bytes
+
+_WORKER_BASELINE = 280e6  # the libraries, before any data
+
+
+def machine_memory() -> int:
+    """What this process may use: the machine's memory, or its container's."""
+    return int(MEMORY_LIMIT)
+
+
+def current_client(client: Any, *arrays: Any) -> Any:
+    """The client that was given, or that holds an array's data, or that is current, if any."""
+    if client is None:
+        held = [
+            a for a in arrays if hasattr(a, "__dask_graph__") and a.__dask_graph__() is not None
+        ]
+        owners = [future.client for future in distributed.futures_of(held) if future.client]
+        try:
+            client = owners[0] if owners else distributed.Client.current()
+        except ValueError:
+            return None
+    if not isinstance(client, distributed.Client):
+        raise InputError(f"client must be a distributed.Client, not {type(client).__name__}.")
+    if client.asynchronous or client.status != "running":
+        raise InputError("client must be a running, synchronous distributed.Client.")
+    return client
+
+
+class Limits(NamedTuple):
+    own: int  # the memory for this process
+    each: int  # and for each process that runs tasks
+    threads: int  # in such a process
+    workers: int  # none on local threads
+
+
+def limits_of(requested: int | None, client: Any, stop: threading.Event) -> Limits:
+    own = requested or machine_memory() // 2
+    if client is None:
+        return Limits(own, own, CPU_COUNT, 0)
+    from rebk_dask.execution import cluster
+
+    threads = cluster.wait_for_workers(client, stop)
+    cluster.check_versions(client, list(threads), scheduler=True)
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    smallest = min((worker["memory_limit"] or machine_memory() for worker in workers), default=own)
+    # Workers start to spill at 70 % of their limit, and mapped tiles count towards that.
+    share = int(max(0.65 * smallest - _WORKER_BASELINE, 0.15 * smallest))
+    return Limits(own, min(own, share), max(threads.values()), len(threads))
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Bytes for each process that runs tasks, except ``directions``, which the client keeps."""
+
+    limit: int
+    threads: int
+    cache: int  # tiles kept from pass to pass
+    hold: int  # tiles held for the two products of a step
+    spare: int  # for a factor
+    directions: int
+
+
+def divide(limits: Limits, source: TileSource, columns: int, itemsize: int, copied: bool) -> Memory:
+    """``columns`` counts right-hand sides; ``copied`` says that tiles are changed as they load."""
+    own, limit, threads, workers = limits
+    long, short = max(source.shape), min(source.shape)
+    tiles = source.tile_bytes()
+    long_vectors = (4 * columns * itemsize + 8) * long
+    vectors = 14 * short * (columns + 1) * itemsize + (0 if workers else long_vectors)
+    free_to_hold = source.in_memory and not copied
+    tile = 0 if free_to_hold else int(tiles.max())
+    require_memory(
+        vectors + 2 * tile, limit, "this solve", ", or use smaller chunks" * (tile > vectors)
+    )
+
+    require_memory(long_vectors, own, "holding b and the residual")
+
+    free = limit - vectors
+    threads = int(max(1, min(threads, free // (2 * tile + 2 * short * (columns + 1) * itemsize))))
+    whole = int(tiles.sum() * (2 if copied and source.dtype.itemsize < itemsize else 1))
+    strip = tiles.sum(axis=1 if source.shape[0] >= source.shape[1] else 0).max()
+    strips = 0 if free_to_hold else min(threads * strip, 0.6 * free)
+    factor = factor_bytes(short, itemsize)
+    cacheable = free - strips - (factor if factor <= free - strips else 0)
+    spare: float
+    if free_to_hold:
+        cache, hold, spare = 0.1 * cacheable, sys.maxsize, free
+    elif whole <= min(0.7 * free, cacheable):
+        cache, hold, spare = min(1.1 * whole + 2**20, free), sys.maxsize, free - whole
+    else:
+        # A worker sees only its own share of the tiles, which may well fit.
+        share_fits = whole <= 0.7 * workers * cacheable
+        cache = 0.8 * cacheable if share_fits else min(0.15 * free, cacheable)
+        hold, spare = int(max(strips, 0.75 * free - cache)), free - strips - cache
+    directions = (own - long_vectors) // 4
+    return Memory(limit, threads, int(cache), hold, int(spare), directions)

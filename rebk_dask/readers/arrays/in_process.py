@@ -1,0 +1,55 @@
+"""Arrays that are in this process: NumPy's, memory-mapped ones, and SciPy's sparse ones."""
+
+import mmap
+import os
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.errors import InputError
+from rebk_dask.matrix.stream import check_shape
+from rebk_dask.matrix.tiles.external import FlatFileTiles
+from rebk_dask.matrix.tiles.sources import ArrayTiles, SparseTiles, TileSource
+
+
+def in_memory(array: Any, memory_limit: int) -> TileSource:
+    if sparse.issparse(array):
+        check_shape(array.shape)
+        return SparseTiles(array, memory_limit)
+    if np.ma.is_masked(array):
+        raise InputError("A has masked entries. Fill them, or leave their rows out.")
+    if _is_whole_file(array):
+        fortran = not array.flags.c_contiguous
+        return FlatFileTiles(
+            str(array.filename), array.offset, array.shape, array.dtype, fortran, memory_limit
+        )
+    try:
+        dense = np.asarray(array)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"A is not a rectangular array: {error}") from None
+    if dense.dtype == object and not dense.ndim:
+        raise InputError(f"A must be an array, a store or a path, not a {type(array).__name__}.")
+    check_shape(dense.shape)
+    return ArrayTiles(dense, memory_limit)
+
+
+def _is_whole_file(array: Any) -> bool:
+    """A memmap as it was opened, whose file holds the same values, unlike a view or a copy."""
+    opened = isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap)
+    return (
+        opened and array.mode != "c" and os.path.isfile(array.filename or "") and _in_place(array)
+    )
+
+
+def _in_place(array: Any) -> bool:
+    """Whether the mapped file still has its name. Another may have replaced it since."""
+    if not os.path.exists("/proc/self/maps"):
+        return True
+    with open("/proc/self/maps", "rb") as mappings:
+        for line in mappings:
+            span, *details = line.rstrip(b"\n").split(maxsplit=5)
+            start, end = (int(address, 16) for address in span.split(b"-"))
+            if start <= array.ctypes.data < end:
+                return os.fsdecode(details[-1]) == os.path.realpath(array.filename)
+    return False

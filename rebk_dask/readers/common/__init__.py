@@ -1,0 +1,1 @@
+"""What all readers share. Nothing here knows a format."""

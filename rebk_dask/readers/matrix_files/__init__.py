@@ -1,0 +1,1 @@
+"""Files that hold matrices, one format a module."""

@@ -1,0 +1,125 @@
+"""NumPy's .npy and .npz files, with SciPy's sparse ones. Pickled objects are never loaded."""
+
+import zipfile
+from functools import partial
+from math import prod
+from typing import IO, Any
+
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.errors import InputError
+from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.stream import Sink, Stream, check_shape
+from rebk_dask.matrix.tiles.external import FlatFileTiles
+from rebk_dask.numeric import Array, storage_dtype
+from rebk_dask.readers.arrays.in_process import in_memory
+from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
+from rebk_dask.readers.common.context import Context, Found, Opened
+from rebk_dask.readers.common.regions import REGION_BYTES, deliver_flat
+
+
+class _Values:
+    """The values of one array, read in order."""
+
+    def __init__(self, file: IO[bytes], size: int, location: Location) -> None:
+        self._file, self._location = file, location
+        with reading(location, "NumPy"):
+            formats = np.lib.format
+            first = formats.read_magic(file)[0] == 1
+            read = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+            self.shape: Any
+            self.shape, self.fortran, self.dtype = read(file)
+        self.offset, self.count = file.tell(), prod(self.shape)
+        needed, available = self.count * self.dtype.itemsize, size - self.offset
+        if needed > available and not self.dtype.hasobject:
+            raise InputError(
+                f"{location} is truncated: {self.shape} needs {needed} bytes, not {available}."
+            )
+
+    def read(self, count: int | None = None) -> Array:
+        with reading(self._location, "NumPy"):
+            data = self._file.read((self.count if count is None else count) * self.dtype.itemsize)
+            return np.frombuffer(data, self.dtype)
+
+    def matrix_shape(self, context: Context) -> Any:
+        storage_dtype(self.dtype, str(self._location))
+        return (*self.shape, 1) if len(self.shape) == 1 and context.names else self.shape
+
+    def stream(self, shape: Any) -> Stream:
+        def feed(sink: Sink, budget: int) -> None:
+            step = max(1, min(REGION_BYTES, budget // 4) // 8)
+            for done in range(0, self.count, step):
+                deliver_flat(
+                    sink, shape, self.fortran, done, self.read(min(step, self.count - done))
+                )
+
+        return Stream(shape, self.dtype, feed)
+
+
+def open_npy(location: Location, context: Context) -> Opened:
+    context.selection.allow_only(location)
+    values = _Values(context.open(location), location.call("size"), location)
+    shape = values.matrix_shape(context)
+    if not location.local:
+        return values.stream(shape)
+    layout = values.offset, shape, values.dtype, values.fortran
+    return Found(FlatFileTiles(location.address, *layout, context.memory_limit))
+
+
+def open_npz(location: Location, context: Context) -> Opened:
+    with reading(location, "NumPy"):
+        archive = zipfile.ZipFile(context.open(location))
+        members = {
+            entry.filename.removesuffix(".npy"): _Values(
+                archive.open(entry), entry.file_size, location
+            )
+            for entry in archive.infolist()
+            if entry.filename.endswith(".npy")
+        }
+    if {"format", "shape", "data"} <= members.keys():
+        context.selection.allow_only(location)
+        with reading(location, "SciPy sparse"):
+            return _open_sparse(location, members, context)
+
+    def open_member(values: _Values, context: Context) -> Stream:
+        return values.stream((*values.shape, 1)[:2])
+
+    numeric = {name: values for name, values in members.items() if values.dtype.kind in "biufc"}
+    variables = {name: Variable(v.shape, partial(open_member, v)) for name, v in numeric.items()}
+    return open_variables(location, variables, context)
+
+
+def _open_sparse(location: Location, members: dict[str, _Values], context: Context) -> Opened:
+    layout, shape = members["format"].read().astype(str)[0], tuple(members["shape"].read().tolist())
+    check_shape(shape)
+    if layout not in ("csr", "csc") and "row" not in members:
+        whole = sparse.load_npz(context.open(location))
+        if layout == "bsr":
+            whole.check_format(full_check=True)
+        return Found(in_memory(whole, context.memory_limit))
+    data = members["data"]
+    starts = None if layout == "coo" else members["indptr"].read()
+    if starts is not None and (
+        starts[0] != 0 or starts[-1] != data.count or (np.diff(starts) < 0).any()
+    ):
+        raise InputError(f"{location} is damaged: its indptr does not match its data.")
+
+    def piece(first: int, count: int) -> Any:
+        if starts is None:
+            coordinates = members["row"].read(count), members["col"].read(count)
+        else:
+            lines = starts.searchsorted(np.arange(first, first + count), "right") - 1
+            coordinates = lines, members["indices"].read(count)
+        return sparse.coo_array(
+            (data.read(count), coordinates[:: -1 if layout == "csc" else 1]), shape=shape
+        )
+
+    def feed(sink: Sink, budget: int) -> None:
+        step = max(1024, min(budget // 200, 2**21))
+        for first in range(0, data.count, step):
+            with reading(location, "SciPy sparse"):
+                entries = piece(first, min(step, data.count - first))
+            sink(0, 0, entries)
+
+    return Stream(shape, data.dtype, feed, data.count)

@@ -1,0 +1,1 @@
+"""Tables, whose columns have names and of which some may be b."""

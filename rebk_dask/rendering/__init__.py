@@ -1,1 +1,0 @@
-"""HTML, SVG and plots of records. It imports no other layer, so any of them can show itself."""

@@ -1,0 +1,99 @@
+"""Dataclasses of arrays and plain values as one .npz file, written atomically, with no pickle."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Callable
+from enum import Enum
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rebk_dask.numeric import Array
+
+_MANIFEST = "manifest"
+_KIND = "@"
+_Kind = TypeVar("_Kind", bound=type)
+_classes: dict[str, tuple[type, dict[str, str]]] = {}
+_tags: dict[type, tuple[str, dict[str, str]]] = {}
+
+
+def saved(tag: str, **keys: str) -> Callable[[_Kind], _Kind]:
+    """Let a class be saved under ``tag``. A renamed field keeps its key by ``field="key"``."""
+
+    def register(kind: _Kind) -> _Kind:
+        _classes[tag], _tags[kind] = (kind, {key: name for name, key in keys.items()}), (tag, keys)
+        return kind
+
+    return register
+
+
+def build(tag: str, entry: dict[str, Any]) -> Any:
+    """Only registered classes can be made."""
+    kind, names = _classes[tag]
+    return kind(**{names.get(key, key): value for key, value in entry.items()})
+
+
+def save(path: str, header: dict[str, Any], content: Any) -> None:
+    arrays: dict[int, tuple[str, Array]] = {}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return {
+                _KIND: "array",
+                "name": arrays.setdefault(id(value), (f"a{len(arrays)}", value))[0],
+            }
+        if isinstance(value, Enum):
+            return {_KIND: _tags[type(value)][0], "value": value.value}
+        if dataclasses.is_dataclass(value):
+            names = (field.name for field in dataclasses.fields(value) if field.init)
+            tag, keys = _tags[type(value)]
+            return {_KIND: tag} | {keys.get(n, n): encode(getattr(value, n)) for n in names}
+        if isinstance(value, dict):
+            return {key: encode(item) for key, item in value.items()}
+        if isinstance(value, list) and _stackable(value):
+            return {_KIND: "rows", "of": encode(np.array(value))}
+        if isinstance(value, list | tuple):
+            return [encode(item) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    manifest = json.dumps({"header": header, "content": encode(content)}).encode()
+    members: dict[str, Any] = {
+        _MANIFEST: np.frombuffer(manifest, np.uint8),
+        **dict(arrays.values()),
+    }
+    partial = f"{path}.partial"
+    try:
+        with open(partial, "wb") as file:
+            np.savez(file, **members)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        if os.path.exists(partial):
+            os.remove(partial)
+
+
+def _stackable(items: list[Any]) -> bool:
+    """Many short vectors, which would be slow to write one by one."""
+    vectors = bool(items) and all(isinstance(item, np.ndarray) and item.ndim == 1 for item in items)
+    return vectors and len({item.shape for item in items}) == 1
+
+
+def read_header(path: str) -> dict[str, Any]:
+    with np.load(path, allow_pickle=False) as members:
+        return json.loads(members[_MANIFEST].tobytes())["header"]
+
+
+def load(path: str, make: Callable[[str, dict[str, Any]], Any] = build) -> Any:
+    with np.load(path, allow_pickle=False) as members:
+
+        def decode(entry: dict[str, Any]) -> Any:
+            kind = entry.pop(_KIND, None)
+            if kind == "array":
+                return members[entry["name"]]
+            if kind == "rows":
+                return list(entry["of"])
+            return entry if kind is None else make(kind, entry)
+
+        return json.loads(members[_MANIFEST].tobytes(), object_hook=decode)["content"]

@@ -1,0 +1,182 @@
+"""What a solve reports: its progress, its plan and its result."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from rebk_dask.errors import size_text
+from rebk_dask.numeric import Array
+from rebk_dask.result import curve, views
+from rebk_dask.result.archive import saved
+
+
+@saved("status")
+class Status(StrEnum):
+    """Why a solve ended."""
+
+    CONVERGED = "converged"
+    ROUNDING_FLOOR = "rounding_floor"
+    ILL_CONDITIONED = "ill_conditioned"
+    MAX_ITER = "max_iter"
+    MAX_PASSES = "max_passes"
+    TIME_LIMIT = "time_limit"
+    CALLBACK = "callback"
+    CANCELLED = "cancelled"
+    STALLED = "stalled"
+    DIVERGED = "diverged"
+    INCONSISTENT = "inconsistent"
+    NOT_MINIMUM_NORM = "not_minimum_norm"
+
+    @property
+    def converged(self) -> bool:
+        return self in (Status.CONVERGED, Status.ROUNDING_FLOOR)
+
+    @property
+    def explanation(self) -> str:
+        """The cause and, where there is one, the remedy."""
+        return _EXPLANATIONS[self]
+
+
+_BUDGETS = Status.MAX_ITER, Status.MAX_PASSES, Status.TIME_LIMIT
+_EXPLANATIONS = {
+    Status.CONVERGED: "The tolerance was met.",
+    Status.ROUNDING_FLOOR: (
+        "Rounding puts rtol out of reach for this problem; error_estimate says what was reached."
+    ),
+    Status.ILL_CONDITIONED: (
+        "x fits the data, but the problem is so ill-conditioned that rounding leaves no digit of "
+        "x certain. Regularise it with damp or rcond."
+    ),
+    Status.MAX_ITER: "The iteration budget ran out. Raise max_iter, or loosen the tolerance.",
+    Status.MAX_PASSES: "The budget of passes ran out. Raise max_passes, or loosen the tolerance.",
+    Status.TIME_LIMIT: "The time ran out. Raise time_limit, or loosen the tolerance.",
+    Status.CALLBACK: "The callback returned True. Pass x0=result.x to go on from here.",
+    Status.CANCELLED: "The solve was cancelled. To go on, resume any checkpoint, or give x as x0.",
+    Status.STALLED: (
+        "The iteration stopped improving, as it does on an ill-conditioned matrix. Use "
+        "method='auto' with a memory_limit that has room for a factor, or regularise with damp."
+    ),
+    Status.DIVERGED: "The iterates grew without bound. Use a smaller step size.",
+    Status.INCONSISTENT: (
+        "The system is inconsistent, and this method solves only consistent ones. "
+        "Use method='rebk' or method='auto'."
+    ),
+    Status.NOT_MINIMUM_NORM: (
+        "A has a null space, where dsbgs with several column blocks finds a solution but not the "
+        "one of least norm. Use method='rabk' or method='auto'."
+    ),
+}
+
+
+@saved("progress")
+@dataclass(frozen=True)
+class Progress:
+    """One check during a solve. Residual norms are fresh in the phase "residual"; otherwise
+    they come from the recurrence, or are None.
+    """
+
+    phase: str
+    iterations: int
+    passes: float
+    elapsed: float
+    error_estimate: float
+    residual_norm: float | None = None
+    normal_residual_norm: float | None = None
+    error: float | None = None  # ‖x − reference‖, when a reference is given
+    passes_remaining: float | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What was chosen, and why. ``str(plan)`` reads as plain text."""
+
+    method: str
+    metric: str
+    blocks: tuple[int, int]
+    block_size: tuple[int, int]
+    memory_limit: int
+    scheduler: str
+    reasons: tuple[str, ...]
+    stepsize: float | None = None
+    beta_max: float | None = None
+    rank: int | None = None
+    rtol: float | None = None
+
+    def _repr_html_(self) -> str:
+        return views.plan(self)
+
+    def __str__(self) -> str:
+        heading = (
+            f"{self.method} with the {self.metric} metric: {self.blocks[0]} × {self.blocks[1]} "
+            f"blocks of up to {self.block_size[0]} × {self.block_size[1]}, on {self.scheduler}, "
+            f"within {size_text(self.memory_limit)}."
+        )
+        return "\n".join([heading, *(f"- {reason}" for reason in self.reasons)])
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a solve.
+
+    Attributes
+    ----------
+    x : numpy.ndarray
+        The minimum-norm least-squares solution, or the best iterate of a run that stopped short.
+    z : numpy.ndarray
+        The part of b outside the range of A: the z-chain's vector, or else b − Ax.
+    converged : bool
+        Whether the error estimate and the backward-error test both passed.
+    status : Status
+        Why the solve ended.
+    iterations : int
+        The paper's k for the paper's methods; otherwise the number of block steps.
+    passes : float
+        The data fetched divided by the size of A, set-up and final check included.
+    residual_norm, normal_residual_norm : float
+        ‖b − Ax‖ and ‖Aᴴ(b − Ax)‖, freshly computed; Frobenius norms for several right-hand sides.
+    error_estimate : float
+        The estimated relative error of x, for the worst right-hand side.
+    elapsed : float
+        Seconds.
+    history : tuple of Progress
+        The checks along the way.
+    plan : Plan
+        What was chosen, and why.
+    column_names : tuple of str or None
+        The name of each entry of x, where A came from a table.
+    """
+
+    x: Array = field(repr=False)
+    z: Array = field(repr=False)
+    converged: bool
+    status: Status
+    iterations: int
+    passes: float
+    residual_norm: float
+    normal_residual_norm: float
+    error_estimate: float
+    elapsed: float
+    history: tuple[Progress, ...] = field(repr=False)
+    plan: Plan = field(repr=False)
+    column_names: tuple[str, ...] | None = field(default=None, repr=False)
+
+    def summary(self) -> str:
+        """How the solve ended and, if it stopped short, what to change."""
+        how = "Converged" if self.converged else f"Stopped short ({self.status})"
+        known = self.error_estimate < float("inf")
+        error = f"an estimated error of {self.error_estimate:.1e}" if known else "an unknown error"
+        remedy = "" if self.status is Status.CONVERGED else f" {self.status.explanation}"
+        if self.status in _BUDGETS and self.plan.method in ("rk", "rbk", "rabk", "dsbgs"):
+            remedy += " If the system is inconsistent, use method='rebk' or method='auto'."
+        if self.plan.rank is not None and self.plan.rank < (full := min(len(self.z), len(self.x))):
+            remedy += f" A counts as of rank {self.plan.rank}, not {full}; rcond sets the cut-off."
+        return (
+            f"{how} after {self.passes:.1f} passes and {self.elapsed:.3g} s, with {error}.{remedy}"
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the error estimate and the residuals against passes. Returns matplotlib's axes."""
+        return curve.plot([vars(record) for record in self.history], self.plan.rtol, ax)
+
+    def _repr_html_(self) -> str:
+        return views.result(self)

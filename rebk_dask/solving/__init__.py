@@ -1,0 +1,1 @@
+"""One solve from start to end: opening the input, the loop and its budgets, checkpoints."""

@@ -1,0 +1,75 @@
+"""A matrix that is open for passes: its tiles, its runner and its share of memory."""
+
+import threading
+import uuid
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from dask.base import is_dask_collection
+
+from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.graph import Runner
+from rebk_dask.execution.local import LocalRunner
+from rebk_dask.execution.operator import Operator
+from rebk_dask.formulation.options import Options
+from rebk_dask.formulation.problem import check_b_shape
+from rebk_dask.matrix.stream import Stream
+from rebk_dask.matrix.tiles.cache import Cache
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.planning.memory import Limits, Memory, current_client, divide, limits_of
+from rebk_dask.readers.common.context import Context, Found
+from rebk_dask.readers.sources import open_source
+from rebk_dask.solving.staging import stage
+
+
+@dataclass
+class Session:
+    """It lasts until ``cleanup`` closes."""
+
+    found: Found
+    staged: str | None  # why the input was read once already
+    b: Any
+    client: Any
+    limits: Limits
+    cleanup: ExitStack
+    stop: threading.Event
+
+    @classmethod
+    def open(
+        cls,
+        A: Any,
+        b: Any,
+        options: Options,
+        cleanup: ExitStack,
+        stop: threading.Event | None = None,
+    ) -> "Session":
+        stop = stop or threading.Event()
+        client = current_client(options.client, A)
+        limits = limits_of(options.memory_limit, client, stop)
+        context = Context(limits.each, cleanup, options.storage_options, options.selection)
+        cleanup.enter_context(blas_threads(1))
+        opened = open_source(A, context, b, client)
+        sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
+        if sized and not is_dask_collection(b):  # before the long read, not after it
+            check_b_shape(b.shape, opened.shape[0])  # type: ignore[union-attr]
+        found, staged = stage(opened, context, client is None, stop)
+        # A lazy b is evaluated in the same graph as a lazy A.
+        if b is None or (is_dask_collection(A) and is_dask_collection(b) and found.b is not None):
+            b = found.b
+        return cls(found, staged, b, client, limits, cleanup, stop)
+
+    def operator(
+        self, columns: int = 1, itemsize: int = 8, copied: bool = False
+    ) -> tuple[Operator, Memory]:
+        source, name = self.found.tiles, uuid.uuid4().hex
+        memory = divide(self.limits, source, columns, itemsize, copied)
+        runner: Runner
+        if self.client is None:
+            runner = LocalRunner(name, self.stop, memory.threads)
+        else:
+            from rebk_dask.execution.cluster import ClusterRunner
+
+            runner = ClusterRunner(name, self.stop, self.client, source, memory.threads)
+        self.cleanup.callback(runner.close)
+        return Operator(runner, TiledMatrix(source, Cache(name, memory.cache)), memory.hold), memory

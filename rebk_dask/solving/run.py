@@ -1,0 +1,107 @@
+"""One solve from start to end: open the input, plan, resume, watch, drive and clean up."""
+
+import signal
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.errors import InputError
+from rebk_dask.execution.graph import Stopped
+from rebk_dask.formulation.options import VECTORS, Options
+from rebk_dask.formulation.problem import Problem
+from rebk_dask.formulation.working import Formulation
+from rebk_dask.monitoring.watch import Watchers
+from rebk_dask.planning.memory import machine_memory
+from rebk_dask.planning.planner import Planner
+from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.sources import read_vectors
+from rebk_dask.readers.tables.frames import require_same_index
+from rebk_dask.result import Plan, Result, Status
+from rebk_dask.solving.checkpoint import Checkpoint
+from rebk_dask.solving.loop import Driver, State
+from rebk_dask.solving.opening import Session
+from rebk_dask.solving.signals import Interrupts, interrupt_with
+
+
+def run(A: Any, b: Any, options: Options) -> Result:
+    with Interrupts() as interrupts:
+        result = run_with(A, b, options, interrupts, Watchers(options.progress))
+    if interrupts.received == signal.SIGINT:
+        raise interrupt_with(result)
+    return result
+
+
+def run_with(
+    A: Any,
+    b: Any,
+    options: Options,
+    interrupts: Interrupts,
+    watchers: Watchers,
+    observers: Sequence[Callable[[Driver], None]] = (),
+) -> Result:
+    started = time.perf_counter()
+    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+    require_same_index(A, b, "b")
+    require_same_index(A, options.weights, "weights")
+    with ExitStack() as cleanup:
+        b, options = _read_vectors(b, options, cleanup)
+        session = Session.open(A, b, options, cleanup, interrupts.stop)
+        problem = Problem.of(session.found, session.b, options)
+        try:
+            planner = _planner(session, problem, options)
+            state = checkpoint.resume(planner, bool(session.staged)) if checkpoint else None
+        except Stopped:
+            return _never_began(session, problem, options, started)
+        driver = Driver(planner, state or State(planner.first(), planner.decisions), started)
+        interrupts.deferring = True
+        with watchers.attached(driver, session.client) as watching:
+            result = driver.run([*observers, *watching, *([checkpoint] if checkpoint else [])])
+        if checkpoint:
+            checkpoint.save(driver)
+        if driver.interrupted:
+            interrupts.received = signal.SIGINT
+        return replace(result, column_names=problem.column_names)
+
+
+def _planner(session: Session, problem: Problem, options: Options) -> Planner:
+    weighted = problem.weights is not None
+    A, memory = session.operator(problem.b.shape[1], problem.dtype.itemsize, weighted)
+    planner = Planner(Formulation.of(A, problem, options), options, memory)
+    if session.staged:
+        A.runner.fetched += A.matrix.nbytes
+        planner.decisions.reasons.append(session.staged)
+    return planner
+
+
+def _read_vectors(b: Any, options: Options, cleanup: ExitStack) -> tuple[Any, Options]:
+    """Read b, and the keywords that are vectors, where they are given as paths."""
+    if b is not None and options.selection.target is not None:
+        raise InputError("Give b or target, not both.")
+    context = Context(machine_memory() // 2, cleanup, options.storage_options, options.selection)
+    vectors = {name: read_vectors(getattr(options, name), name, context) for name in VECTORS}
+    return read_vectors(b, "b", context), replace(options, **vectors)
+
+
+def _never_began(session: Session, problem: Problem, options: Options, started: float) -> Result:
+    """The result of a solve that was cancelled during its first pass."""
+    shape, status = problem.tiles.shape, Status.CANCELLED
+    x = (
+        np.zeros((shape[1], problem.b.shape[1]), problem.dtype)
+        if problem.x0 is None
+        else problem.x0.copy()
+    )
+    z = np.full_like(problem.b, nan)
+    if problem.is_vector:
+        x, z = x[:, 0], z[:, 0]
+    reasons = ("The solve was cancelled before a plan was made.",)
+    plan = Plan(
+        options.method, "unchosen", (1, 1), shape, session.limits.each, "no scheduler", reasons
+    )
+    return Result(
+        x, z, False, status, 0, 0.0, nan, nan, inf, time.perf_counter() - started, (), plan
+    )
