@@ -11,7 +11,7 @@ from tests.helpers import error, take_route, with_spectrum
 
 EPS = np.finfo(float).eps
 CASES = int(os.environ.get("REBK_CASES", 120))
-ONCE_WRONG = 172, 253, 417, 428, 495, 510, 545, 558, 691, 780, 909, 940, 1005, 1348
+ONCE_WRONG = 172, 253, 417, 428, 495, 510, 545, 558, 691, 780, 909, 940, 1005, 1348, 3759
 ROUTES = (
     "QR",
     "escalating",

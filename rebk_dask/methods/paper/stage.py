@@ -21,6 +21,7 @@ from rebk_dask.result import Status
 from rebk_dask.result.archive import saved
 
 _BLOW_UP = 1e4
+_JITTER = 4  # by which the moves of an x at its floor overstate its error
 _LONG_RUN = 20  # marks
 _COMPILED_BYTES, _COMPILED_PASSES = 5e10, 5e6  # the default budget of compiled steps
 
@@ -197,6 +198,11 @@ class PaperStage(Stage):
         if probe.open:
             return
         status = verdict.verdict(system, self.x, check, errors)
+        # Each step rounds z anew, so x can jitter far above what rounding A would cause.
+        sizes = norms(self.x) + system.b_norms / system.frobenius
+        jitter = _JITTER * np.sqrt(min(system.A.shape)) * sizes
+        if status.converged and not verdict.is_explained(system, self.x, errors, jitter):
+            status = Status.STALLED
         if not self.kind.extended and not verdict.consistent(system, self.x, check):
             status = Status.INCONSISTENT
         elif self.kind.by_tile and len(self.columns) > 1 and not probe.full_rank:
