@@ -31,6 +31,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 # s3fs pins botocore. Told the boto3 that matches it, pip need not try each newer one for minutes.
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(PIP) --editable ".[s3]"
-	$(PIP) --editable ".[test,lint]" \
+	$(PIP) --editable ".[test,lint,bench]" \
 		"boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
 	touch $@

@@ -6,11 +6,13 @@ import tempfile
 
 import psutil
 
-from benchmarks import cluster, ingest, others, small_blocks, speed
+from benchmarks import cluster, hard, ingest, others, small_blocks, speed
 
 SECTIONS = {
     "speed": speed.main,
     "large": speed.large,
+    "hard": hard.main,
+    "panel-store": hard.panel_store,
     "others": others.main,
     "scaling": others.scaling,
     "cluster": cluster.main,

@@ -88,9 +88,12 @@ def start_cluster(workers=2, **settings):
     )
 
 
+RUNGS = "sparse Gram", "approximate factor", "dense Gram", "low-rank"
+
+
 def take_route(name, monkeypatch):
-    """Change the planner's prices, and nothing else."""
-    price = planner.Planner._price
+    """Change the planner's prices and the rungs on offer, and nothing else."""
+    price, kept = planner.Planner._price, {"diagonal"}
 
     def repriced(self, offer, passes):
         metric, one_pass = offer.rung.name, self.costs.one_pass
@@ -100,13 +103,42 @@ def take_route(name, monkeypatch):
             return price(self, offer._replace(passes=4, set_up=one_pass * 26, step=0), passes)
         if name == "escalating" and not passes:
             return 0, 0
-        if name == "sketch" and metric == "sketch" and not passes:
+        if name == metric and (name in RUNGS or not passes):
             return 0, 0
         return price(self, offer, passes)
 
     monkeypatch.setattr(planner.Planner, "_price", repriced)
-    if name == "diagonal":
-        monkeypatch.setattr(planner, "LADDER", [rung for rung in planner.LADDER if not rung.exact])
+    if name in ("diagonal", "QR", "sketch", "escalating", *RUNGS):
+        kept |= {name} if name in ("diagonal", "low-rank") else {name, "sketch", "QR"}
+        kept |= set() if name in RUNGS else {"block factor"}
+        ladder = [rung for rung in planner.LADDER if rung.name in kept]
+        monkeypatch.setattr(planner, "LADDER", ladder)
+    if name == "low-rank":
+        monkeypatch.setattr("rebk_dask.metrics.low_rank._LEAST_RANK", 2)
+
+
+def sparse_case(rng, kind):
+    """A sparse matrix of one of the kinds that the sparse rungs are for, with its troubles."""
+    n = int(rng.integers(6, 160))
+    m = int(n * rng.uniform(1, 4))
+    if kind == "graph":  # often in several parts, with signs
+        ends, signs = rng.integers(n, size=(2, m)), rng.choice([-1, rng.choice([-1, 1])], m)
+        places = np.tile(np.arange(m), 2), ends.ravel()
+        return sparse.csr_array((np.append(np.ones(m), signs), places), shape=(m, n))
+    if kind == "chain":
+        return sparse.csr_array(np.diff(np.eye(n), int(rng.integers(1, 4)), axis=0))
+    if kind == "panel":
+        levels = [n, n // 4 + 2, 4][: rng.integers(2, 4)]
+        effects = [np.eye(count)[rng.integers(count, size=m)] for count in levels]
+        return sparse.csr_array(np.hstack([*effects, rng.standard_normal((m, rng.integers(3)))]))
+    A = sparse.random_array((m, n), density=min(1, rng.uniform(1, 5) / n), rng=rng, format="csr")
+    if kind == "dependent":
+        mix = sparse.random_array((n, n // 3), density=2 / n, rng=rng)
+        return sparse.csr_array(sparse.hstack([A, A @ mix]))
+    return sparse.csr_array(sparse.block_diag([A, A[: m // 2]])) if kind == "parts" else A
+
+
+SPARSE_KINDS = "graph", "chain", "panel", "dependent", "parts", "random"
 
 
 def assert_clean(client):

@@ -5,9 +5,10 @@ import os
 import dask.array as da
 import numpy as np
 import pytest
+from scipy import sparse
 
 import rebk_dask as rk
-from tests.helpers import error, take_route, with_spectrum
+from tests.helpers import RUNGS, SPARSE_KINDS, error, sparse_case, take_route, with_spectrum
 
 EPS = np.finfo(float).eps
 CASES = int(os.environ.get("REBK_CASES", 120))
@@ -104,3 +105,57 @@ def test_a_sampled_start_hides_no_singular_value_from_the_probe(seed, monkeypatc
     assert "sample" in str(result.plan)
     assert result.converged or kappa > 100
     assert not result.converged or error(result.x, x) <= 10 * max(rtol, floor), result.plan
+
+
+def draw_sparse_case(rng):
+    """A, b, the damping, the solution, and the error that rounding A can cause in it."""
+    while True:
+        A = sparse_case(rng, rng.choice(SPARSE_KINDS)).toarray()
+        if rng.random() < 0.25:  # dense rows
+            rows = rng.standard_normal((rng.integers(1, 4), A.shape[1])) ** rng.integers(2)
+            A = np.vstack([A, rows * 10 ** rng.uniform(-2, 2)])
+        if rng.random() < 0.25:  # nearly singular
+            A = np.column_stack([A, A[:, :2].sum(axis=1)])
+            A[rng.integers(len(A)), -1] += 10 ** rng.uniform(-10, -2)
+        if rng.random() < 0.15:
+            A = A * np.exp(2j * np.pi * rng.random(A.shape[1] if rng.random() < 0.5 else A.shape))
+        A = A.T if rng.random() < 0.35 else A
+        m, n = A.shape
+        A = A * 10 ** (rng.uniform(-1, 1, n) * rng.choice([0, 0, 1, 3]) + rng.uniform(-6, 6))
+        A = A * 10 ** (rng.uniform(-1, 1, (m, 1)) * rng.choice([0, 0, 1, 2]))
+        U, s, Vh = np.linalg.svd(A, full_matrices=False)
+        rank = int(np.sum(s > 1e-11 * s[0]))
+        if rank and rank == np.sum(s > 1e-15 * s[0]) == np.linalg.matrix_rank(equilibrated(A)):
+            break
+    U, s, Vh = U[:, :rank], s[:rank], Vh[:rank]
+    b = A @ rng.standard_normal(n)
+    b = b + rng.standard_normal(m) * np.linalg.norm(b) / np.sqrt(m) * rng.choice([0, 1e-6, 1])
+    damp = s[0] * 10 ** rng.uniform(-5, -1) * (rng.random() < 0.2)
+    x = Vh.conj().T @ (U.conj().T @ b * s / (s**2 + damp**2))
+    kappa = s[0] / (damp if damp and rank < n else np.hypot(s[-1], damp))
+    floor = EPS * kappa * (2 + kappa * np.linalg.norm(b - A @ x) / (s[0] * np.linalg.norm(x)))
+    return sparse.csr_array(A), b, damp, x, floor
+
+
+def equilibrated(A):
+    for axis in (0, 1, 0):
+        A = A / np.maximum(np.linalg.norm(A, axis=axis, keepdims=True), 1e-300)
+    return A
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(2 * CASES))
+def test_no_rung_claims_convergence_falsely(seed, monkeypatch):
+    rng, route = np.random.default_rng(seed), (*RUNGS, "diagonal")[seed % 5]
+    if route in ("dense Gram", "low-rank") and seed % 2:
+        A, b, x, floor = draw_case(rng)
+        damp = 0.0
+    else:
+        A, b, damp, x, floor = draw_sparse_case(rng)
+    rtol = rng.choice([1e-4, 1e-8, 1e-8, 1e-12])
+    take_route(route, monkeypatch)
+    result = rk.solve(A, b, damp=damp, rtol=rtol, max_passes=400)
+    if result.converged:
+        assert error(result.x, x) <= 10 * max(rtol, floor), result.plan
+    elif route not in ("low-rank", "diagonal"):  # giving up must not be the way to pass
+        assert floor > 1e-6, f"{result.summary()}\n{result.plan}"

@@ -43,6 +43,7 @@ def solve(
     checkpoint: PathLike | None = None,
     callback: Callable[[Progress], Any] | None = None,
     progress: bool | None = None,
+    reuse: Result | None = None,
     **selection: Any,
 ) -> Result:
     """Find the minimum-norm least-squares solution of Ax = b.
@@ -91,6 +92,8 @@ def solve(
         Called with a `Progress` at each check. Returning True stops the solve.
     progress
         Whether to show progress. By default, in a terminal or a notebook.
+    reuse
+        An earlier result for the same A, weights and damping. Its metric is used again.
     **selection
         For files and data frames: ``variable``, ``target``, ``columns``, ``intercept``; and for
         text tables ``header``, ``skip_rows``, ``delimiter``, ``decimal``, ``thousands``,

@@ -16,7 +16,8 @@ _DISK_RATE = 2e9
 _DECODING_RATE = 0.7e9
 _FLOP_RATE = 4e10
 _SCATTER_RATE = 1.5e9  # entries added to a sketch a second
-_GRAPH_SECONDS = 1e-3
+_GRAPH_SECONDS = 5e-4
+_VECTOR_SECONDS = 2e-8  # the chain's own work, for each entry of a short vector
 _ESTIMATE_MARGIN = 30  # by which an error estimate typically overstates the error
 
 
@@ -34,11 +35,7 @@ class Costs:
                 rate = _DECODING_RATE
             elif self.matrix.waits:
                 rate = _DISK_RATE
-        return nbytes / rate + _GRAPH_SECONDS
-
-    @property
-    def entries(self) -> float:
-        return self.matrix.nbytes / self.matrix.dtype.itemsize
+        return nbytes / rate + _GRAPH_SECONDS + _VECTOR_SECONDS * min(self.matrix.shape)
 
     def arithmetic(self, flops: float) -> float:
         return flops * (4 if self.matrix.dtype.kind == "c" else 1) / _FLOP_RATE

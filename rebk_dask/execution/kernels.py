@@ -14,6 +14,8 @@ from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
+_DENSE_BYTES = 2**24
+
 
 def panels(
     matrix: TiledMatrix, strips: range, hold: bool, ahead: bool = False
@@ -29,6 +31,16 @@ def panels(
         return Panel(matrix, span, hold=hold), slice(span.start - first, span.stop - first)
 
     return one_ahead(read, strips) if ahead else map(read, strips)
+
+
+def dense_rows(matrix: TiledMatrix, strips: range, width: int) -> Iterator[tuple[Array, slice]]:
+    """A few rows at a time, so that neither a sparse nor a large strip is ever dense whole."""
+    height = max(16, _DENSE_BYTES // (8 * width))
+    for panel, rows in panels(matrix, strips, hold=True):
+        for start in range(0, panel.shape[0], height):
+            stop = min(start + height, panel.shape[0])
+            yield panel.dense(slice(start, stop)), slice(rows.start + start, rows.start + stop)
+        del panel
 
 
 def widened(v: Rows | None, rows: slice, like: Array) -> Array:

@@ -34,6 +34,9 @@ class LocalRunner(Runner):
     def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
         graph = Graph(self)
         keys = [output.key for output in build(graph)]
+        if len(graph.tasks) == 1 and not self.stop.is_set():  # scheduling would take longer
+            with np.errstate(all="ignore"):
+                return [task() for task in graph.tasks.values()] * len(keys)
         return list(dask.threaded.get(graph.tasks, keys, pool=self._pool))
 
     def close(self) -> None:

@@ -7,6 +7,7 @@ from math import ceil
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from rebk_dask.execution import kernels
 from rebk_dask.execution.graph import Graph, Home, Runner, share_out
@@ -20,6 +21,7 @@ from rebk_dask.numeric import Array, Rows
 TASK_BYTES = 2**29
 #: Less than this is not worth a second local thread.
 PARALLEL_BYTES = 2**22
+_TASK_FLOPS = 3e10
 _LOOSE_PARTS = 8
 
 
@@ -55,6 +57,12 @@ class Operator:
     def holds_strips(self) -> bool:
         return self.strips_held > 0
 
+    @property
+    def blas_threads(self) -> int | None:
+        """For a task that has its worker to itself."""
+        slots = self.runner.slots
+        return min(slots.count(slots[0]), CPU_COUNT) if self.runner.distributed else None
+
     def shares(
         self, weights: Array, per_worker: bool = False, loose: bool = False
     ) -> list[tuple[Home, range]]:
@@ -82,16 +90,18 @@ class Operator:
         v: Rows | None = None,
         merge: Callable[[Any, Any], Any] | None = None,
         per_worker: bool = False,
-        task_bytes: float = TASK_BYTES,
+        flops: float = 1.0,
         loose: bool = False,
     ) -> list[Any]:
         """One pass of ``total = kernel(total, matrix, strips, part of v, *args)``.
 
         Each thread's total starts as None and may be changed in place. Returns the totals in the
         order of the rows, or with ``merge`` a single one. With ``loose``, local threads
-        take several totals each, so that a faster thread takes more.
+        take several totals each, so that a faster thread takes more. ``flops`` is the
+        arithmetic of the whole pass, where that and not the reading takes the time.
         """
         rows, columns = self.matrix.grid
+        task_bytes = min(TASK_BYTES, max(1.0, self.matrix.nbytes * _TASK_FLOPS / max(flops, 1)))
 
         def build(graph: Graph) -> list[Any]:
             totals = []

@@ -3,33 +3,31 @@
 Both scale B's columns first, and can carry the residual b − By along as further columns.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
-from dask.system import CPU_COUNT
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 
 from rebk_dask.execution.blas import blas_threads
-from rebk_dask.execution.kernels import panels, widened
-from rebk_dask.execution.operator import TASK_BYTES, Operator
+from rebk_dask.execution.kernels import dense_rows, panels, widened
+from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Rows
 
-QR_PANEL_BYTES = 2**24
-_TASK_FLOPS = 5e10
-
 
 def streamed_qr(B: Operator, scale: Array, b: Rows | None, y: Array) -> Array:
     """R of [B·diag(scale), b − By], by Householder reflections. Costs one pass."""
-    slots = B.runner.slots
-    threads = min(slots.count(slots[0]), CPU_COUNT) if B.runner.distributed else None
-    flops = 2.0 * B.shape[0] * B.shape[1] ** 2
-    task_bytes = min(TASK_BYTES, max(1.0, B.matrix.nbytes * _TASK_FLOPS / flops))
     # One task at a time on each worker: LAPACK holds the GIL, and brings its own threads.
     return B.fold(
-        "factor", _qr, scale, y, threads, v=b, merge=_stack, per_worker=True, task_bytes=task_bytes
+        "factor",
+        _qr,
+        scale,
+        y,
+        B.blas_threads,
+        v=b,
+        merge=_stack,
+        per_worker=True,
+        flops=2.0 * B.shape[0] * B.shape[1] ** 2,
     )[0]
 
 
@@ -40,16 +38,6 @@ def _absorb(R: Array, rows: Array, triangular: bool = False) -> Array:
 
 def _stack(upper: Array, lower: Array) -> Array:
     return _absorb(np.array(upper, order="F"), np.array(lower, order="F"), triangular=True)
-
-
-def _dense_rows(matrix: TiledMatrix, strips: range, width: int) -> Iterator[tuple[Array, slice]]:
-    """A few rows at a time, so that neither a sparse nor a large strip is ever dense whole."""
-    height = max(16, QR_PANEL_BYTES // (8 * width))
-    for panel, rows in panels(matrix, strips, hold=True):
-        for start in range(0, panel.shape[0], height):
-            stop = min(start + height, panel.shape[0])
-            yield panel.dense(slice(start, stop)), slice(rows.start + start, rows.start + stop)
-        del panel
 
 
 def _qr(
@@ -65,7 +53,7 @@ def _qr(
     if R is None:
         R = np.zeros((n + k, n + k), y.dtype, order="F")
     with blas_threads(threads):
-        for dense, rows in _dense_rows(matrix, strips, n + k):
+        for dense, rows in dense_rows(matrix, strips, n + k):
             block = np.empty((len(dense), n + k), y.dtype, order="F")
             np.multiply(dense, scale, out=block[:, :n])
             if k:

@@ -12,7 +12,7 @@ from dask.utils import parse_bytes
 from rebk_dask.errors import InputError, suggestion
 from rebk_dask.methods.paper.batches import METHODS
 from rebk_dask.readers.common.selection import Selection
-from rebk_dask.result import Progress
+from rebk_dask.result import Progress, Result
 
 METHOD_NAMES = ("auto", "accelerated", *METHODS)
 VECTORS = "reference", "weights", "x0", "z0", "averaging_weights"
@@ -24,6 +24,7 @@ _ONLY_WITH = {
     "z0": [name for name, method in METHODS.items() if method.extended],
     "averaging_weights": ["rabk"],
     "rcond": ["auto"],
+    "reuse": ["auto"],
     "partition": _BLOCKED,
 }
 
@@ -89,6 +90,7 @@ class Options:
     checkpoint: Any = None
     callback: Callable[[Progress], Any] | None = None
     progress: bool | None = None
+    reuse: Result | None = None
     selection: Selection = field(default_factory=Selection)
 
     @classmethod
@@ -136,6 +138,8 @@ class Options:
         self.seed = whole_number("seed", 0 if self.seed is None else self.seed, least=0)
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be callable, not {self.callback!r}.")
+        if self.reuse is not None and not isinstance(self.reuse, Result):
+            raise InputError(f"reuse must be a Result, not {type(self.reuse).__name__}.")
         if self.progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
         if self.partition is not None and not (

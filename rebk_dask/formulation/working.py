@@ -34,7 +34,7 @@ class Formulation:
     b_scale: Array
 
     @classmethod
-    def of(cls, A: Operator, problem: Problem, options: Options) -> "Formulation":
+    def of(cls, A: Operator, problem: Problem, options: Options, spare: float) -> "Formulation":
         """Takes one pass for the norms, unless the source has recorded them."""
         source = A.matrix.source
         (m, n), b = source.shape, problem.b.astype(problem.dtype, copy=False)
@@ -90,6 +90,7 @@ class Formulation:
             rtol=options.rtol or (1e-5 if single else 1e-8),
             cutoff=cutoff if options.rcond is None else max(options.rcond, EPS),
             seed=options.seed,
+            spare=spare,
             reference=None if problem.reference is None else working(problem.reference, n, x_scale),
             atol=None if options.atol is None else options.atol * float(x_scale[0]),
         )

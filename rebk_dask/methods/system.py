@@ -1,6 +1,6 @@
 """The problem as the methods see it, and what they have in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.norms import Norms
-from rebk_dask.metrics.interface import Equations, Rung
+from rebk_dask.metrics.interface import Equations, Metric, Rung
 from rebk_dask.numeric import EPS, Array, norm, norms, ratio
 from rebk_dask.result import Status
 from rebk_dask.result.archive import saved
@@ -41,14 +41,26 @@ class System:
     seed: int
     reference: Array | None = None
     atol: float | None = None  # with it, the true error decides when to stop
+    spare: float = np.inf  # bytes, for a metric
+    notes: tuple[dict, dict] = field(default_factory=lambda: ({}, {}))  # of set-ups, for each side
 
     @property
     def wide(self) -> bool:
         return self.A.shape[0] < self.A.shape[1]
 
+    @property
+    def precision(self) -> float:
+        """That of A's entries."""
+        return float(np.finfo(self.A.matrix.dtype).eps)
+
     def equations(self, wide: bool) -> Equations:
         B, scale = (self.A.H, self.norms.rows) if wide else (self.A, self.norms.columns)
-        return Equations(B, wide, scale, self.b, self.x0, self.cutoff, self.seed)
+        settings = self.cutoff, self.seed, self.rtol, self.spare, self.notes[wide]
+        return Equations(B, wide, scale, self.b, self.x0, *settings)
+
+    def forget_notes(self) -> None:
+        for notes in self.notes:
+            notes.clear()
 
     @cached_property
     def frobenius(self) -> float:
@@ -84,10 +96,16 @@ class System:
         if not self.wide:
             gradient, _, residual = self.A.normal(name, -x, self.b, keep=True)
             return Check(residual, gradient)
+        return self.with_gradient(self.residual(x, name), name)
+
+    def residual(self, x: Array, name: str = "residual") -> Array:
+        """b − Ax, in one pass."""
+        if not self.wide:
+            return self.check(x, name).residual
         nothing = np.zeros((self.A.shape[0], x.shape[1]), x.dtype)
         residual = -self.A.H.normal(name, nothing, x)[0]
         residual[:, : self.b.shape[1]] += self.b
-        return self.with_gradient(residual, name)
+        return residual
 
     def with_gradient(self, residual: Array, name: str = "residual") -> Check:
         return Check(residual, self.A.H.normal(name, residual, keep=True)[2])
@@ -120,6 +138,8 @@ class Stage:
     status: Status | None = None
     estimate: float = float("inf")
     passes_remaining: float | None = None
+    earlier: tuple[Array, float] | None = None  # a good x that has been left, and its estimate
+    refusal: str | None = None  # why its metric could not be made
     check: Check | None = None  # of the current solution, while there is one
 
     def advance(self, system: System, allowance: Allowance) -> None:
@@ -148,6 +168,20 @@ class Stage:
     def keeps_range(self) -> bool:
         """Whether x − x0 is sure to lie in the range of Aᴴ."""
         return False
+
+    @property
+    def ready(self) -> bool:
+        """Whether its set-up is over."""
+        return True
+
+    @property
+    def metric(self) -> Metric | None:
+        return None
+
+    def best(self) -> tuple[Array, float] | None:
+        """An earlier iterate and its estimate, if that was better than the present one."""
+        better = self.earlier is not None and self.earlier[1] < min(0.5, self.unfinished_estimate())
+        return self.earlier if better else None
 
     def handover(self, system: System, wide: bool) -> Array:
         """Where a successor can start. A ``wide`` one needs the right null-space part."""

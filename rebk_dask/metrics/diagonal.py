@@ -9,6 +9,7 @@ from rebk_dask.result.archive import saved
 
 _HOPED_PASSES = 8  # what a very well-conditioned matrix takes
 _NEGLIGIBLE_SECONDS = 0.2  # a surer rung may cost this much before anyone would notice
+_UNSCALED_LOSS = 3  # how many times as long a chain is taken to need without scaling
 _EVEN = 1.3  # columns whose norms differ by less gain nothing from scaling
 _SWEEPS_TRIAL = 15  # passes that sweeps get to show their worth
 _TAKEOVER_PASSES = 750  # a guess, for a matrix on which sweeps are slow
@@ -46,7 +47,8 @@ def is_even(scale: Array) -> bool:
 
 def opening_offer(rung: Rung, situation: Situation, sentence: str) -> Offer:
     """Nothing is known of the rate yet, so the price is a hope."""
-    doubt = max(0.0, _NEGLIGIBLE_SECONDS - _HOPED_PASSES * situation.costs.one_pass)
+    negligible = _NEGLIGIBLE_SECONDS / (2 if situation.equations.B.matrix.source.sparse else 1)
+    doubt = max(0.0, negligible - _HOPED_PASSES * situation.costs.one_pass)
     return Offer(rung, situation.equations.wide, sentence, _HOPED_PASSES, doubt)
 
 
@@ -81,10 +83,13 @@ class DiagonalTakeover(Diagonal):
 
 @saved("unscaled")
 class Unscaled(Diagonal):
-    last_resort = True
-
     @classmethod
     def offers(cls, situation: Situation) -> Iterator[Offer]:
         if situation.null_space:
             sentence = "The chain starts again unscaled, which keeps the norm of x least."
-            yield Offer(cls(uniform=True), False, sentence, 2 * situation.spent)
+            yield Offer(
+                cls(uniform=True),
+                False,
+                sentence,
+                _UNSCALED_LOSS * max(situation.spent, _HOPED_PASSES),
+            )

@@ -6,7 +6,7 @@ in for (BᴴB)⁺. Nothing outside a metric's own file asks which one it has.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from rebk_dask.execution.costs import Costs
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.partition import Partition
 from rebk_dask.numeric import EPS, Array, Rows, norms
+
+
+class Unfit(Exception):
+    """A metric cannot be made after all. The message ends the plan's sentence on why."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,9 @@ class Equations:
     x0: Array
     cutoff: float
     seed: int
+    rtol: float
+    spare: float  # bytes
+    notes: dict[str, Any]  # what one set-up has found out that may serve another
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +46,7 @@ class Metric:
     dropped: float = 0.0  # the largest singular value of the scaled B that counted as zero
     keeps_range: bool = True  # whether steps stay out of a null space of B
     suspect: Array | None = None  # a vector that counted as null, and is yet to be tried on B
+    tilt: float = 0.0  # at most the angle between B's null space and the one that M avoids
 
     def reduce(self, g: Array) -> Array:
         """g in the form that `apply` takes. It is linear, so the chain can recur on it."""
@@ -47,6 +55,14 @@ class Metric:
     def apply(self, h: Array) -> tuple[Array, Array]:
         """M g and ⟨g, M g⟩, for h = reduce(g)."""
         raise NotImplementedError
+
+    def solve(self, g: Array) -> Array:
+        """M g, as accurately as it can be had."""
+        return self.apply(self.reduce(g))[0]
+
+    def null_part(self, v: Array) -> Array:
+        """The part of v in the null space, as far as the metric has a basis of that."""
+        return np.zeros_like(v)
 
     def gradient_norms(self, h: Array) -> Array | None:
         """‖g‖, where h shows it."""
@@ -76,16 +92,23 @@ class Situation:
 
     equations: Equations
     costs: Costs
-    spare: float  # bytes
     threads: int
     blocks: Partition  # of A's columns
     depth: int  # the directions that sweeps have room to remember
     why_one_block: str | None  # None if the blocks call for sweeps
+    seconds_left: float
     tried: tuple["Rung", ...] = ()  # the last is the present one
+    metric: Metric | None = None  # the present one's
     spent: float = 0.0  # passes on that one
+    remaining: float = 0.0  # the passes that it is expected to need
+    staying: float = 0.0  # the seconds that another rung may take and still be of use
     stuck: bool = False
+    singular: bool = False  # a null space has been in the way at some time
     null_space: bool = False  # A has one, which would make the present rung's answer wrong
     left_behind: float = np.inf  # the passes that the rung before it would still have needed
+
+    def count(self, kind: type["Rung"]) -> int:
+        return sum(isinstance(rung, kind) for rung in self.tried)
 
 
 class Offer(NamedTuple):
@@ -107,8 +130,9 @@ class Rung:
     sweeps: ClassVar[bool] = False  # it serves many blocks, not one
     exact: ClassVar[bool] = False  # it finds the null space, and takes that out of a start
     needs_auto: ClassVar[bool] = True  # method="accelerated" does without it
-    last_resort: ClassVar[bool] = False  # only where no other fits
+    last_resort: ClassVar[bool] = False  # only where no exact rung fits
     patience: ClassVar[int] = 0  # passes before its rate may count against it
+    on_trial: ClassVar[bool] = False  # if it is no faster by then, the rung before it goes on
     samples: ClassVar[bool] = False  # it is cheap enough for a start from sampled rows to pay
 
     @classmethod

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from rebk_dask.execution import triangles
-from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.waiting import stoppable
 from rebk_dask.metrics import factor, rank
 from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation
 from rebk_dask.numeric import Array, ratio
@@ -21,8 +21,6 @@ class StreamedQR(Rung):
     def offers(cls, situation: Situation) -> Iterator[Offer]:
         equations, costs = situation.equations, situation.costs
         B, x0 = equations.B, equations.x0
-        if any(isinstance(rung, cls) for rung in situation.tried):
-            return
         long, short = map(float, B.shape)
         strip = 0 if B.holds_strips else 2 * B.strip_bytes.max()  # QR needs whole rows
         yield Offer(
@@ -38,10 +36,13 @@ class StreamedQR(Rung):
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         B, scale = equations.B, equations.scale
         R = triangles.streamed_qr(B, ratio(1.0, scale), *factor.carried(equations, x))
-        with blas_threads(None):
-            R, projected, outside = factor.split(R, scale)
+
+        def invert(halt: Array) -> tuple[Metric, Array]:
+            triangle, projected, outside = factor.split(R, scale)
             if self.rcond is None:
-                inverse = rank.scaled(R, scale[scale > 0], equations.cutoff)
+                inverse = rank.scaled(triangle, scale[scale > 0], equations.cutoff)
             else:
-                inverse = rank.truncated(R, scale[scale > 0], self.rcond, B.matrix.damp)
-        return factor.from_inverse(equations, x, inverse, projected, outside)
+                inverse = rank.truncated(triangle, scale[scale > 0], self.rcond, B.matrix.damp)
+            return factor.from_inverse(equations, x, inverse, projected, outside)
+
+        return stoppable(B.runner.stop, invert, None)

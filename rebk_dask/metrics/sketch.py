@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import ceil, sqrt
 
 from rebk_dask.execution import order, triangles
-from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.waiting import stoppable
 from rebk_dask.metrics import factor, rank
 from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation
 from rebk_dask.numeric import Array, ratio
@@ -32,7 +32,7 @@ class Sketch(Rung):
     def offers(cls, situation: Situation) -> Iterator[Offer]:
         equations, costs = situation.equations, situation.costs
         (long, short), x0 = equations.B.shape, equations.x0
-        attempt, width = sum(isinstance(rung, cls) for rung in situation.tried), short + x0.shape[1]
+        attempt, width = situation.count(cls), short + x0.shape[1]
         for rows in (8 * ceil(max(times * short, _FEWEST_ROWS) / 8) for times in _HEIGHTS):
             if rows >= long or attempt >= _MOST_ATTEMPTS:
                 return
@@ -45,7 +45,7 @@ class Sketch(Rung):
                 # Each step shrinks the error by √(short / rows).
                 factor.EXACT_PASSES + costs.steps_at(sqrt(short / rows)),
                 set_up=costs.arithmetic((2.0 * rows + short) * short**2)
-                + costs.scattering(rung.spread * costs.entries),
+                + costs.scattering(rung.spread * equations.B.matrix.entries),
                 step=costs.reading(2 * 8.0 * short**2),
                 nbytes=max(factor.factor_bytes(width, x0.itemsize), sketches),
             )
@@ -53,9 +53,13 @@ class Sketch(Rung):
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         scale, seed = equations.scale, [equations.seed, order.SKETCH, self.attempt]
         b, y = factor.carried(equations, x)
-        R = triangles.sketch(equations.B, ratio(1.0, scale), b, y, self.rows, self.spread, seed)
-        with blas_threads(None):
-            R, projected, outside = factor.split(R, scale)
-            inverse = rank.scaled(R, scale[scale > 0], equations.cutoff)
-        rate = sqrt(inverse.P.shape[1] / self.rows)
-        return factor.from_inverse(equations, x, inverse, projected, outside, rate)
+        # In a list, so that the sketch is freed as soon as it has become a triangle.
+        R = [triangles.sketch(equations.B, ratio(1.0, scale), b, y, self.rows, self.spread, seed)]
+
+        def invert(halt: Array) -> tuple[Metric, Array]:
+            triangle, projected, outside = factor.split(R.pop(), scale)
+            inverse = rank.scaled(triangle, scale[scale > 0], equations.cutoff)
+            rate = sqrt(inverse.P.shape[1] / self.rows)
+            return factor.from_inverse(equations, x, inverse, projected, outside, rate)
+
+        return stoppable(equations.B.runner.stop, invert, None)

@@ -1,20 +1,22 @@
 """The choice of metric: start on the cheapest rung, and climb when staying costs more."""
 
+import time
 from dataclasses import dataclass, field, replace
 from math import inf
+from typing import Any
 
-from rebk_dask.errors import require_memory, size_text
+from rebk_dask.errors import require_memory
 from rebk_dask.execution.costs import Costs
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.working import Formulation
 from rebk_dask.methods.one_block import warm_start
-from rebk_dask.methods.one_block.chain import OneBlock
+from rebk_dask.methods.one_block.chain import OneBlock, judge_of
 from rebk_dask.methods.paper.batches import METHODS
 from rebk_dask.methods.stopping.probe import Probe
 from rebk_dask.methods.sweeps.stage import Sweeps
 from rebk_dask.methods.system import Stage
 from rebk_dask.metrics.blocks.metric import SweepRung
-from rebk_dask.metrics.interface import Offer, Rung, Situation
+from rebk_dask.metrics.interface import Metric, Offer, Rung, Situation
 from rebk_dask.metrics.qr import StreamedQR
 from rebk_dask.numeric import Array
 from rebk_dask.planning import blocks
@@ -29,8 +31,20 @@ from rebk_dask.result.archive import saved
 _FEW_PASSES, _MOMENTS = 34, 2.5
 _LAST_PASSES = 4  # no factor finishes in fewer
 _GRACE = 2.5  # by which a rung may overrun its promise, since its rate varies from draw to draw
+_FORESIGHT = 7  # a forecast counts for at most this many times the passes that it rests on
+_LOOKS = 16  # the offers are looked at this often as the passes on a rung double
 _UNEVEN = 1e8  # columns whose norms differ by more must be scaled, also in a wide matrix
 _SCALING_SECONDS = 10  # what that may cost
+
+
+@saved("tenure")
+@dataclass(frozen=True)
+class Tenure:
+    """Of the present rung."""
+
+    began: float = 0.0  # passes
+    promised: float = 0.0  # the passes that an exact rung said it would take
+    left_behind: float = inf  # those that the rung before it was predicted to need
 
 
 @saved("decisions")
@@ -40,25 +54,36 @@ class Decisions:
 
     reasons: list[str] = field(default_factory=list)
     tried: list[Rung] = field(default_factory=list)
-    stage_began: float = 0.0  # passes
-    promised: float = 0.0  # the passes that an exact rung said it would take
-    left_behind: float = inf  # the passes that were predicted at the last climb
+    tenure: Tenure = Tenure()
+    refused: list[Rung] = field(default_factory=list)  # they could not be made
+    singular: bool = False  # a null space has been in the way
+    fallback: tuple[Stage, Tenure] | None = None  # while a successor is being set up
 
 
 class Planner:
-    def __init__(self, working: Formulation, options: Options, memory: Memory) -> None:
+    def __init__(
+        self, working: Formulation, options: Options, memory: Memory, started: float
+    ) -> None:
         self.working, self.options, self.memory = working, options, memory
         self.system, self.decisions = working.system, Decisions()
         self.costs = Costs(self.system.A.matrix, self.system.rtol)
         self.blocks = blocks.Blocks.of(working, options, memory)
+        self.deadline = started + (inf if options.time_limit is None else options.time_limit)
+        self._next_look = 0.0  # passes
 
-    def first(self) -> Stage:
+    def first(self, made: tuple[Rung, bool, Metric] | None = None) -> Stage:
         system, options, say = self.system, self.options, self.decisions.reasons.append
         if not system.frobenius or not (system.b.any() or system.x0.any() or self.working.z0.any()):
             say("A or b is zero, so there is nothing to solve.")
             return Stage(x=system.x0, status=Status.CONVERGED, estimate=0.0)
         if options.method in METHODS:
             return paper_stage(self.working, options, self.memory, self.blocks, say)
+        if made is not None:
+            rung, wide, metric = made
+            say(f"The {rung.name} metric of the earlier result is used again.")
+            self.decisions.tried.append(rung)
+            self.decisions.tenure = Tenure(promised=_FEW_PASSES * rung.exact)
+            return OneBlock(x=system.x0, rung=rung, wide=wide, judge=judge_of(system, wide, metric))
         if options.rcond is not None:
             say("rcond is a cut-off on singular values, which a streamed QR provides.")
             offer = next(StreamedQR.offers(self._situation()))
@@ -68,21 +93,41 @@ class Planner:
             return self._stage(offer._replace(rung=StreamedQR(options.rcond)), system.x0)
         offer = min(self._offers(self._situation()), key=lambda offer: self._price(offer, 0.0))
         if offer.rung.exact:
-            say("The short side is small, so factoring it at once costs next to nothing.")
+            say("Factoring the short side at once costs next to nothing.")
         return self._stage(offer, system.x0)
 
     def next(self, stage: Stage, passes: float) -> Stage:
         """``stage``, or the one that should take over from it."""
-        decisions, rung, blocked = self.decisions, stage.rung, stage.stuck or stage.misfit
-        spent, remaining = passes - decisions.stage_began, stage.passes_remaining or 0.0
-        if rung is None or not (blocked or (stage.status is None and spent >= rung.patience)):
+        decisions = self.decisions
+        if stage.refusal is not None and stage.rung is not None:
+            return self._fall_back(stage, stage.rung, passes)
+        if stage.ready and stage.rung is not None and stage.rung.phase == stage.phase:
+            decisions.fallback = None
+            self.system.forget_notes()  # the metric has kept what it needs of them
+        rung, tenure, blocked = stage.rung, decisions.tenure, stage.stuck or stage.misfit
+        spent = passes - tenure.began
+        due = stage.status is None and passes >= self._next_look
+        if rung is None or not (blocked or (due and spent >= rung.patience)):
             return stage
-        if spent > _FEW_PASSES:  # predictions that have kept falling short will do so again
-            remaining = max(remaining, spent / 2)
-        remaining = inf if blocked else remaining
-        if remaining <= _LAST_PASSES or spent + remaining < _GRACE * decisions.promised:
+        self._next_look = passes + spent / _LOOKS
+        # An early forecast can be far too long, and one that keeps falling short will do so again.
+        forecast = inf if blocked else stage.passes_remaining or 0.0
+        remaining = min(forecast, _FORESIGHT * (spent + 1))
+        remaining = inf if blocked else max(remaining, spent / 2 * (spent > _FEW_PASSES))
+        if remaining <= _LAST_PASSES or spent + remaining < _GRACE * tenure.promised:
             return stage
-        situation = self._situation(spent=spent, stuck=stage.stuck, null_space=stage.misfit)
+        if rung.on_trial and decisions.fallback is not None and forecast >= tenure.left_behind:
+            stage.refusal = "it was no faster"
+            return self._fall_back(stage, rung, passes)
+        decisions.singular |= stage.misfit
+        situation = self._situation(
+            metric=stage.metric,
+            spent=spent,
+            remaining=remaining,
+            staying=min(remaining, _FORESIGHT * (spent + 1)) * self.costs.one_pass,
+            stuck=stage.stuck,
+            null_space=stage.misfit,
+        )
         best = min(self._offers(situation), key=lambda o: self._price(o, passes), default=None)
         staying = Offer(rung, False, "", remaining)
         if best is None or self._price(best, passes) >= self._price(staying, passes):
@@ -90,46 +135,67 @@ class Planner:
 
         fresh = stage.misfit and not best.rung.exact
         start = self.system.x0 if fresh else stage.handover(self.system, best.wide)
-        how = "a factor is the cheaper way"
-        if best.rung.last_resort:
-            how = f"the plan changes, though no factor fits in {size_text(self.memory.limit)}"
         kept = "x starts again" if start is self.system.x0 else "the progress is kept"
-        why = _complaint(stage, rung, remaining)
-        decisions.reasons.append(f"After {passes:.0f} passes {why}, so {how}; {kept}.")
+        why = _complaint(stage, rung)
+        decisions.reasons.append(f"After {passes:.0f} passes {why}, so the plan changes; {kept}.")
+        decisions.fallback = (stage, tenure) if best.rung.phase or best.rung.on_trial else None
         successor = self._stage(best, start, in_range=start is self.system.x0 or stage.keeps_range)
-        successor.iterations = stage.iterations
-        decisions.stage_began, decisions.left_behind = passes, remaining
+        successor.iterations, successor.earlier = stage.iterations, stage.best()
+        if stage.misfit and successor.earlier is None:
+            successor.earlier = stage.current(), stage.unfinished_estimate()
+        decisions.tenure = replace(
+            decisions.tenure, began=passes, left_behind=max(forecast, remaining)
+        )
         return successor
+
+    def _fall_back(self, stage: Stage, rung: Rung, passes: float) -> Stage:
+        decisions = self.decisions
+        decisions.reasons.append(f"That was given up, because {stage.refusal}.")
+        decisions.refused.append(decisions.tried.pop())
+        if decisions.fallback is None:
+            return self.first()
+        (earlier, decisions.tenure), decisions.fallback = decisions.fallback, None
+        self._next_look = passes
+        return self.next(earlier, passes)
 
     def _price(self, offer: Offer, passes: float) -> tuple[float, float]:
         """Seconds to finish, after ``passes`` so far. The second figure settles ties."""
         seconds = offer.set_up + offer.passes * (self.costs.one_pass + offer.step)
         many = passes + offer.passes > _FEW_PASSES and offer.passes > _LAST_PASSES
-        return max(seconds, _MOMENTS * many), seconds
+        return max(seconds, _MOMENTS * (many and not self.costs.matrix.source.sparse)), seconds
 
-    def _situation(self, **seen: float | bool) -> Situation:
+    def _situation(self, **seen: Any) -> Situation:
         return Situation(
             self.system.equations(self.system.wide),
             self.costs,
-            self.memory.spare,
             self.memory.threads,
             self.blocks.columns,
             self.blocks.depth,
             self.blocks.why_one_block,
+            self.deadline - time.perf_counter(),
             tuple(self.decisions.tried),
-            left_behind=self.decisions.left_behind,
-            **seen,  # type: ignore[arg-type]
+            singular=self.decisions.singular,
+            left_behind=self.decisions.tenure.left_behind,
+            **seen,
         )
 
     def _offers(self, situation: Situation) -> list[Offer]:
-        """Those that fit, from the present rung upwards."""
-        present = [type(rung) for rung in situation.tried[-1:] if type(rung) in LADDER]
-        rungs = LADDER[LADDER.index(present[0]) if present else 0 :]
+        """Those that are new, and that fit in the memory and the time that are left."""
+        present, rungs = situation.tried[-1:], LADDER
+        if present and present[0].exact and not situation.null_space:
+            rungs = LADDER[LADDER.index(type(present[0])) :]
         rungs = [rung for rung in rungs if self.options.method == "auto" or not rung.needs_auto]
+        known = *situation.tried, *self.decisions.refused
 
         def fitting(situation: Situation) -> list[Offer]:
-            offers = (offer for rung in rungs for offer in rung.offers(situation))
-            return [offer for offer in offers if offer.nbytes <= max(situation.spare, 0)]
+            return [
+                offer
+                for rung in rungs
+                for offer in rung.offers(situation)
+                if offer.nbytes <= max(self.memory.spare, 0)
+                and offer.rung not in known
+                and (offer.set_up <= situation.seconds_left or not offer.rung.phase)
+            ]
 
         offers, lengths = fitting(situation), self.system.norms.columns
         uneven = self.system.wide and lengths.max() / _UNEVEN > lengths[lengths > 0].min()
@@ -137,12 +203,13 @@ class Planner:
             scaling = fitting(replace(situation, equations=self.system.equations(False)))
             if scaling := [o for o in scaling if o.rung.exact and o.set_up <= _SCALING_SECONDS]:
                 offers = scaling + [offer for offer in offers if not offer.rung.exact]
-        return [offer for offer in offers if not offer.rung.last_resort] or offers
+        exact = any(offer.rung.exact for offer in offers)
+        return [offer for offer in offers if not (exact and offer.rung.last_resort)]
 
     def _stage(self, offer: Offer, x: Array, in_range: bool = True) -> Stage:
         system, rung, first = self.system, offer.rung, not self.decisions.tried
         self.decisions.tried.append(rung)
-        self.decisions.promised = offer.passes * rung.exact
+        self.decisions.tenure = Tenure(promised=offer.passes * rung.exact)
         self.decisions.reasons.append(offer.sentence)
         if isinstance(rung, SweepRung):
             rows, columns, depth = self.blocks.for_sweeps()
@@ -179,14 +246,13 @@ class Planner:
         return replace(plan, **stage.details(self.system))
 
 
-def _complaint(stage: Stage, rung: Rung, remaining: float) -> str:
+def _complaint(stage: Stage, rung: Rung) -> str:
     if stage.misfit:
         return "A has a null space"
     if rung.exact:
-        return f"the {rung.name} proved poor"
+        return f"the {rung.name} metric proved poor"
     if stage.stuck:
         return f"the {rung.name} metric could get no further"
-    endless = remaining > 1e6
-    return (
-        "progress had all but stopped" if endless else f"about {remaining:.0f} more were predicted"
-    )
+    if (remaining := stage.passes_remaining or 0) > 1e6:
+        return "progress had all but stopped"
+    return f"about {remaining:.0f} more were predicted"

@@ -8,6 +8,7 @@ from enum import Enum
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from rebk_dask.numeric import Array
 
@@ -43,6 +44,9 @@ def save(path: str, header: dict[str, Any], content: Any) -> None:
                 _KIND: "array",
                 "name": arrays.setdefault(id(value), (f"a{len(arrays)}", value))[0],
             }
+        if sparse.issparse(value):
+            parts = [value.data, value.indices, value.indptr]
+            return {_KIND: value.format, "parts": list(map(encode, parts)), "shape": value.shape}
         if isinstance(value, Enum):
             return {_KIND: _tags[type(value)][0], "value": value.value}
         if dataclasses.is_dataclass(value):
@@ -92,6 +96,10 @@ def load(path: str, make: Callable[[str, dict[str, Any]], Any] = build) -> Any:
             kind = entry.pop(_KIND, None)
             if kind == "array":
                 return members[entry["name"]]
+            if kind in ("csr", "csc"):
+                matrix = getattr(sparse, f"{kind}_array")(tuple(entry["parts"]), entry["shape"])
+                matrix.check_format()
+                return matrix
             if kind == "rows":
                 return list(entry["of"])
             return entry if kind is None else make(kind, entry)

@@ -159,6 +159,7 @@ class Result:
     history: tuple[Progress, ...] = field(repr=False)
     plan: Plan = field(repr=False)
     column_names: tuple[str, ...] | None = field(default=None, repr=False)
+    _keepsake: Any = field(default=None, repr=False)  # the metric, for ``reuse``
 
     def summary(self) -> str:
         """How the solve ended and, if it stopped short, what to change."""

@@ -14,8 +14,10 @@ from rebk_dask.numeric import norm
 from rebk_dask.planning.planner import Decisions, Planner
 from rebk_dask.result import Plan, Progress, Result, Status
 from rebk_dask.result.archive import saved
+from rebk_dask.solving.reuse import keepsake
 
 _LONGEST_HISTORY = 2000
+_CLEARLY = 2  # estimates swing within a cycle, so an earlier iterate must be this much better
 _QUICK_SECONDS = 1.0  # a cancelled solve still gets its final check if a pass takes less
 
 
@@ -39,9 +41,7 @@ class Driver:
         self.status: Status | None = None  # once it has ended
         self.interrupted = False
         self._started, self._passes_before = started - state.elapsed, state.passes
-        self._deadline = started + (
-            inf if self.options.time_limit is None else self.options.time_limit
-        )
+        self._deadline = planner.deadline
         self.max_passes = self.options.max_passes or state.passes + state.stage.default_passes(
             self.system
         )
@@ -176,6 +176,10 @@ class Driver:
         working, system, stage = self.working, self.system, self.state.stage
         x = stage.current()
         estimate = stage.estimate if status.converged else stage.unfinished_estimate()
+        best = None if status.converged or check is None else stage.best()
+        affordable = self.passes + system.check_passes <= self.max_passes
+        if best is not None and best[1] < estimate / _CLEARLY and affordable:
+            (x, estimate), check = best, system.check(best[0])
         if system.atol is not None and system.reference is not None:
             estimate = system.error(x) / (norm(system.reference) or 1.0)  # type: ignore[operator]
         elif estimate:  # the answer is rounded to its own precision
@@ -205,4 +209,5 @@ class Driver:
             elapsed=time.perf_counter() - self._started,
             history=tuple(history),
             plan=self.plan,
+            _keepsake=keepsake(working, self.options.rcond, stage, x, check),
         )

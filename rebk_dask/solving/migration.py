@@ -17,7 +17,7 @@ from rebk_dask.metrics.factor import Factor
 from rebk_dask.metrics.qr import StreamedQR
 from rebk_dask.metrics.sketch import Sketch
 from rebk_dask.numeric import ratio
-from rebk_dask.planning.planner import Decisions
+from rebk_dask.planning.planner import Decisions, Tenure
 from rebk_dask.result.archive import build
 
 Entry = dict[str, Any]
@@ -48,7 +48,7 @@ def _one_block(**old: Any) -> OneBlock:
     if old["probe_progress"]:
         probe.lengths, probe.gradients = np.array(old["probe_progress"]).T.tolist()
     stage = OneBlock(
-        **{item.name: old[item.name] for item in fields(Stage) if item.name != "rung"},
+        **{item.name: old[item.name] for item in fields(Stage) if item.name in old},
         **{name: old[name] for name in ("wide", "sample_first", "residual")},
         rung=rung,
         started_in_range=old["keeps_range"],
@@ -67,7 +67,7 @@ def _state(stage: Stage, decisions: Entry, **rest: Any) -> Any:
     tried = [*tried, stage.rung] if stage.rung else []
     promised = _SKETCH_PASSES * isinstance(stage.rung, Sketch)
     began, to_beat = decisions["stage_began"], decisions["to_beat"]
-    made = Decisions(decisions["reasons"], tried, began, promised, to_beat)
+    made = Decisions(decisions["reasons"], tried, Tenure(began, promised, to_beat))
     return build("state", {"stage": stage, "decisions": made, **rest})
 
 

@@ -25,6 +25,7 @@ from rebk_dask.result import Plan, Result, Status
 from rebk_dask.solving.checkpoint import Checkpoint
 from rebk_dask.solving.loop import Driver, State
 from rebk_dask.solving.opening import Session
+from rebk_dask.solving.reuse import reused
 from rebk_dask.solving.signals import Interrupts, interrupt_with
 
 
@@ -53,11 +54,16 @@ def run_with(
         session = Session.open(A, b, options, cleanup, interrupts.stop)
         problem = Problem.of(session.found, session.b, options)
         try:
-            planner = _planner(session, problem, options)
+            planner = _planner(session, problem, options, started)
             state = checkpoint.resume(planner, bool(session.staged)) if checkpoint else None
+            made = (
+                None
+                if options.reuse is None
+                else reused(options.reuse, planner.working, options.rcond)
+            )
         except Stopped:
             return _never_began(session, problem, options, started)
-        driver = Driver(planner, state or State(planner.first(), planner.decisions), started)
+        driver = Driver(planner, state or State(planner.first(made), planner.decisions), started)
         interrupts.deferring = True
         with watchers.attached(driver, session.client) as watching:
             result = driver.run([*observers, *watching, *([checkpoint] if checkpoint else [])])
@@ -68,10 +74,10 @@ def run_with(
         return replace(result, column_names=problem.column_names)
 
 
-def _planner(session: Session, problem: Problem, options: Options) -> Planner:
+def _planner(session: Session, problem: Problem, options: Options, started: float) -> Planner:
     weighted = problem.weights is not None
     A, memory = session.operator(problem.b.shape[1], problem.dtype.itemsize, weighted)
-    planner = Planner(Formulation.of(A, problem, options), options, memory)
+    planner = Planner(Formulation.of(A, problem, options, memory.spare), options, memory, started)
     if session.staged:
         A.runner.fetched += A.matrix.nbytes
         planner.decisions.reasons.append(session.staged)

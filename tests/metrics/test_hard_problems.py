@@ -233,7 +233,8 @@ def test_block_factors_serve_where_the_whole_factor_does_not_fit():
     assert result.plan.metric == "block factor"
 
 
-def test_one_diagonal_block_takes_over_when_nothing_else_fits():
+@pytest.mark.parametrize("route", ["diagonal"], indirect=True)
+def test_one_diagonal_block_takes_over_when_nothing_else_fits(route):
     n = 1500
     A = sparse.diags_array([np.ones(n), -np.ones(n)], offsets=[0, -1], shape=(n + 1, n))
     b = np.random.default_rng(0).standard_normal(n + 1)

@@ -75,8 +75,16 @@ class Panel:
             product[columns] += multiply(tile.T, u[rows])
         return product.conj()
 
+    def some_rows(self, rows: slice) -> list[tuple[slice, Tile]]:
+        """These rows of each tile, with its columns, for a panel that lies within one strip."""
+        return [(columns, rows_of(tile, rows)) for _, columns, tile in self.pieces()]
+
     def dense(self, rows: slice | None = None) -> Array:
         """The panel, or some rows of a panel that lies within one strip, as a NumPy array."""
+        if rows is not None and len(self._tile_columns) == 1 and not self.sparse:
+            tile = self.some_rows(rows)[0][1]
+            if isinstance(tile, np.ndarray):  # a view will do
+                return tile.astype(self.dtype, copy=False)
         whole = np.empty(
             (self.shape[0] if rows is None else count(rows), self.shape[1]), self.dtype
         )

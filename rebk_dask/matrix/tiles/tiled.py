@@ -63,6 +63,14 @@ class TiledMatrix:
         return int(self.tile_bytes.sum())
 
     @cached_property
+    def entries(self) -> float:
+        """Those that are stored."""
+        source = self.source
+        return float(
+            np.prod(source.shape, dtype=float) if source.nonzeros is None else source.nonzeros.sum()
+        )
+
+    @cached_property
     def waits(self) -> bool:
         """Whether reading means waiting for a disk or a network, so that it pays to overlap it."""
         remote = "://" in (self.source.location or "")

@@ -16,8 +16,8 @@ from rebk_dask.methods.one_block.judge import Judge
 from rebk_dask.methods.one_block.sides import side_of
 from rebk_dask.methods.stopping.probe import Probe
 from rebk_dask.methods.system import Allowance, Stage, System
-from rebk_dask.metrics.interface import Rung
-from rebk_dask.numeric import Array, norms
+from rebk_dask.metrics.interface import Metric, Rung, Unfit
+from rebk_dask.numeric import EPS, Array, norms
 from rebk_dask.result import Status
 from rebk_dask.result.archive import saved
 
@@ -25,6 +25,18 @@ _NULL_MARGIN = 8  # by which a sketch's null vector may miss the rank cut-off
 # The last step is taken without its pass where step lengths agree this closely, the error falls
 # at least this fast, and this margin still leaves it within the tolerance.
 _ALIKE, _FAST, _BLIND_MARGIN = 0.05, 0.4, 1.1
+_NEGLIGIBLE_TILT = 0.1  # of the tolerance
+_LEVELLING = 1e-4  # the share of a tilt's error that is left by a metric of full accuracy
+
+
+def judge_of(system: System, wide: bool, metric: Metric) -> Judge:
+    probe = None
+    if metric.smallest is None:
+        probe = Probe.start(system, metric.scale)
+        probe.e = probe.e - metric.null_part(probe.e)  # it looks for what the metric has missed
+    # Damping bounds the singular values only on the side that it was added to.
+    damp = system.A.matrix.damp * (system.A.matrix.damp_axis == wide)
+    return Judge(wide, metric, probe, damp=damp * (damp > system.cutoff * metric.scale.max()))
 
 
 @saved("one block")
@@ -39,10 +51,16 @@ class OneBlock(Stage):
     columns: Array = field(default_factory=lambda: np.arange(0))  # that the next step moves
     residual: Array | None = None  # at the start of the cycle
     squares: Array | None = None  # of its lengths
+    shift: Array | float = 0.0  # for each fresh g, against the metric's tilt
 
     def advance(self, system: System, allowance: Allowance) -> None:
         if self.judge is None:
-            self.judge = self._set_up(system)
+            try:
+                metric, self.x = self.rung.make(system.equations(self.wide), self.x)
+            except Unfit as refusal:
+                self.refusal = str(refusal)
+                return
+            self.judge = judge_of(system, self.wide, metric)
             if self.rung.phase:
                 self.phase, self.iterations = self.rung.phase, self.iterations + 1
                 return
@@ -52,11 +70,6 @@ class OneBlock(Stage):
             self._step(system, self.judge, self.cycle)
         else:
             self._restart(system, self.judge)
-
-    def _set_up(self, system: System) -> Judge:
-        metric, self.x = self.rung.make(system.equations(self.wide), self.x)
-        probe = Probe.start(system, metric.scale) if metric.smallest is None else None
-        return Judge(self.wide, metric, probe)
 
     def _sample(self, system: System, probe: Probe | None) -> None:
         # The sample's steps are unscaled, so they suit the probe only where this chain's are too.
@@ -124,22 +137,59 @@ class OneBlock(Stage):
                 self.status = Status.STALLED  # the metric lost a direction that B has
                 return
         width = k + (judge.probing is not None)
+        if np.any(self.shift):
+            fresh.g[:, :k] += self.shift
         self.cycle = cycle = ConjugateGradients.begin(metric, fresh.g[:, :width])
         errors, done = judge.take_stock(system, fresh, cycle, last_move)
         self._look_ahead(system, judge, cycle)
+        if judge.probing is None and self.best() is None:
+            self.earlier = self.x, self.unfinished_estimate()
         if not conclude:
             return
         stuck = judge.stuck(errors, fresh.lengths[k:width])
         if judge.probing is not None:
             self.status = Status.STALLED if stuck[-1] or not cycle.can_go_on[-1] else None
+        elif (done | stuck).all() and self._level(system, judge, fresh.residual):
+            return
         elif (done | stuck).all():
             self.check = self.check or system.with_gradient(fresh.residual)
             self.status, self.estimate = judge.conclude(system, self.x, self.check, errors)
             self.passes_remaining = 0.0
+            if self.misfit:
+                self.status = Status.STALLED
+                return
             if self.status is Status.STALLED and not stuck.any():  # another cycle may mend it
                 self.status, done[:] = None, False
         if not len(self.columns):
             self.columns = np.flatnonzero(~done)
+
+    def _level(self, system: System, judge: Judge, residual: Array) -> bool:
+        """Where the metric's null space may be too far from B's, measure that and undo it.
+
+        Returns whether that calls for another cycle.
+        """
+        metric, negligible = (
+            judge.metric,
+            _NEGLIGIBLE_TILT * system.tolerances(system.sizes(self.x)),
+        )
+        if not metric.tilt or (judge.tilt_errors(self.x, residual) <= negligible).all():
+            return False
+        x, shift, moved = side_of(self.wide).level(system, metric, self.x, residual)
+        judge.levelled, judge.leak = True, moved
+        if (moved <= negligible).all():
+            return False
+        judge.leak = moved * min(1.0, max(_LEVELLING, EPS * metric.scaled_size**2, metric.tilt))
+        judge.previous = self.cycle = self.check = self.earlier = None
+        self.x, self.shift = x, shift
+        return True
+
+    @property
+    def ready(self) -> bool:
+        return self.judge is not None
+
+    @property
+    def metric(self) -> Metric | None:
+        return None if self.judge is None else self.judge.metric
 
     @property
     def _probe(self) -> Probe | None:
@@ -178,6 +228,8 @@ class OneBlock(Stage):
     def unfinished_estimate(self) -> float:
         if self.keeps_range or self._probe is None or self._probe.full_rank:
             return self.estimate
+        if self._probe.full_rank is False:
+            return max(self.estimate, self._probe.share_of(self.current()))
         # Scaled steps stray into any null space, and only what is left of the probe shows one.
         return max(self.estimate, min([1.0, *self._probe.lengths[-1:]]))
 
@@ -198,7 +250,7 @@ class OneBlock(Stage):
     def reopen(self) -> None:
         self.status, self.columns = None, self.columns[:0]
         if self.judge is not None:
-            self.judge.previous = None
+            self.judge.reopen()
 
     def details(self, system: System) -> dict[str, Any]:
         B, order = system.equations(self.wide).B, -1 if self.wide else 1

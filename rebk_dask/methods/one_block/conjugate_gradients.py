@@ -13,6 +13,7 @@ from rebk_dask.numeric import Array, ratio
 from rebk_dask.result.archive import saved
 
 _DIVERGING = 1e12  # growth of the residual that no condition number explains
+_NEAR_FLOOR, _REBOUND = 300, 4  # the floor is only a guess, and √ρ swings a little anyway
 
 
 @saved("conjugate gradients")
@@ -27,6 +28,7 @@ class ConjugateGradients:
     start: Array  # the first √ρ
     floor: Array  # the √ρ at which rounding takes over
     null_response: Array  # what p and t would be for a unit residual in the null space
+    least: Array | float = np.inf  # √ρ so far
     alphas: list[Array] = field(default_factory=list)
     betas: list[Array] = field(default_factory=list)
 
@@ -44,15 +46,16 @@ class ConjugateGradients:
         # Views where all columns move, since picking some copies them slowly.
         some = slice(None) if len(columns) == len(self.rho) else columns
         alpha = ratio(self.rho[some], curvature)
-        self.t[:, some] += alpha * self.p[:, some]
-        self.h[:, some] -= alpha * metric.reduce(product)
-        z, rho = metric.apply(self.h[:, some])
+        h = self.h[:, some] - alpha * metric.reduce(product)
+        z, rho = metric.apply(h)
         beta = ratio(rho, self.rho[some])
+        self.t[:, some] += alpha * self.p[:, some]
         self.p[:, some] *= beta
         self.p[:, some] += z
 
         self.energy[some] += alpha * self.rho[some]
-        self.z[:, some], self.rho[some] = z, rho
+        self.h[:, some], self.z[:, some], self.rho[some] = h, z, rho
+        self.least = np.minimum(self.least, self.lengths)
         along, moved = self.null_response[:, columns]
         self.null_response[:, columns] = 1 + beta * along, moved + alpha * along
         self.floor[columns[alpha == 0]] = np.inf
@@ -70,6 +73,11 @@ class ConjugateGradients:
     def can_go_on(self) -> Array:
         """The columns that are neither at their floor nor diverging."""
         return (self.lengths > self.floor) & (self.lengths < _DIVERGING * self.start)
+
+    @property
+    def rebounding(self) -> Array:
+        """The columns that came near their floor and rise again, as they do in a null space."""
+        return (self.least < _NEAR_FLOOR * self.floor) & (self.lengths > _REBOUND * self.least)
 
     @property
     def leak(self) -> Array:

@@ -31,6 +31,9 @@ class Judge:
     floor: Array | float = 0.0  # the error that rounding alone would cause
     leak: Array | float = 0.0  # how far rounding may have moved x along a null space
     progress: list[float] = field(default_factory=list)  # of the error over its tolerance
+    damp: float = 0.0  # no singular value is smaller, which bounds the error without a probe
+    bounded: bool = False  # that bound met the tolerance first, so the probe was dropped
+    levelled: bool = False  # the metric's tilt has been undone
 
     @property
     def probing(self) -> Probe | None:
@@ -49,7 +52,25 @@ class Judge:
 
     def errors(self, cycle: ConjugateGradients, k: int) -> Array:
         z, lengths = cycle.z[:, :k], cycle.lengths[:k]
-        return side_of(self.wide).errors(self.metric, z, lengths, self.smallest)
+        errors = side_of(self.wide).errors(self.metric, z, lengths, self.smallest)
+        bound = self._bound(cycle, k)
+        return bound if self.bounded else np.minimum(errors, bound)
+
+    def _bound(self, cycle: ConjugateGradients, k: int) -> Array:
+        gradients = self.metric.gradient_norms(cycle.h[:, :k]) if self.damp else None
+        if gradients is None or self.metric.tilt:
+            return np.full(k, np.inf)
+        with np.errstate(over="ignore"):
+            return side_of(self.wide).damped_errors(gradients, self.damp)
+
+    def reopen(self) -> None:
+        self.previous = None
+        if self.bounded and self.probe is not None:
+            self.bounded, self.probe.full_rank = False, None
+
+    def tilt_errors(self, x: Array, residual: Array) -> Array:
+        errors = side_of(self.wide).tilt_error(self.metric, x, norms(residual))
+        return errors * (not self.levelled)
 
     def count_leak(self, cycle: ConjugateGradients, k: int) -> None:
         self.leak = self.leak + side_of(self.wide).leak(self.metric, cycle)[:k]
@@ -64,8 +85,16 @@ class Judge:
         k, side, going = x.shape[1], side_of(self.wide), cycle.can_go_on
         sizes, errors = side.sizes(system, x, cycle), self.errors(cycle, k)
         wanted = np.maximum(_AIM * system.tolerances(sizes), self.floor / 2)
-        if self.may_drift and not self.wide:
-            going[:k] &= side.leak(self.metric, cycle)[:k] <= _HARMLESS_LEAK * sizes
+        near = self.probing is not None and (errors <= wanted).all()
+        if near and self.probe and (self._bound(cycle, k) <= wanted).all():
+            self.bounded = self.probe.full_rank = True
+            errors = self.errors(cycle, k)
+        if self.may_drift and not self.wide and not self.damp:
+            # x is at its best once steps add more along a null space than is left of the error.
+            harmless = np.minimum(_HARMLESS_LEAK * sizes, np.maximum(errors, wanted / _LEAST_GAIN))
+            going[:k] &= side.leak(self.metric, cycle)[:k] <= harmless
+        if self.may_drift and not self.damp:
+            going &= ~cycle.rebounding
         going[k:] &= self.probing is not None
         if not going[k:].any():  # while the probe runs, the other columns ride along for nothing
             refining = 0 < len(cycle.alphas) < len(self.progress) - 1
@@ -88,6 +117,8 @@ class Judge:
         x, metric, k = fresh.x, self.metric, fresh.x.shape[1]
         long, outside = system.A.shape[self.wide], norms(fresh.residual)
         noise = metric.sum_noise(long, generous=self.may_drift) * fresh.lengths[: len(cycle.rho)]
+        if self.probe is not None and self.probe.full_rank is False:
+            noise *= system.precision / EPS  # the null space is only as clean as the data
         # Only the part of the residual that no x could remove makes the problem sensitive.
         if self.wide:
             noise[:k] += EPS * metric.size / np.sqrt(len(metric.scale)) * outside
@@ -117,8 +148,9 @@ class Judge:
     ) -> tuple[Status, float]:
         metric, residuals = self.metric, norms(check.residual)
         sensitivity = metric.sensitivity(x, residuals, self.smallest, self.wide)
-        if self.may_drift:
+        if self.may_drift or self.levelled:
             errors = np.maximum(errors, self.leak)  # no residual shows this part
+        errors = np.maximum(errors, self.tilt_errors(x, check.residual))
         slack = 1 if self.probe is not None else _TYPICAL_TO_WORST * np.sqrt(metric.rank)
         trusted = verdict.is_explained(system, x, errors, slack * sensitivity)
         errors = np.maximum(errors, np.maximum(self.floor, sensitivity * metric.dropped))

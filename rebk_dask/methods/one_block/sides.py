@@ -51,6 +51,21 @@ class Tall:
         """How far rounding may have moved x along a null space in this cycle."""
         return cycle.leak * metric.size / np.sqrt(metric.rank)
 
+    def tilt_error(self, metric: Metric, x: Array, residuals: Array) -> Array:
+        return metric.tilt * norms(x)
+
+    def level(
+        self, system: System, metric: Metric, x: Array, residual: Array
+    ) -> tuple[Array, Array | float, Array]:
+        """Undo the metric's tilt, in one pass. Returns x, a shift for g, and how far x moves."""
+        # This is the x-chain: BᴴB times anything is in the range, to rounding.
+        gained = x - system.x0
+        move = metric.null_part(system.A.normal("null-space", metric.solve(gained))[0] - gained)
+        return x + move, 0.0, norms(move)
+
+    def damped_errors(self, gradients: Array, damp: float) -> Array:
+        return gradients / damp / damp
+
     def running_norms(self, squares: Array, energy: Array, g: Array | None) -> tuple:
         # The subtraction loses what lies below the rounding of the first square.
         return np.sqrt(np.maximum(squares - energy, EPS * squares)), g
@@ -90,6 +105,19 @@ class Wide:
     def leak(self, metric: Metric, cycle: ConjugateGradients) -> Array:
         """B t is rounded at the size of its terms, however much they cancel."""
         return EPS * norms(metric.scale[:, None] * cycle.t)
+
+    def tilt_error(self, metric: Metric, x: Array, residuals: Array) -> Array:
+        return metric.tilt * metric.size * residuals
+
+    def level(
+        self, system: System, metric: Metric, x: Array, residual: Array
+    ) -> tuple[Array, Array | float, Array]:
+        # What the metric takes for the inconsistent part of b has a little in the range.
+        shift = metric.solve(system.A.H.normal("null-space", metric.null_part(residual))[0])
+        return x, shift, np.sqrt(metric.apply(metric.reduce(shift))[1])
+
+    def damped_errors(self, gradients: Array, damp: float) -> Array:
+        return gradients / (2 * damp)
 
     def running_norms(self, squares: Array, energy: Array, g: Array | None) -> tuple:
         return g, None

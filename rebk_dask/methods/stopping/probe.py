@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from rebk_dask.execution import order
 from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients
 from rebk_dask.methods.stopping.forecast import steps_to_reach
 from rebk_dask.methods.system import System
-from rebk_dask.numeric import EPS, Array, norm, ratio
+from rebk_dask.numeric import EPS, Array, norm, norms, ratio
 from rebk_dask.result.archive import saved
 
 #: A probe this short has been resolved in every direction. It started as standard normal, so a
@@ -53,6 +55,16 @@ class Probe:
         # A Ritz value costs in proportion to the steps, so it is found ever less often.
         if not self.open or not cycle.can_go_on[-1] or steps % (1 + steps // 20) == 0:
             self.smallest = min(self.smallest, cycle.smallest_ritz_value(-1))
+        # ‖Be‖² ≤ ρ/λ. Going on beyond the cut-off would resolve what is to count as zero.
+        residual = cycle.lengths[-1] / np.sqrt(max(self.smallest, EPS**2))
+        gained = cycle.lengths[-1] < _RESOLVED * cycle.start[-1]
+        if gained and residual <= system.cutoff / 8 * self.lengths[-1]:
+            cycle.floor[-1] = cycle.lengths[-1]
+
+    def share_of(self, x: Array) -> float:
+        """About how much of x lies in the null space, once e is a random vector of that."""
+        cosines = ratio(np.abs(self.e.conj().T @ x)[0], norm(self.e) * norms(x))
+        return float(cosines.max() * max(1.0, self.length(self.e)))
 
     def passes_to_settle(self) -> float:
         if len(self.lengths) < 3:

@@ -21,16 +21,18 @@ _FIRST_PASSES = 8  # that the diagonal metric gets, for its forecast to mean som
 
 @saved("block factors")
 class BlockFactors(SweepRung):
-    name, last_resort = "block factor", True
+    name, last_resort, on_trial, patience = "block factor", True, True, 15
 
     @classmethod
     def offers(cls, situation: Situation) -> Iterator[Offer]:
         equations, costs, width = situation.equations, situation.costs, situation.blocks.largest
         B, count = equations.B, len(situation.blocks)
         possible = min(count, width, situation.depth) > 1 and not equations.wide
+        # A sparse matrix has far cheaper rungs, and chunks that say little of its blocks.
+        suits = not B.matrix.source.sparse or any(rung.sweeps for rung in situation.tried)
         due = situation.spent > _FIRST_PASSES and not situation.null_space
-        if possible and due and cls() not in situation.tried:
-            flops = 2.0 * costs.entries * width + 20.0 * B.shape[1] * width**2
+        if possible and due and suits and not situation.tried[-1].exact:
+            flops = 2.0 * B.matrix.entries * width + 20.0 * B.shape[1] * width**2
             factors = 3 * (B.shape[1] + 4 * width) * width * equations.x0.itemsize
             yield Offer(
                 cls(),

@@ -1,0 +1,186 @@
+"""Passes that sum G = BᴴB over strips: sparse, dense, or only its product with a test matrix."""
+
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import pairwise
+from operator import add
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_blas_funcs
+
+from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.kernels import dense_rows, panels, widened
+from rebk_dask.execution.operator import Operator
+from rebk_dask.matrix.tiles.panel import Panel, multiply
+from rebk_dask.matrix.tiles.sources import csr_rows, nbytes_of
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
+
+_SMALL_SIDE = 1024  # up to here each thread has a G of its own; beyond, BLAS's threads share one
+_SPARSE_FLOPS = 400  # dense flops that take as long as one product of sparse entries
+
+
+@dataclass
+class Sums:
+    """G, and Bᴴb. A sparse G leaves out the dense rows, and is None if it grew too large."""
+
+    G: Any
+    rhs: Array
+    dense_rows: list[Tile] = field(default_factory=list)
+
+
+def _merge(first: Sums, second: Sums) -> Sums:
+    G = None
+    if isinstance(first.G, np.ndarray):
+        G = np.add(first.G, second.G, out=first.G if first.G.flags.writeable else None)
+    elif first.G is not None and second.G is not None:
+        G = first.G + second.G
+    return Sums(G, first.rhs + second.rhs, first.dense_rows + second.dense_rows)
+
+
+def _as_csr(panel: Panel) -> Tile:
+    tiles = [sparse.csr_array(tile, dtype=panel.dtype) for *_, tile in panel.pieces()]
+    return tiles[0] if len(tiles) == 1 else sparse.hstack(tiles, format="csr")
+
+
+def sparse_gram(B: Operator, b: Rows | None, like: Array, longest: int, nbytes: float) -> Sums:
+    """Rows of over ``longest`` entries are dense. ``like`` is shaped as Bᴴb is to be."""
+    (sums,) = B.fold(
+        "gram",
+        _sparse_gram,
+        like[:0],
+        longest,
+        nbytes,
+        v=b,
+        merge=_merge,
+        flops=_SPARSE_FLOPS * B.matrix.entries**2 / B.shape[0],
+    )
+    return sums
+
+
+def _sparse_gram(
+    total: Sums | None,
+    matrix: TiledMatrix,
+    strips: range,
+    b: Rows | None,
+    like: Array,
+    longest: int,
+    nbytes: float,
+) -> Sums:
+    n, dtype = matrix.shape[1], double(matrix.dtype)
+    total = total or Sums(sparse.csr_array((n, n), dtype=dtype), np.zeros((n, 1), like.dtype))
+    if total.G is None:
+        return total
+    # Parts of like size are added, so that no entry is copied more than a few times.
+    parts, rhs, dense = [total.G], total.rhs, list(total.dense_rows)
+    for panel, rows in panels(matrix, strips, hold=False):
+        strip = _as_csr(panel)
+        if b is not None:
+            rhs = rhs + multiply(adjoint(strip), widened(b, rows, like))
+        counts = np.diff(strip.indptr)
+        if counts.max() > longest:
+            dense.append(strip[counts > longest])
+            strip, counts = strip[counts <= longest], counts[counts <= longest]
+        for run in _runs(counts, nbytes / (dtype.itemsize + 4) / 2):
+            piece = csr_rows(strip, run)
+            parts.append(adjoint(piece).tocsr() @ piece)
+            while len(parts) > 1 and parts[-2].nnz < 2 * parts[-1].nnz:
+                last = parts.pop()
+                parts[-1] = parts[-1] + last if parts[-1].nnz else last
+            if nbytes_of(parts[0]) + sum(map(nbytes_of, dense)) > nbytes:
+                return Sums(None, rhs)
+    return Sums(reduce(add, parts[::-1]), rhs, dense)
+
+
+def _runs(counts: Array, products: float) -> list[slice]:
+    """Runs of rows with about this many products at most, which bounds the entries they make."""
+    if float(counts.max(initial=0)) ** 2 * len(counts) <= products:
+        return [slice(0, len(counts))] if len(counts) else []
+    work = np.cumsum(counts.astype(float) ** 2)
+    ends = np.searchsorted(work, np.arange(0, work[-1], max(products, 1.0))[1:])
+    return [slice(*pair) for pair in pairwise(np.unique([0, *ends, len(counts)]).tolist())]
+
+
+def copies_of_dense_gram(short: int, threads: int) -> int:
+    return 2 * threads if short <= _SMALL_SIDE else 1
+
+
+def dense_gram(B: Operator, b: Rows | None, like: Array) -> Sums:
+    """Only the upper triangle of G is filled in. It is in Fortran order."""
+    long, short = B.shape
+    shared = short > _SMALL_SIDE
+    return B.fold(
+        "gram",
+        _dense_gram,
+        like[:0],
+        B.blas_threads if shared else 1,
+        v=b,
+        merge=_merge,
+        per_worker=shared,
+        flops=float(long) * short**2,
+    )[0]
+
+
+def _dense_gram(
+    total: Sums | None,
+    matrix: TiledMatrix,
+    strips: range,
+    b: Rows | None,
+    like: Array,
+    threads: int | None,
+) -> Sums:
+    n, dtype = matrix.shape[1], double(matrix.dtype)
+    total = total or Sums(np.zeros((n, n), dtype, order="F"), np.zeros((n, 1), like.dtype))
+    G, rhs = np.require(total.G, requirements=["F", "W"]), total.rhs
+    with blas_threads(threads):
+        for block, rows in dense_rows(matrix, strips, n):
+            w = None if b is None else widened(b, rows, like)
+            if n <= _SMALL_SIDE:
+                G += (block.T @ block.conj()).T
+                rhs = rhs if w is None else rhs + multiply(adjoint(block), w)
+                continue
+            (update,) = get_blas_funcs(("herk" if dtype.kind == "c" else "syrk",), (G,))
+            update(1.0, adjoint(block), 1.0, G, overwrite_c=True)
+            # Not NumPy's BLAS, whose idle threads would spin against SciPy's.
+            rhs = rhs if w is None else rhs + np.einsum("ij,ik", block.conj(), w)
+    return Sums(G, rhs)
+
+
+def gram_times(B: Operator, test: Tile) -> Array:
+    """G times a sparse matrix, at half the arithmetic that a dense one would take."""
+    flops = 2.0 * B.matrix.entries * test.shape[1]
+    return B.fold("low-rank", _gram_times, test, merge=_add, flops=flops)[0]
+
+
+def _add(first: Array, second: Array) -> Array:
+    return np.add(first, second, out=first if first.flags.writeable else None)
+
+
+def _gram_times(
+    total: Array | None, matrix: TiledMatrix, strips: range, v: None, test: Tile
+) -> Array:
+    total = np.zeros(test.shape, double(matrix.dtype)) if total is None else total
+    total = np.require(total, requirements=["C", "W"])
+    height = max(256, test.shape[0] // 8)
+    for panel, _ in panels(matrix, strips, hold=True):
+        for start in range(0, panel.shape[0], height):  # so that temporaries stay small beside it
+            pieces = panel.some_rows(slice(start, min(start + height, panel.shape[0])))
+            w = reduce(add, (_thin_product(tile, test[columns]) for columns, tile in pieces))
+            for columns, tile in pieces:
+                if sparse.issparse(tile):
+                    used = np.unique(tile.tocoo().col)
+                    total[columns.start + used] += adjoint(tile[:, used]) @ w
+                    continue
+                for first in range(0, tile.shape[1], height):
+                    part = tile[:, first : first + height]
+                    total[columns.start + first :][: part.shape[1]] += adjoint(part) @ w
+    return total
+
+
+def _thin_product(tile: Tile, test: Tile) -> Array:
+    if sparse.issparse(tile):
+        return (tile @ test).toarray()
+    # SciPy transposes the dense side, which is quick only while that stays in cache.
+    return np.vstack([tile[start : start + 32] @ test for start in range(0, len(tile), 32)])

@@ -1,0 +1,73 @@
+"""Cholesky of the dense G = BᴴB: half of QR's arithmetic, for a scaled κ up to about 1e6."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from rebk_dask.execution import grams
+from rebk_dask.execution.waiting import stoppable
+from rebk_dask.metrics.factor import one_block_of
+from rebk_dask.metrics.gram import metric
+from rebk_dask.metrics.gram.inverses import DenseTriangle
+from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation, Unfit
+from rebk_dask.numeric import Array
+from rebk_dask.result.archive import saved
+
+_LEAST_PIVOT = 1e-12  # of the scaled G; rounding leaves a dependent column less than this
+_RANK_GAP = 1e3  # by which the last pivot must clear that, or the spectrum just runs on below it
+_SYRK_GAIN = 1.5  # over the rate of QR's arithmetic
+_WORKSPACE = 1.15
+
+
+@saved("dense gram")
+@dataclass(frozen=True)
+class DenseGram(Rung):
+    name, phase, exact, patience = "dense Gram", "factor", True, 10
+
+    @classmethod
+    def offers(cls, situation: Situation) -> Iterator[Offer]:
+        equations, costs = situation.equations, situation.costs
+        B, (long, short) = equations.B, map(float, equations.B.shape)
+        if B.holds_strips and metric.in_range(equations.scale):
+            square = short**2 * equations.x0.itemsize
+            copies = grams.copies_of_dense_gram(B.shape[1], situation.threads)
+            flops = long * short**2 / _SYRK_GAIN + short**3 / 3
+            yield Offer(
+                cls(),
+                equations.wide,
+                f"{one_block_of(equations)}, factored by Cholesky of their Gram matrix.",
+                metric.PASSES,
+                set_up=metric.OVERHEAD_SECONDS + costs.arithmetic(flops),
+                step=costs.reading(square),
+                # Workers send their sums to one of them, and that one to the client.
+                nbytes=_WORKSPACE * square * (copies + 2 * B.runner.distributed),
+            )
+
+    def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
+        B, scale = equations.B, equations.scale
+        sums = grams.dense_gram(B, None if equations.wide else equations.b, equations.x0)
+        g = sums.rhs
+        if not equations.wide and x.any():
+            g = B.normal("residual", -x, equations.b)[0]
+        least = max(_LEAST_PIVOT, 16 * equations.cutoff**2)
+        triangle = stoppable(B.runner.stop, lambda _: _factor(sums.G, scale, least), None)
+        if 3 * triangle.held * scale.nbytes > equations.spare - triangle.R.nbytes:
+            raise Unfit("its null space would not fit")
+        nominees = stoppable(B.runner.stop, lambda _: triangle.null_vectors(scale > 0), None)
+        return metric.finish(equations, triangle, nominees, x, g, lift=False)
+
+
+def _factor(G: Array, scale: Array, least: float) -> DenseTriangle:
+    """In place, with the largest pivot first."""
+    G, scale = np.require(G, requirements=["F", "W"]), np.where(scale > 0, scale, 1)
+    G /= scale
+    G /= scale[:, None]
+    (pstrf,) = get_lapack_funcs(("pstrf",), (G,))
+    R, order, rank, _ = pstrf(G, least, overwrite_a=True)
+    if rank < len(R) and abs(R[rank - 1, rank - 1]) ** 2 < _RANK_GAP * least:
+        raise Unfit("A is too close to singular")
+    R[rank:, rank:] = 0
+    np.fill_diagonal(R[rank:, rank:], 1)
+    return DenseTriangle(R, order - 1, scale, len(R) - rank)

@@ -1,0 +1,206 @@
+"""Inverses of G on the columns that a factorisation did not hold back as dependent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from rebk_dask.metrics.interface import Unfit
+from rebk_dask.numeric import Array, Tile, adjoint, inner, norm
+from rebk_dask.result.archive import saved
+
+_NEGLIGIBLE = 1e-13  # of a null vector's largest scaled entry: noise, which would fill it in
+_MOST_INNER_STEPS = 1000
+
+
+class Inverse:
+    dtype: np.dtype
+
+    def column(self, g: Array, tolerance: float) -> Array:
+        raise NotImplementedError
+
+    def solve(self, g: Array, tolerance: float) -> Array:
+        """G⁻¹ g, to a relative ``tolerance`` at least."""
+        return by_columns(lambda column: self.column(column, tolerance), g, self.dtype)
+
+    def shortfall(self, tolerance: float) -> float:
+        """The relative error of such a solve, measured in G."""
+        return 0.0
+
+    def traces(self, draws: Array) -> Array:
+        """⟨r, G⁻¹ r⟩ for each column, roughly."""
+        return inner(draws, self.solve(draws, 1.0))
+
+
+def by_columns(solve: Callable[[Array], Array], g: Array, dtype: np.dtype) -> Array:
+    if g.dtype.kind == "c" and dtype.kind != "c":
+        return by_columns(solve, g.real, dtype) + 1j * by_columns(solve, g.imag, dtype)
+    solved = np.empty(g.shape, dtype, order="F")
+    for k in range(g.shape[1]):
+        solved[:, k] = solve(np.ascontiguousarray(g[:, k], dtype))
+    return solved
+
+
+@saved("dense triangle")
+@dataclass(frozen=True, eq=False)
+class DenseTriangle(Inverse):
+    """RᴴR is G on the columns ``order``, scaled by ``scale``. Its last ``held`` rows are I's."""
+
+    R: Array
+    order: Array
+    scale: Array
+    held: int
+
+    @property
+    def dtype(self) -> np.dtype:  # type: ignore[override]
+        return self.R.dtype
+
+    def _back(self, y: Array) -> Array:
+        x = np.empty_like(y)
+        x[self.order] = linalg.solve_triangular(self.R, y, check_finite=False)
+        return x / self.scale[:, None]
+
+    def solve(self, g: Array, tolerance: float) -> Array:
+        if g.dtype.kind == "c" and self.dtype.kind != "c":
+            return self.solve(g.real, tolerance) + 1j * self.solve(g.imag, tolerance)
+        y = (g / self.scale[:, None])[self.order]
+        y = linalg.solve_triangular(self.R, y, trans="C", check_finite=False)
+        y[len(y) - self.held :] = 0
+        return self._back(y)
+
+    def null_vectors(self, live: Array) -> Array:
+        (places,) = np.nonzero(live[self.order] & (np.arange(len(live)) >= len(live) - self.held))
+        units = np.zeros((len(live), len(places)), self.dtype)
+        units[places, np.arange(len(places))] = 1
+        N = self._back(units)
+        scaled = np.abs(N) * self.scale[:, None]
+        N[scaled < _NEGLIGIBLE * scaled.max(axis=0, initial=0)] = 0
+        return N
+
+
+@saved("sparse triangle")
+@dataclass(frozen=True, eq=False)
+class SparseTriangle(Inverse):
+    """L Lᴴ ≈ G in the order ``order``, laid out as `compiled.cholesky` says."""
+
+    order: Array
+    panels: Array
+    rows: Array
+    L: Array
+    held: Array  # positions
+
+    @property
+    def dtype(self) -> np.dtype:  # type: ignore[override]
+        return self.L.dtype
+
+    @cached_property
+    def position(self) -> Array:
+        position = np.empty_like(self.order)
+        position[self.order] = np.arange(len(position))
+        return position
+
+    def _forward(self, g: Array) -> Array:
+        from rebk_dask.compiled import cholesky
+
+        x = g.take(self.order)
+        cholesky.forward(self.panels, self.rows, self.L, x)
+        x[self.held] = 0
+        return x
+
+    def column(self, g: Array, tolerance: float) -> Array:
+        from rebk_dask.compiled import cholesky
+
+        x = self._forward(g)
+        cholesky.backward(self.panels, self.rows, self.L, x)
+        return x.take(self.position)
+
+    def traces(self, draws: Array) -> Array:
+        half = by_columns(self._forward, draws, self.dtype)
+        return inner(half, half)
+
+    def null_vectors(self, scale: Array, most_entries: float, halt: Array) -> Tile:
+        """One for each held column. It lives on that column's subtree of the elimination tree, so
+        one solve finds all those that lie equally deep."""
+        from rebk_dask.compiled import cholesky
+
+        n, scale = len(scale), scale[self.order]
+        held = self.held[scale[self.held] > 0]
+        first, width, start, stop, _ = self.panels.T
+        parent, below = np.arange(1, n + 1), self.rows[np.minimum(start + width, stop - 1)]
+        parent[first + width - 1] = np.where(start + width < stop, below.astype(np.int64), -1)
+        depth = np.zeros(n, np.int64)
+        depth[held] = 1
+        cholesky.inherit(parent, depth)
+        parts: list[Any] = [(np.empty(0, self.dtype), held[:0], held[:0])]
+        for level in range(1, depth.max() + 1):
+            (numbers,) = np.nonzero(depth[held] == level)
+            owner, x = np.zeros(n, np.int64), np.zeros(n, self.dtype)
+            owner[held[numbers]], x[held[numbers]] = numbers, 1 / scale[held[numbers]]
+            cholesky.inherit(parent, owner)
+            cholesky.backward(self.panels, self.rows, self.L, x)
+            (places,) = np.nonzero(np.abs(x) * scale > _NEGLIGIBLE)
+            parts.append((x[places], self.order[places], owner[places]))
+            most_entries -= len(places)
+            if most_entries < 0 or halt[0]:
+                raise Unfit("its null space would not fit")
+        values, *where = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csc_array((values, where), shape=(n, len(held)))
+
+
+@saved("inner iteration")
+@dataclass(frozen=True, eq=False)
+class InnerIteration(Inverse):
+    """Conjugate gradients on G + UᴴU in memory, for a triangle that is only close to it.
+
+    These steps read nothing of B, so a store still takes only a few passes.
+    """
+
+    triangle: SparseTriangle
+    G: Tile
+    U: Tile  # the dense rows
+    smallest: float  # of the eigenvalues of the preconditioned matrix
+
+    @property
+    def dtype(self) -> np.dtype:  # type: ignore[override]
+        return self.triangle.dtype
+
+    def times(self, p: Array) -> Array:
+        return self.G @ p + adjoint(self.U) @ (self.U @ p) if self.U.nnz else self.G @ p
+
+    def shortfall(self, tolerance: float) -> float:
+        return tolerance
+
+    def traces(self, draws: Array) -> Array:
+        return self.triangle.traces(draws)
+
+    def column(self, g: Array, tolerance: float) -> Array:
+        return self.iterate(g, tolerance)[0]
+
+    def iterate(
+        self, g: Array, tolerance: float, halt: Any = (False,)
+    ) -> tuple[Array, list[tuple[float, float]]]:
+        """The solution, and the α and β of each step."""
+        t, g, energy = np.zeros_like(g), g.copy(), 0.0
+        steps: list[tuple[Any, Any]] = []
+        p = self.triangle.column(g, 0)
+        rho = np.vdot(g, p).real
+        while rho > 0 and len(steps) < _MOST_INNER_STEPS and not halt[0]:
+            product = self.times(p)
+            if not (curvature := np.vdot(p, product).real) > 0:
+                break
+            alpha = rho / curvature
+            t += alpha * p
+            g -= alpha * product
+            z = self.triangle.column(g, 0)
+            energy, last, rho = energy + alpha * rho, rho, np.vdot(g, z).real
+            steps.append((alpha, rho / last))
+            if rho <= tolerance**2 * self.smallest * energy and norm(z) <= tolerance * norm(t):
+                break
+            p *= rho / last
+            p += z
+        if len(steps) == _MOST_INNER_STEPS and tolerance and rho > 1e-4 * self.smallest * energy:
+            raise Unfit("it proved too rough")
+        return t, steps

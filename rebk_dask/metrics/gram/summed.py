@@ -1,0 +1,78 @@
+"""The sparse G of a solve. It is summed once, whichever rungs then try to factor it."""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.execution import grams
+from rebk_dask.matrix.tiles.sources import nbytes_of
+from rebk_dask.metrics.gram.metric import in_range
+from rebk_dask.metrics.interface import Equations, Situation, Unfit
+from rebk_dask.numeric import Array, Tile, adjoint
+
+_SHORTEST_DENSE_ROW = 100
+_SUM_SECONDS = 12e-9  # for each product of two entries
+_SHARE = 0.25  # of the spare memory for G, since a sum of two takes as much again
+_NODE_BYTES = 200  # the tables of a factorisation, for each column
+
+
+@dataclass(frozen=True, eq=False)
+class SparseGram:
+    G: Tile
+    U: Tile  # the dense rows, which are not in G
+    rhs: Array
+
+    @property
+    def nbytes(self) -> int:
+        return nbytes_of(self.G) + nbytes_of(self.U)
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        return self.G.data, self.G.indices, self.G.indptr
+
+    def gradient(self, equations: Equations, y: Array) -> Array:
+        if equations.wide or not y.any():
+            return self.rhs
+        return self.rhs - self.G @ y - adjoint(self.U) @ (self.U @ y)
+
+
+def row_length(equations: Equations) -> float:
+    """The mean number of entries, in the rows that damping did not add."""
+    matrix = equations.B.matrix
+    return matrix.entries / matrix.source.shape[equations.wide]
+
+
+def price(situation: Situation) -> tuple[float, float, float] | None:
+    """Seconds to sum G, a guess at its entries, and the least bytes. None if it is ruled out."""
+    equations = situation.equations
+    matrix, n, known = equations.B.matrix, len(equations.scale), equations.notes
+    if not matrix.source.sparse or not in_range(equations.scale) or known.get("G", True) is None:
+        return None
+    if "G" in known:
+        return 0.0, known["G"].G.nnz, _NODE_BYTES * n
+    products = matrix.entries * row_length(equations)
+    # Short rows tend to repeat their pairs of columns.
+    return _SUM_SECONDS * (products + matrix.entries), min(products / 2, n * n), _NODE_BYTES * n
+
+
+def summed(equations: Equations) -> SparseGram:
+    B, known = equations.B, equations.notes
+    if "G" not in known:
+        # A row of c entries adds c² to G. One that adds more than A has is cheaper as a step.
+        longest = int(max(_SHORTEST_DENSE_ROW, sqrt(B.matrix.entries), 10 * row_length(equations)))
+        b, room = None if equations.wide else equations.b, _SHARE * equations.spare
+        sums = grams.sparse_gram(B, b, equations.x0, longest, room)
+        known["G"] = None
+        if sums.G is not None and nbytes_of(sums.G) <= room and sums.G.nnz < 2**29:
+            G, rows = sums.G, [sparse.csr_array((0, B.shape[1])), *sums.dense_rows]
+            if G.dtype.kind == "c":  # the kernels need a symmetric pattern, however it was rounded
+                G = sparse.csr_array((G + adjoint(G)) / 2)
+            G.indices, G.indptr = (
+                part.astype(np.int32, copy=False) for part in (G.indices, G.indptr)
+            )
+            known["G"] = SparseGram(G, sparse.vstack(rows, format="csr"), sums.rhs)
+    if known["G"] is None:
+        raise Unfit("the Gram matrix would not fit")
+    return known["G"]
