@@ -8,6 +8,7 @@ from scipy import sparse
 
 from rebk_dask import numeric
 from rebk_dask.execution.products import COMPILED_BYTES, BothProducts, unsigned
+from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.matrix.norms import Norms, tile_norms
 from rebk_dask.matrix.parallel import one_ahead
 from rebk_dask.matrix.tiles.panel import Panel
@@ -38,6 +39,7 @@ def dense_rows(matrix: TiledMatrix, strips: range, width: int) -> Iterator[tuple
     height = max(16, _DENSE_BYTES // (8 * width))
     for panel, rows in panels(matrix, strips, hold=True):
         for start in range(0, panel.shape[0], height):
+            raise_if_stopped()
             stop = min(start + height, panel.shape[0])
             yield panel.dense(slice(start, stop)), slice(rows.start + start, rows.start + stop)
         del panel

@@ -9,13 +9,18 @@ import dask.threaded
 import numpy as np
 
 from rebk_dask.execution.graph import Graph, Runner, Stopped
+from rebk_dask.execution.waiting import task_stop
 from rebk_dask.matrix.tiles import cache
+
+
+def _start_thread(stop: threading.Event) -> None:
+    np.seterr("ignore")  # diverging iterates overflow, which the method itself reports
+    task_stop.set(stop)
 
 
 class _StoppablePool(ThreadPoolExecutor):
     def __init__(self, threads: int, stop: threading.Event) -> None:
-        # Diverging iterates overflow, which the method itself reports.
-        super().__init__(threads, "rebk", initializer=np.seterr, initargs=("ignore",))
+        super().__init__(threads, "rebk", initializer=_start_thread, initargs=(stop,))
         self._stop = stop
 
     def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
@@ -35,8 +40,12 @@ class LocalRunner(Runner):
         graph = Graph(self)
         keys = [output.key for output in build(graph)]
         if len(graph.tasks) == 1 and not self.stop.is_set():  # scheduling would take longer
-            with np.errstate(all="ignore"):
-                return [task() for task in graph.tasks.values()] * len(keys)
+            token = task_stop.set(self.stop)
+            try:
+                with np.errstate(all="ignore"):
+                    return [task() for task in graph.tasks.values()] * len(keys)
+            finally:
+                task_stop.reset(token)
         return list(dask.threaded.get(graph.tasks, keys, pool=self._pool))
 
     def close(self) -> None:

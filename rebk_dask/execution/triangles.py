@@ -5,10 +5,10 @@ Both scale B's columns first, and can carry the residual b − By along as furth
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import get_lapack_funcs
 
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.kernels import dense_rows, panels, widened
+from rebk_dask.execution.lapack import qr_update
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
@@ -17,7 +17,7 @@ from rebk_dask.numeric import Array, Rows
 
 def streamed_qr(B: Operator, scale: Array, b: Rows | None, y: Array) -> Array:
     """R of [B·diag(scale), b − By], by Householder reflections. Costs one pass."""
-    # One task at a time on each worker: LAPACK holds the GIL, and brings its own threads.
+    # One task at a time on each worker: LAPACK brings its own threads.
     return B.fold(
         "factor",
         _qr,
@@ -31,13 +31,8 @@ def streamed_qr(B: Operator, scale: Array, b: Rows | None, y: Array) -> Array:
     )[0]
 
 
-def _absorb(R: Array, rows: Array, triangular: bool = False) -> Array:
-    (tpqrt,) = get_lapack_funcs(("tpqrt",), (R,))
-    return tpqrt(len(rows) if triangular else 0, min(32, len(R)), R, rows, True, True)[0]
-
-
 def _stack(upper: Array, lower: Array) -> Array:
-    return _absorb(np.array(upper, order="F"), np.array(lower, order="F"), triangular=True)
+    return qr_update(np.array(upper, order="F"), np.array(lower, order="F"), triangular=True)
 
 
 def _qr(
@@ -61,7 +56,7 @@ def _qr(
                 block[:, n:] = widened(b, rows, y) - (
                     np.einsum("ij,jk", dense, y) if y.any() else 0
                 )
-            R = _absorb(np.require(R, requirements=["F", "W"]), block)
+            R = qr_update(R, block)
     return R
 
 

@@ -1,8 +1,12 @@
 """Long work in this process that a cancellation need not wait for."""
 
+import atexit
+import ctypes
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextvars import ContextVar
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +16,17 @@ from rebk_dask.execution.graph import Stopped
 from rebk_dask.numeric import Array
 
 _POLL_SECONDS = 0.05
+_THREAD_NAME = "rebk-factor"
 _Value = TypeVar("_Value")
+
+#: That of the solve whose task this thread runs. A cluster's tasks have none: nothing awaits them.
+task_stop: ContextVar[threading.Event | None] = ContextVar("task_stop", default=None)
+
+
+def raise_if_stopped() -> None:
+    """For a task whose arithmetic on even one strip can take long."""
+    if (stop := task_stop.get()) is not None and stop.is_set():
+        raise Stopped
 
 
 def stoppable(
@@ -32,7 +46,7 @@ def stoppable(
             outcome.set_exception(error)
 
     with blas_threads(threads):
-        threading.Thread(target=run, name="rebk-factor", daemon=True).start()
+        threading.Thread(target=run, name=_THREAD_NAME, daemon=True).start()
         try:
             while not wait([outcome], _POLL_SECONDS).done:
                 if stop.is_set():
@@ -40,3 +54,22 @@ def stoppable(
         finally:
             halt[0] = True
     return outcome.result()
+
+
+@atexit.register
+def _leave_abandoned_work() -> None:
+    """OpenBLAS's destructor hangs if a thread is still inside it, and LAPACK cannot be halted.
+
+    With glibc, Python shuts down as usual, and the process then ends with its own status before
+    the C libraries' destructors run. Elsewhere it has to wait for the work.
+    """
+    threads = [thread for thread in threading.enumerate() if thread.name == _THREAD_NAME]
+    for thread in threads:
+        thread.join(4 * _POLL_SECONDS)
+    if not any(thread.is_alive() for thread in threads):
+        return
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "on_exit"):
+        libc.on_exit(libc._exit, None)
+        return
+    for thread in threads:
+        thread.join()

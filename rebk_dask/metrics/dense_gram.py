@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
-from rebk_dask.execution import grams
+from rebk_dask.execution import grams, lapack
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.metrics.factor import one_block_of
 from rebk_dask.metrics.gram import metric
@@ -64,10 +63,9 @@ def _factor(G: Array, scale: Array, least: float) -> DenseTriangle:
     G, scale = np.require(G, requirements=["F", "W"]), np.where(scale > 0, scale, 1)
     G /= scale
     G /= scale[:, None]
-    (pstrf,) = get_lapack_funcs(("pstrf",), (G,))
-    R, order, rank, _ = pstrf(G, least, overwrite_a=True)
+    R, order, rank = lapack.pivoted_cholesky(G, least)
     if rank < len(R) and abs(R[rank - 1, rank - 1]) ** 2 < _RANK_GAP * least:
         raise Unfit("A is too close to singular")
     R[rank:, rank:] = 0
     np.fill_diagonal(R[rank:, rank:], 1)
-    return DenseTriangle(R, order - 1, scale, len(R) - rank)
+    return DenseTriangle(R, order, scale, len(R) - rank)

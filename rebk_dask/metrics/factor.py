@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
+from rebk_dask.execution import lapack
 from rebk_dask.metrics.interface import Equations, Metric
 from rebk_dask.metrics.rank import Inverse
 from rebk_dask.numeric import Array, Rows, adjoint, inner, norm, norms
@@ -50,9 +50,8 @@ def split(R: Array, scale: Array) -> tuple[Array, Array, Array]:
     live, size = scale > 0, np.count_nonzero(scale)
     if not live.all():
         R = R[:, np.append(live, np.ones(R.shape[1] - len(live), bool))]
-    if len(R) > (width := R.shape[1]):
-        (geqrt,) = get_lapack_funcs(("geqrt",), (R,))
-        R = np.triu(geqrt(min(128, width), np.asfortranarray(R), overwrite_a=True)[0][:width])
+    if len(R) > R.shape[1]:
+        R = lapack.qr_triangle(R)
     return R[:size, :size], R[:size, size:], norms(R[size:, size:])
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from rebk_dask.execution.lapack import solve_triangular, svd, triangular_inverse
 from rebk_dask.numeric import EPS, Array, adjoint, norm, norms
 
 
@@ -18,13 +19,6 @@ class Inverse(NamedTuple):
     row_space: Array | None = None  # orthonormal, in the user's scale; None is everything
     null_vector: Array | None = None  # a random one, of unit length once scaled
     dropped: float = 0.0
-
-
-def svd(R: Array) -> tuple[Array, Array, Array]:
-    try:
-        return linalg.svd(R, check_finite=False)
-    except linalg.LinAlgError:
-        return linalg.svd(R, check_finite=False, lapack_driver="gesvd")
 
 
 def _largest_singular_value(matrix: Array) -> float:
@@ -51,9 +45,8 @@ def truncated(R: Array, lengths: Array, rcond: float, damp: float) -> Inverse:
 
 def scaled(R: Array, lengths: Array, cutoff: float) -> Inverse:
     """``lengths`` are the norms of B's columns, of which none is zero."""
-    (trtri,) = linalg.get_lapack_funcs(("trtri",), (R,))
     with np.errstate(all="ignore"):
-        P, singular = trtri(R)
+        P, singular = triangular_inverse(R)
         safe = (
             not singular and _largest_singular_value(P) * _largest_singular_value(R) * cutoff < 0.2
         )
@@ -100,5 +93,5 @@ def _without_null_space(s: Array, Vh: Array, lengths: Array) -> tuple[Array, Arr
         adjoint(W / lengths[basic, None] * lengths[free]),
     )
     T = linalg.qr(spanning[pivots], mode="r", check_finite=False)[0][:rank]
-    row_space = adjoint(linalg.solve_triangular(T, adjoint(spanning), trans="C"))
-    return row_space @ linalg.solve_triangular(T, P_basic, trans="C"), row_space
+    row_space = adjoint(solve_triangular(T, adjoint(spanning), adjoint=True))
+    return row_space @ solve_triangular(T, P_basic, adjoint=True), row_space
