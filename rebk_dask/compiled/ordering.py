@@ -15,6 +15,7 @@ from rebk_dask.numeric import Array
 START, LENGTH, ELEMENTS, WEIGHT, DEGREE, PARENT, NEXT, BEFORE, HEAD, MARK, BUCKET, SEEN = range(12)
 ROWS = 12
 ELEMENT, MERGED = -1, -2  # in the row ELEMENTS, for nodes that are variables no more
+_SCAN_FLOPS = 100  # take as long as one entry of a list does; long lists can make ordering slow
 _INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # compile faster
 
 
@@ -130,8 +131,8 @@ def _merge_twins(node: Array, lists: Array, pivot: int, owner: Array) -> None:
 def eliminate(
     node: Array, lists: Array, spare: Array, owner: Array, pivots: Array, flops: float, halt: Array
 ) -> int:
-    """Fill ``pivots``, and return their number; or -1 once the factor is sure to pass ``flops``."""
-    free, left, least, count = 0, 0, 0, 0
+    """Fill ``pivots``, and return their number; or -1 once order and factor must pass ``flops``."""
+    free, left, least, count, scans = 0, 0, 0, 0, 0.0
     for i in range(len(node) - 1, -1, -1):
         free, left = max(free, node[i, START] + node[i, LENGTH]), left + node[i, WEIGHT]
         if node[i, WEIGHT]:
@@ -148,7 +149,8 @@ def eliminate(
                     spare[free + k] = lists[node[i, START] + k]
                 node[i, START], free = free, free + node[i, LENGTH]
             lists, spare = spare, lists
-        _form_element(node, lists, pivot, free)
+        for at in range(free, _form_element(node, lists, pivot, free)):
+            scans += _SCAN_FLOPS * node[lists[at], LENGTH]
         _update_degrees(node, lists, pivot)
         _merge_twins(node, lists, pivot, owner)
 
@@ -168,7 +170,8 @@ def eliminate(
         pivots[count], count = pivot, count + 1
         ahead = float(size) ** 3 / 3  # the clique that has just formed
         flops -= float(size + width) ** 3 / 3 - ahead
-        if flops < ahead or halt[0]:
+        # Later pivots scan no less than the first, which soon shows whether that is too much.
+        if flops < ahead + scans * len(node) / (len(node) - left) or halt[0]:
             return -1
     return count
 

@@ -19,6 +19,7 @@ from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
 _SMALL_SIDE = 1024  # up to here each thread has a G of its own; beyond, BLAS's threads share one
+_TELLING_SHARE = 0.05
 _SPARSE_FLOPS = 400  # dense flops that take as long as one product of sparse entries
 
 
@@ -29,6 +30,7 @@ class Sums:
     G: Any
     rhs: Array
     dense_rows: list[Tile] = field(default_factory=list)
+    products: float = 0.0  # that the whole sum would take, if it was given up for their number
 
 
 def _merge(first: Sums, second: Sums) -> Sums:
@@ -37,7 +39,8 @@ def _merge(first: Sums, second: Sums) -> Sums:
         G = np.add(first.G, second.G, out=first.G if first.G.flags.writeable else None)
     elif first.G is not None and second.G is not None:
         G = first.G + second.G
-    return Sums(G, first.rhs + second.rhs, first.dense_rows + second.dense_rows)
+    dense = first.dense_rows + second.dense_rows
+    return Sums(G, first.rhs + second.rhs, dense, max(first.products, second.products))
 
 
 def _as_csr(panel: Panel) -> Tile:
@@ -45,14 +48,20 @@ def _as_csr(panel: Panel) -> Tile:
     return tiles[0] if len(tiles) == 1 else sparse.hstack(tiles, format="csr")
 
 
-def sparse_gram(B: Operator, b: Rows | None, like: Array, longest: int, nbytes: float) -> Sums:
-    """Rows of over ``longest`` entries are dense. ``like`` is shaped as Bᴴb is to be."""
+def sparse_gram(
+    B: Operator, b: Rows | None, like: Array, longest: int, nbytes: float, products: float
+) -> Sums:
+    """Rows of over ``longest`` entries are dense. ``like`` is shaped as Bᴴb is to be.
+
+    G may take ``nbytes``, and about this many ``products`` of entries.
+    """
     (sums,) = B.fold(
         "gram",
         _sparse_gram,
         like[:0],
         longest,
         nbytes,
+        products,
         v=b,
         merge=_merge,
         flops=_SPARSE_FLOPS * B.matrix.entries**2 / B.shape[0],
@@ -68,6 +77,7 @@ def _sparse_gram(
     like: Array,
     longest: int,
     nbytes: float,
+    most_products: float,
 ) -> Sums:
     n, dtype = matrix.shape[1], double(matrix.dtype)
     total = total or Sums(sparse.csr_array((n, n), dtype=dtype), np.zeros((n, 1), like.dtype))
@@ -83,6 +93,10 @@ def _sparse_gram(
         if counts.max() > longest:
             dense.append(strip[counts > longest])
             strip, counts = strip[counts <= longest], counts[counts <= longest]
+        # The whole is judged by this strip, unless that holds too little of it to tell.
+        share = max(strip.nnz / matrix.entries, _TELLING_SHARE)
+        if (products := np.square(counts, dtype=float).sum() / share) > most_products:
+            return Sums(None, rhs, products=products)
         for run in _runs(counts, nbytes / (dtype.itemsize + 4) / 2):
             piece = csr_rows(strip, run)
             parts.append(adjoint(piece).tocsr() @ piece)

@@ -14,11 +14,27 @@ from rebk_dask.methods.paper.batches import METHODS
 from rebk_dask.methods.system import Check, Stage, System
 from rebk_dask.numeric import EPS, Array, norm, norms, rank_cutoff, ratio
 
+_SMALL_SIDE = 2000  # whose factor is quick, however the columns are scaled
+_CLEARLY = 2
+
 
 def _power_of_two(size: Any) -> Any:
     """A factor that brings an extreme size near 1 without rounding; 1 for an ordinary size."""
     exponent = np.frexp(size)[1]
     return np.ldexp(1.0, np.where(np.abs(exponent) > 60, np.clip(-exponent, -1000, 1000), 0))
+
+
+def _needs_column_scaling(lengths: Norms, damp: float) -> bool:
+    """Whether a wide, damped A has a few columns that dwarf its rows, as frequent words do.
+
+    Only added rows let the diagonal metric scale those away.
+    """
+    rows, columns = (side[side > 0] for side in (lengths.rows, lengths.columns))
+    if not damp or len(rows) <= _SMALL_SIDE:
+        return False
+    # Rough condition numbers of the two forms.
+    tall = np.hypot(np.median(columns), damp) / damp
+    return bool(_CLEARLY * tall < columns.max() / np.hypot(np.median(rows), damp))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +50,18 @@ class Formulation:
     b_scale: Array
 
     @classmethod
-    def of(cls, A: Operator, problem: Problem, options: Options, spare: float) -> "Formulation":
-        """Takes one pass for the norms, unless the source has recorded them."""
+    def of(
+        cls,
+        A: Operator,
+        problem: Problem,
+        options: Options,
+        spare: float,
+        widen: bool | None = None,
+    ) -> "Formulation":
+        """Takes one pass for the norms, unless the source has recorded them.
+
+        ``widen`` says to which side damping is added, where a checkpoint has settled that.
+        """
         source = A.matrix.source
         (m, n), b = source.shape, problem.b.astype(problem.dtype, copy=False)
         z0 = problem.z0
@@ -47,8 +73,12 @@ class Formulation:
         lengths = (source.norms() if problem.weights is None else None) or A.norms()
 
         damp = options.damp
-        # A method without a z-chain needs a consistent system, which added columns always give.
-        widen = m < n or (options.method in METHODS and not METHODS[options.method].extended)
+        if widen is None:
+            # A method without a z-chain needs a consistent system, which added columns always give.
+            widen = options.method in METHODS and not METHODS[options.method].extended
+            widen |= m < n and not (
+                options.method == "auto" and source.sparse and _needs_column_scaling(lengths, damp)
+            )
         if damp and widen:
             lengths = Norms(
                 np.hypot(lengths.rows, damp), np.append(lengths.columns, np.full(m, damp))

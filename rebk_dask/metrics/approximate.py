@@ -33,6 +33,7 @@ _RESOLVED = 1e-4  # as for the chain's own probe
 class Approximate(Rung):
     name, phase, exact, patience = "approximate factor", "factor", True, 10
     rough: bool  # it goes on although G is not dominant
+    products: float = 0.0  # in the sum of G, once a try has shown them
 
     @classmethod
     def offers(cls, situation: Situation) -> Iterator[Offer]:
@@ -43,7 +44,7 @@ class Approximate(Rung):
         # Two entries a row make a graph, whose G is likely to be dominant.
         rough = not equations.notes.get("dominant", summed.row_length(equations) <= 2.1)
         yield Offer(
-            cls(rough),
+            cls(rough, equations.notes.get("products", 0.0)),
             equations.wide,
             f"{one_block_of(equations)}, factored by randomized Cholesky of their Gram matrix.",
             metric.PASSES,
@@ -94,7 +95,7 @@ def _sampled_factor(
             break
         if used[1] + degrees.min() + len(live) > len(rows):
             rows, L = (np.resize(part, len(part) * 3 // 2 + degrees.min()) for part in (rows, L))
-        low = live[degrees <= degrees.mean()]  # nodes of low degree first, for less fill
+        low = live[degrees < degrees.mean() + 1]  # nodes of low degree first, for less fill
         factor = order, ends, rows, L
         kernels.eliminate(
             low, turn, node, edges, values, excess, uniforms, factor, star, sums, used

@@ -101,6 +101,7 @@ class Situation:
     metric: Metric | None = None  # the present one's
     spent: float = 0.0  # passes on that one
     remaining: float = 0.0  # the passes that it is expected to need
+    forecast: float = 0.0  # the same by its rate alone, however few passes that rests on
     staying: float = 0.0  # the seconds that another rung may take and still be of use
     stuck: bool = False
     singular: bool = False  # a null space has been in the way at some time

@@ -22,6 +22,7 @@ _FIRST_SHARE, _LAST_SHARE = 1 / 5, 1 / 2  # of the short side; beyond that a who
 _FIRST_RANK = 1200  # the small factorisations grow with its square
 _EXPECTED_PASSES = 30
 _SPARSE_GAIN = 3  # sparse spectra fall slowly, so no more is expected of it than this
+_LEAST_SPARSE_SHARE = 1 / 20  # of the short side, and nothing at all of a lower rank
 _PAID = 1.5  # by how much twice the rank must promise to cut the passes
 _LONGEST = 7  # times the passes so far, that a chain which has stopped is taken to need
 _SPARSE_SLOWNESS = 100  # of a sparse product's arithmetic, beside a dense one's
@@ -80,6 +81,7 @@ class LowRank(Rung):
             and B.holds_strips
             and grows
             and _LEAST_RANK <= rank <= _LAST_SHARE * short
+            and not (B.matrix.source.sparse and rank < _LEAST_SPARSE_SHARE * short)
         ):
             needed = situation.spent + min(situation.remaining, _LONGEST * situation.spent)
             passes = max(_EXPECTED_PASSES, needed / gain)

@@ -92,7 +92,7 @@ class Planner:
             require_memory(needed, self.memory.limit, "the factor for rcond", remedy)
             return self._stage(offer._replace(rung=StreamedQR(options.rcond)), system.x0)
         offer = min(self._offers(self._situation()), key=lambda offer: self._price(offer, 0.0))
-        if offer.rung.exact:
+        if offer.rung.exact and not self.decisions.refused:
             say("Factoring the short side at once costs next to nothing.")
         return self._stage(offer, system.x0)
 
@@ -124,6 +124,7 @@ class Planner:
             metric=stage.metric,
             spent=spent,
             remaining=remaining,
+            forecast=forecast,
             staying=min(remaining, _FORESIGHT * (spent + 1)) * self.costs.one_pass,
             stuck=stage.stuck,
             null_space=stage.misfit,

@@ -48,6 +48,14 @@ class Checkpoint:
             ) from None
         self._due = 0.0
 
+    @property
+    def widened(self) -> bool | None:
+        """Whether the saved run added its damping as columns. None leaves the choice open."""
+        if self._header is None:
+            return None
+        rows, columns = self._header["problem"]["A"][:2]
+        return self._header.get("widened", rows < columns or None)
+
     def _read_header(self) -> dict[str, Any]:
         try:
             header = archive.read_header(self.path)
@@ -107,6 +115,7 @@ class Checkpoint:
             "version": FORMAT_VERSION,
             "problem": self._identity,
             "rtol": driver.system.rtol,
+            "widened": bool(driver.system.A.matrix.damp_axis),
         }
         try:
             archive.save(self.path, header, [driver.state, self._imprint])

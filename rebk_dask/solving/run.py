@@ -54,7 +54,7 @@ def run_with(
         session = Session.open(A, b, options, cleanup, interrupts.stop)
         problem = Problem.of(session.found, session.b, options)
         try:
-            planner = _planner(session, problem, options, started)
+            planner = _planner(session, problem, options, started, checkpoint)
             state = checkpoint.resume(planner, bool(session.staged)) if checkpoint else None
             made = (
                 None
@@ -74,10 +74,19 @@ def run_with(
         return replace(result, column_names=problem.column_names)
 
 
-def _planner(session: Session, problem: Problem, options: Options, started: float) -> Planner:
+def _planner(
+    session: Session,
+    problem: Problem,
+    options: Options,
+    started: float,
+    checkpoint: Checkpoint | None,
+) -> Planner:
     weighted = problem.weights is not None
     A, memory = session.operator(problem.b.shape[1], problem.dtype.itemsize, weighted)
-    planner = Planner(Formulation.of(A, problem, options, memory.spare), options, memory, started)
+    widen = checkpoint.widened if checkpoint else None
+    planner = Planner(
+        Formulation.of(A, problem, options, memory.spare, widen), options, memory, started
+    )
     if session.staged:
         A.runner.fetched += A.matrix.nbytes
         planner.decisions.reasons.append(session.staged)

@@ -14,6 +14,10 @@ from rebk_dask.numeric import Array, Tile, adjoint
 
 _SHORTEST_DENSE_ROW = 100
 _SUM_SECONDS = 12e-9  # for each product of two entries
+_NODE_SECONDS = 8e-7  # a factorisation's work for each column, however sparse that is
+# A graph on which the diagonal is this quick has no small cuts, so any factor of it fills in.
+_EXPANDER_PASSES, _EXPANDER_FILL = 120, 10
+_OVERRUN, _FEW_PRODUCTS = 3, 1e7  # a sum that takes more than both allow is priced again
 _SHARE = 0.25  # of the spare memory for G, since a sum of two takes as much again
 _NODE_BYTES = 200  # the tables of a factorisation, for each column
 
@@ -50,11 +54,19 @@ def price(situation: Situation) -> tuple[float, float, float] | None:
     matrix, n, known = equations.B.matrix, len(equations.scale), equations.notes
     if not matrix.source.sparse or not in_range(equations.scale) or known.get("G", True) is None:
         return None
+    expander = situation.tried and situation.forecast < _EXPANDER_PASSES
+    factoring = _NODE_SECONDS * n * (_EXPANDER_FILL if expander else 1)
     if "G" in known:
-        return 0.0, known["G"].G.nnz, _NODE_BYTES * n
-    products = matrix.entries * row_length(equations)
+        return factoring, known["G"].G.nnz, _NODE_BYTES * n
+    products = _products(equations)
+    seconds = _SUM_SECONDS * (products + matrix.entries) + factoring
     # Short rows tend to repeat their pairs of columns.
-    return _SUM_SECONDS * (products + matrix.entries), min(products / 2, n * n), _NODE_BYTES * n
+    return seconds, min(products / 2, n * n), _NODE_BYTES * n
+
+
+def _products(equations: Equations) -> float:
+    """Of entries, in the sum. Uneven rows make more than the mean row suggests."""
+    return equations.notes.get("products", equations.B.matrix.entries * row_length(equations))
 
 
 def summed(equations: Equations) -> SparseGram:
@@ -63,7 +75,11 @@ def summed(equations: Equations) -> SparseGram:
         # A row of c entries adds c² to G. One that adds more than A has is cheaper as a step.
         longest = int(max(_SHORTEST_DENSE_ROW, sqrt(B.matrix.entries), 10 * row_length(equations)))
         b, room = None if equations.wide else equations.b, _SHARE * equations.spare
-        sums = grams.sparse_gram(B, b, equations.x0, longest, room)
+        most = max(_OVERRUN * _products(equations), _FEW_PRODUCTS)
+        sums = grams.sparse_gram(B, b, equations.x0, longest, room, most)
+        if sums.products:
+            known["products"] = sums.products
+            raise Unfit("the Gram matrix would take longer than was thought")
         known["G"] = None
         if sums.G is not None and nbytes_of(sums.G) <= room and sums.G.nnz < 2**29:
             G, rows = sums.G, [sparse.csr_array((0, B.shape[1])), *sums.dense_rows]
