@@ -113,6 +113,8 @@ def take_route(name, monkeypatch):
         kept |= set() if name in RUNGS else {"block factor"}
         ladder = [rung for rung in planner.LADDER if rung.name in kept]
         monkeypatch.setattr(planner, "LADDER", ladder)
+    if name in RUNGS:
+        monkeypatch.setattr("rebk_dask.metrics.gram.metric._QUICK_QR", 0)
     if name == "low-rank":
         monkeypatch.setattr("rebk_dask.metrics.low_rank._LEAST_RANK", 2)
 

@@ -13,6 +13,7 @@ from scipy.linalg import get_blas_funcs
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.kernels import dense_rows, panels, widened
 from rebk_dask.execution.operator import Operator
+from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.matrix.tiles.panel import Panel, multiply
 from rebk_dask.matrix.tiles.sources import csr_rows, nbytes_of
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
@@ -98,6 +99,7 @@ def _sparse_gram(
         if (products := np.square(counts, dtype=float).sum() / share) > most_products:
             return Sums(None, rhs, products=products)
         for run in _runs(counts, nbytes / (dtype.itemsize + 4) / 2):
+            raise_if_stopped()
             piece = csr_rows(strip, run)
             parts.append(adjoint(piece).tocsr() @ piece)
             while len(parts) > 1 and parts[-2].nnz < 2 * parts[-1].nnz:
@@ -180,6 +182,7 @@ def _gram_times(
     height = max(256, test.shape[0] // 8)
     for panel, _ in panels(matrix, strips, hold=True):
         for start in range(0, panel.shape[0], height):  # so that temporaries stay small beside it
+            raise_if_stopped()
             pieces = panel.some_rows(slice(start, min(start + height, panel.shape[0])))
             w = reduce(add, (_thin_product(tile, test[columns]) for columns, tile in pieces))
             for columns, tile in pieces:

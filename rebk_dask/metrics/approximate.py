@@ -121,19 +121,23 @@ def _probed(
     """Drive random vectors e to G e = 0 until one vanishes. Those that do not are null vectors."""
     smallest, rough = _SAMPLED_SMALLEST, replace(inverse, smallest=1.0)
     held = inverse.triangle.order[inverse.triangle.held]
-    found = np.zeros((len(scale), 0), inverse.dtype)  # orthonormal once scaled
-    while found.shape[1] <= _MOST_HIDDEN:
+    for _ in range(_MOST_HIDDEN + 1):
         e = ratio(draws.standard_normal(len(scale)), scale).astype(inverse.dtype)
         e[held] = 0
-        for tolerance in (0.01 * _RESOLVED / np.sqrt(len(e)), 1e-5):
-            move, steps = rough.iterate(inverse.times(e), tolerance, halt)
+        for again, tolerance in enumerate((0.01 * _RESOLVED / np.sqrt(len(e)), 1e-5)):
+            move, steps = rough.iterate(rough.times(e), tolerance, halt)
             e -= move
-            smallest = min(smallest, _least_ritz_value(steps))
-            rest = scale * e - found @ (found.conj().T @ (scale * e))
-            if norm(rest) <= _RESOLVED or halt[0]:
-                N = sparse.hstack([nominees, ratio(found, scale[:, None])], format="csc")
-                return replace(inverse, smallest=smallest), N
-        found = np.hstack([found, rest[:, None] / norm(rest)])
+            resolved = norm(scale * e) <= _RESOLVED
+            if resolved or not again:  # refining a null vector shows only the zero eigenvalue
+                smallest = min(smallest, _least_ritz_value(steps))
+            if resolved or halt[0]:
+                return replace(rough, smallest=smallest), nominees
+        e /= norm(scale * e)
+        nominees = sparse.hstack([nominees, sparse.csc_array(e[:, None])], format="csc")
+        # One more row makes G definite along e, or the inner iteration would run away there. The
+        # inverse is then still one of G, up to a null vector.
+        row = sparse.csr_array((scale**2 * e).conj()[None])
+        rough = replace(rough, U=sparse.vstack([rough.U, row], format="csr"))
     raise Unfit("A has too many null vectors that it misses")
 
 

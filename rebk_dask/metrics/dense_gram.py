@@ -29,7 +29,7 @@ class DenseGram(Rung):
     def offers(cls, situation: Situation) -> Iterator[Offer]:
         equations, costs = situation.equations, situation.costs
         B, (long, short) = equations.B, map(float, equations.B.shape)
-        if B.holds_strips and metric.in_range(equations.scale):
+        if B.holds_strips and metric.can_serve(equations):
             square = short**2 * equations.x0.itemsize
             copies = grams.copies_of_dense_gram(B.shape[1], situation.threads)
             flops = long * short**2 / _SYRK_GAIN + short**3 / 3

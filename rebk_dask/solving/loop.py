@@ -129,7 +129,8 @@ class Driver:
 
     def _allowance(self) -> Allowance:
         most = inf if self.options.max_iter is None else self.options.max_iter
-        passes = self.max_passes - self.passes - self.system.check_passes
+        checks = 1 + (self.state.stage.best() is not None)  # an earlier iterate needs its own
+        passes = self.max_passes - self.passes - checks * self.system.check_passes
         return Allowance(most - self.state.stage.iterations, passes)
 
     def _exhausted(self) -> Status | None:

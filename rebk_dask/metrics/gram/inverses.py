@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from rebk_dask.execution import lapack
 from rebk_dask.metrics.interface import Unfit
 from rebk_dask.numeric import Array, Tile, adjoint, inner, norm
 from rebk_dask.result.archive import saved
@@ -60,7 +61,7 @@ class DenseTriangle(Inverse):
 
     def _back(self, y: Array) -> Array:
         x = np.empty_like(y)
-        x[self.order] = linalg.solve_triangular(self.R, y, check_finite=False)
+        x[self.order] = lapack.solve_triangular(self.R, y)
         return x / self.scale[:, None]
 
     def solve(self, g: Array, tolerance: float) -> Array:

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from rebk_dask.execution import order
 from rebk_dask.execution.waiting import stoppable
+from rebk_dask.metrics.factor import factor_bytes
 from rebk_dask.metrics.gram.inverses import Inverse
 from rebk_dask.metrics.gram.null_space import NullSpace
 from rebk_dask.metrics.interface import Equations, Metric, Unfit
@@ -30,12 +31,15 @@ _SMALLEST = 0.8  # of the eigenvalues of M G, allowing for rounding and the inne
 _TALL_TOLERANCE, _WIDE_TOLERANCE = 2e-2, 1e-3
 _FINE_TOLERANCE = 1e-6
 _NULL_MARGIN = 2  # by which a null vector may miss the rank cut-off
+_QUICK_QR = 3e9  # flops, within which QR is quicker than lifting nominees, and surer
 _SAMPLES = 16  # of the nominees at first, in looking for those that are not null
 _MOST_SAMPLES = 256
 
 
-def in_range(scale: Array) -> bool:
-    return bool(scale.max() < _RANGE and scale[scale > 0].min() > 1 / _RANGE)
+def can_serve(equations: Equations) -> bool:
+    scale = equations.scale
+    in_range = scale.max() < _RANGE and scale[scale > 0].min() > 1 / _RANGE
+    return bool(in_range) and not equations.notes.get("QR is better")
 
 
 @saved("gram metric")
@@ -90,10 +94,17 @@ def finish(
         lifted=np.zeros((len(scale), 0)),
     )
     metric = stoppable(stop, lambda _: _measured(metric, draws))
-    if (confirmed := _tried(equations, metric, nominees, draws)) is None and lift:
-        metric = _measured(_lifted(equations, metric, nominees, draws), draws)
+    confirmed = _tried(equations, metric, nominees, draws)
+    room = factor_bytes(len(scale) + x0.shape[1], x0.itemsize) < equations.spare
+    quick_qr = (
+        room and equations.B.holds_strips and equations.B.shape[0] * len(scale) ** 2 < _QUICK_QR
+    )
+    if confirmed is None and lift and not quick_qr:
+        metric = _lifted(equations, metric, nominees, draws)
+        metric = stoppable(stop, lambda _: _measured(metric, draws))
         confirmed = _tried(equations, metric, nominees, draws)
     if confirmed is None:
+        equations.notes["QR is better"] = quick_qr
         raise Unfit("A is too close to singular")
     if equations.wide:
         return confirmed, y

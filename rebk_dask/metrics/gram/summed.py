@@ -8,7 +8,7 @@ from scipy import sparse
 
 from rebk_dask.execution import grams
 from rebk_dask.matrix.tiles.sources import nbytes_of
-from rebk_dask.metrics.gram.metric import in_range
+from rebk_dask.metrics.gram.metric import can_serve
 from rebk_dask.metrics.interface import Equations, Situation, Unfit
 from rebk_dask.numeric import Array, Tile, adjoint
 
@@ -52,7 +52,7 @@ def price(situation: Situation) -> tuple[float, float, float] | None:
     """Seconds to sum G, a guess at its entries, and the least bytes. None if it is ruled out."""
     equations = situation.equations
     matrix, n, known = equations.B.matrix, len(equations.scale), equations.notes
-    if not matrix.source.sparse or not in_range(equations.scale) or known.get("G", True) is None:
+    if not matrix.source.sparse or not can_serve(equations) or known.get("G", True) is None:
         return None
     expander = situation.tried and situation.forecast < _EXPANDER_PASSES
     factoring = _NODE_SECONDS * n * (_EXPANDER_FILL if expander else 1)
