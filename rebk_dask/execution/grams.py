@@ -21,6 +21,8 @@ from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
 _SMALL_SIDE = 1024  # up to here each thread has a G of its own; beyond, BLAS's threads share one
 _TELLING_SHARE = 0.05
+_LEAST_FULL = 4  # full columns, from which it pays to multiply them as a dense block
+_BLAS_GAIN = 8  # over sparse products, for each side that is dense
 _SPARSE_FLOPS = 400  # dense flops that take as long as one product of sparse entries
 
 
@@ -84,7 +86,6 @@ def _sparse_gram(
     total = total or Sums(sparse.csr_array((n, n), dtype=dtype), np.zeros((n, 1), like.dtype))
     if total.G is None:
         return total
-    # Parts of like size are added, so that no entry is copied more than a few times.
     parts, rhs, dense = [total.G], total.rhs, list(total.dense_rows)
     for panel, rows in panels(matrix, strips, hold=False):
         strip = _as_csr(panel)
@@ -96,18 +97,53 @@ def _sparse_gram(
             strip, counts = strip[counts <= longest], counts[counts <= longest]
         # The whole is judged by this strip, unless that holds too little of it to tell.
         share = max(strip.nnz / matrix.entries, _TELLING_SHARE)
-        if (products := np.square(counts, dtype=float).sum() / share) > most_products:
-            return Sums(None, rhs, products=products)
+        strip, full, block = _without_full_columns(strip, nbytes)
+        counts = np.diff(strip.indptr)
+        products = np.square(counts, dtype=float).sum()
+        products += len(full) * (strip.nnz + block.size / _BLAS_GAIN) / _BLAS_GAIN
+        if products / share > most_products:
+            return Sums(None, rhs, products=products / share)
+        if len(full):
+            _push(parts, _products_with(strip, full, block))
         for run in _runs(counts, nbytes / (dtype.itemsize + 4) / 2):
             raise_if_stopped()
             piece = csr_rows(strip, run)
-            parts.append(adjoint(piece).tocsr() @ piece)
-            while len(parts) > 1 and parts[-2].nnz < 2 * parts[-1].nnz:
-                last = parts.pop()
-                parts[-1] = parts[-1] + last if parts[-1].nnz else last
+            _push(parts, adjoint(piece).tocsr() @ piece)
             if nbytes_of(parts[0]) + sum(map(nbytes_of, dense)) > nbytes:
                 return Sums(None, rhs)
     return Sums(reduce(add, parts[::-1]), rhs, dense)
+
+
+def _push(parts: list[Tile], part: Tile) -> None:
+    """Parts of like size are added, so that no entry is copied more than a few times."""
+    while parts and parts[-1].nnz < 2 * part.nnz:
+        last = parts.pop()
+        part = last + part if last.nnz else part
+    parts.append(part)
+
+
+def _without_full_columns(strip: Tile, nbytes: float) -> tuple[Tile, Array, Array]:
+    """The rest, the columns that most rows use (as covariates are), and those as a dense block."""
+    (height, n), none = strip.shape, np.arange(0)
+    if strip.nnz < _LEAST_FULL * height:
+        return strip, none, none
+    is_full = np.bincount(strip.indices, minlength=n) > height / 2
+    (full,) = np.nonzero(is_full)
+    if not _LEAST_FULL <= len(full) <= nbytes / (n * strip.dtype.itemsize):
+        return strip, none, none
+    return strip @ sparse.diags_array(~is_full, dtype=strip.dtype), full, strip[:, full].toarray()
+
+
+def _products_with(rest: Tile, full: Array, block: Array) -> Tile:
+    """The rows and columns ``full`` of the strip's G."""
+    half = adjoint(rest) @ block
+    half[full] = adjoint(block) @ block / 2
+    (used,) = np.nonzero(half.any(axis=1))
+    ends = np.zeros(len(half) + 1, rest.indptr.dtype)
+    ends[used + 1] = len(full)
+    columns = np.tile(full.astype(ends.dtype), len(used))
+    half = sparse.csr_array((half[used].ravel(), columns, ends.cumsum(out=ends)), (len(half),) * 2)
+    return half + adjoint(half)
 
 
 def _runs(counts: Array, products: float) -> list[slice]:

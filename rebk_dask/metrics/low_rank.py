@@ -18,8 +18,8 @@ from rebk_dask.numeric import EPS, Array, Tile, adjoint, inner, norm
 from rebk_dask.result.archive import saved
 
 _LEAST_RANK = 16
-_FIRST_SHARE, _LAST_SHARE = 1 / 5, 1 / 2  # of the short side; beyond that a whole factor is better
-_FIRST_RANK = 1200  # the small factorisations grow with its square
+_FIRST_SHARE, _LAST_SHARE = 1 / 4, 1 / 2  # of the short side; beyond that a whole factor is better
+_FIRST_RANK = 1500  # the small factorisations grow with its square
 _EXPECTED_PASSES = 30
 _SPARSE_GAIN = 3  # sparse spectra fall slowly, so no more is expected of it than this
 _LEAST_SPARSE_SHARE = 1 / 20  # of the short side, and nothing at all of a lower rank

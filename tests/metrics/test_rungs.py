@@ -243,3 +243,32 @@ def test_a_loose_rtol_saves_passes_where_damping_bounds_the_error(route):
     enough = next(at.passes for at in result.history if at.error < 1e-3 * np.linalg.norm(exact))
     assert result.converged
     assert result.passes <= 1.35 * enough
+
+
+@pytest.mark.parametrize("route", RUNGS[:2], indirect=True)
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("wide", [False, True])
+def test_full_columns_beside_indicators(route, dtype, wide, tmp_path):
+    rng = np.random.default_rng(0)
+    covariates = with_spectrum(1200, 9, np.arange(1.0, 10), rng, dtype)
+    covariates[:500, 0] = 0  # full in some strips only
+    A = sparse.hstack([covariates[:, :3], panel(300, 30, rng, 3), covariates[:, 3:]], "csr")
+    A = A.T if wide else A
+    b = rng.standard_normal(A.shape[0])
+    result = rk.solve(rk.prepare(A, tmp_path / "A.zarr", block_size=400), b)
+    assert_solves(result, A, b)
+    assert result.plan.metric == route
+
+
+def test_frequent_columns_of_a_wide_ridge_problem_are_scaled(tmp_path):
+    rng, (m, n) = np.random.default_rng(0), (3000, 9000)
+    frequency = 1 / np.arange(1, n + 1)
+    places = np.repeat(np.arange(m), 30), rng.choice(n, 30 * m, p=frequency / frequency.sum())
+    A, b = sparse.csr_array((np.ones(30 * m), places), (m, n)), rng.standard_normal(m)
+    settings = {"damp": 1.0, "checkpoint": tmp_path / "run.ckpt"}
+    with pytest.warns(rk.ConvergenceWarning):
+        rk.solve(A, b, max_passes=10, **settings)
+    result = rk.solve(A, b, **settings)
+    assert result.converged
+    assert result.passes < 130
+    assert error(result.x, A.T @ np.linalg.solve((A @ A.T).toarray() + np.eye(m), b)) < 1e-7

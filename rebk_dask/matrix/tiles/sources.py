@@ -81,6 +81,12 @@ class SparseTiles(TileSource):
         shape = matrix.shape
         self.axis = 0 if shape[0] >= shape[1] else 1
         self.matrix = canonical(matrix.T if self.axis else matrix)
+        copied = not np.may_share_memory(self.matrix.indices, getattr(matrix, "indices", ()))
+        if copied and max(*shape, self.matrix.nnz) < 2**31:  # passes are bound by the bytes read
+            self.matrix.indices, self.matrix.indptr = (
+                part.astype(np.int32, copy=False)
+                for part in (self.matrix.indices, self.matrix.indptr)
+            )
         nbytes = sparse_bytes(self.matrix.nnz, shape, self.matrix.dtype.itemsize)
         grid = regular_grid(shape, strip_shape(shape, nbytes, memory_limit))
         counts = np.diff(self.matrix.indptr[grid[self.axis].bounds]).astype(np.int64)

@@ -18,6 +18,7 @@ _NODE_SECONDS = 8e-7  # a factorisation's work for each column, however sparse t
 # A graph on which the diagonal is this quick has no small cuts, so any factor of it fills in.
 _EXPANDER_PASSES, _EXPANDER_FILL = 120, 10
 _OVERRUN, _FEW_PRODUCTS = 3, 1e7  # a sum that takes more than both allow is priced again
+_HOPED_ROW, _HOPED_NEIGHBOURS = 4, 10
 _SHARE = 0.25  # of the spare memory for G, since a sum of two takes as much again
 _NODE_BYTES = 200  # the tables of a factorisation, for each column
 
@@ -60,13 +61,18 @@ def price(situation: Situation) -> tuple[float, float, float] | None:
         return factoring, known["G"].G.nnz, _NODE_BYTES * n
     products = _products(equations)
     seconds = _SUM_SECONDS * (products + matrix.entries) + factoring
-    # Short rows tend to repeat their pairs of columns.
-    return seconds, min(products / 2, n * n), _NODE_BYTES * n
+    entries = min(products / 2, n * n)  # short rows tend to repeat their pairs of columns
+    if "products" not in known:
+        entries = min(entries, _HOPED_NEIGHBOURS * n * row_length(equations))
+    return seconds, entries, _NODE_BYTES * n
 
 
 def _products(equations: Equations) -> float:
-    """Of entries, in the sum. Uneven rows make more than the mean row suggests."""
-    return equations.notes.get("products", equations.B.matrix.entries * row_length(equations))
+    """Of entries, in the sum. Until a try has shown them, long rows are hoped to be so because of
+    full columns, which cost little, if the matrix is as long as a panel."""
+    (long, short), length = equations.B.shape, row_length(equations)
+    hoped = min(length, _HOPED_ROW) if long > _HOPED_ROW * short else length
+    return equations.notes.get("products", equations.B.matrix.entries * hoped)
 
 
 def summed(equations: Equations) -> SparseGram:
