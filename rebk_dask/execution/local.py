@@ -7,6 +7,7 @@ from typing import Any
 
 import dask.threaded
 import numpy as np
+from dask.callbacks import Callback
 
 from rebk_dask.execution.graph import Graph, Runner, Stopped
 from rebk_dask.execution.waiting import task_stop
@@ -39,7 +40,8 @@ class LocalRunner(Runner):
     def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
         graph = Graph(self)
         keys = [output.key for output in build(graph)]
-        if len(graph.tasks) == 1 and not self.stop.is_set():  # scheduling would take longer
+        # Scheduling a lone task would take longer than running it, but a profiler must see it.
+        if len(graph.tasks) == 1 and not (Callback.active or self.stop.is_set()):
             token = task_stop.set(self.stop)
             try:
                 with np.errstate(all="ignore"):
