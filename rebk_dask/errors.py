@@ -52,3 +52,7 @@ def require_memory(needed: float, memory_limit: int, purpose: str, remedy: str =
             f"memory_limit is {size_text(memory_limit)}, but {purpose} needs at least "
             f"{size_text(needed * 1.01)}. Raise memory_limit{remedy}."
         )
+
+
+#: Ends every message that refuses a gap.
+DROP_GAPS = "Fill the gap, or pass missing='drop' (--missing drop) to leave such rows out."

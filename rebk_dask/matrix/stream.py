@@ -36,6 +36,7 @@ class Stream:
     column_names: tuple[str, ...] | None = None
     no_b: str = ""  # what to tell a user who expected the source to hold b
     chunks: tuple[tuple[int, ...], ...] | None = None
+    target_names: tuple[str, ...] | None = None  # of b's columns
 
     def __post_init__(self) -> None:
         check_shape(self.shape)

@@ -21,26 +21,34 @@ from rebk_dask.readers.matrix_files.matrix_market import open_matrix_market
 from rebk_dask.readers.matrix_files.npy import open_npy, open_npz
 from rebk_dask.readers.tables.delimited import open_delimited
 from rebk_dask.readers.tables.parquet import open_parquet
+from rebk_dask.readers.tables.workbook import open_workbook
 
 _TABLES = {
     **dict.fromkeys((".csv", ".tsv", ".tab"), open_delimited),
     **dict.fromkeys((".parquet", ".parq", ".pq"), open_parquet),
 }
 _SINGLE = {
+    **dict.fromkeys((".xlsx", ".xlsm"), open_workbook),
     ".npy": open_npy,
     ".npz": open_npz,
     ".mat": open_matlab,
     **dict.fromkeys((".mtx", ".mm"), open_matrix_market),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc"), open_hdf5),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".h5ad", ".nc", ".nc4"), open_hdf5),
     **dict.fromkeys((".libsvm", ".svm", ".svmlight"), libsvm.open_libsvm),
 }
 _TEXT = ".csv", ".tsv", ".tab", ".mtx", ".mm", ".libsvm", ".svm", ".svmlight"
-_MAGIC = {b"\x93NUMPY": ".npy", b"PAR1": ".parquet", b"\x89HDF": ".h5", b"MATLAB ": ".mat"}
+_MAGIC = {
+    b"\x93NUMPY": ".npy",
+    b"PAR1": ".parquet",
+    b"\x89HDF": ".h5",
+    b"MATLAB ": ".mat",
+    **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), ".nc"),
+}
 _REFUSED = {
     **dict.fromkeys(
         (".pkl", ".pickle"), "Pickles can run code, and are never loaded. Save it as .npy."
     ),
-    **dict.fromkeys((".xls", ".xlsx", ".ods"), "Save the sheet as CSV."),
+    **dict.fromkeys((".xls", ".ods"), "Save the sheet as .xlsx or CSV."),
     **dict.fromkeys((".zip", ".tar", ".tgz"), "Unpack it first."),
 }
 

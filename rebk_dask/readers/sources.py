@@ -11,12 +11,14 @@ from dask.base import is_dask_collection
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.matrix.stream import Stream
+from rebk_dask.readers.arrays.foreign import as_vectors, is_foreign, unwrapped
 from rebk_dask.readers.arrays.in_process import in_memory
 from rebk_dask.readers.arrays.lazy import open_dask
 from rebk_dask.readers.arrays.variables import read_whole
 from rebk_dask.readers.arrays.zarr_arrays import open_node
 from rebk_dask.readers.common.context import Context, Found, Opened
-from rebk_dask.readers.common.regions import stream_array, with_intercept
+from rebk_dask.readers.common.regions import with_intercept
 from rebk_dask.readers.files import open_path, open_store
 from rebk_dask.readers.tables.frames import is_frame, open_frame
 
@@ -38,10 +40,6 @@ def as_lazy(value: Any) -> da.Array | None:
     return value if isinstance(value, da.Array) else None
 
 
-def _from(source: Any, package: str) -> bool:
-    return type(source).__module__.partition(".")[0] == package
-
-
 def _open(source: Any, context: Context, b: da.Array | None, client: Any) -> Opened:
     if isinstance(source, str | os.PathLike):
         return open_path(source, context)
@@ -51,22 +49,21 @@ def _open(source: Any, context: Context, b: da.Array | None, client: Any) -> Ope
         return open_node(source, context)
     if is_frame(source):
         return open_frame(source, b, context, client)
-    context.selection.allow_only("an array")
+    if is_foreign(source):
+        source = unwrapped(source, context)
+        if isinstance(source, Found | Stream):
+            return source
+    else:
+        context.selection.allow_only("an array")
     if (lazy := as_lazy(source)) is not None:
         return open_dask(lazy, b, context, client)
-    if _from(source, "h5py") and hasattr(source, "shape"):
-        return stream_array(source)
-    if _from(source, "xarray") and hasattr(source, "variable"):
-        # Sliced, since one that was opened from a file is read only as far as it is asked for.
-        backed = "source" in source.encoding or "preferred_chunks" in source.encoding
-        return stream_array(source.variable) if backed else _open(source.data, context, b, client)
     return Found(in_memory(source, context.memory_limit))
 
 
 def read_vectors(value: Any, name: str, context: Context) -> Any:
     """A path becomes the vector, or the columns, that its file holds. Others stay as they are."""
     if not isinstance(value, str | os.PathLike):
-        return value
+        return as_vectors(value, name, context)
     if re.fullmatch(r"[\w ]+", os.fspath(value)) and not os.path.exists(value):
         hint = "To name a column, use target." if name == "b" else "It cannot name a column."
         raise InputError(f"{name} is read as a file, and {value} does not exist. {hint}")

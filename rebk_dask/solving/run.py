@@ -18,9 +18,9 @@ from rebk_dask.formulation.working import Formulation
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.planning.memory import machine_memory
 from rebk_dask.planning.planner import Planner
+from rebk_dask.readers.alignment import aligned
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.sources import read_vectors
-from rebk_dask.readers.tables.frames import require_same_index
 from rebk_dask.result import Plan, Result, Status
 from rebk_dask.solving.checkpoint import Checkpoint
 from rebk_dask.solving.loop import Driver, State
@@ -47,8 +47,8 @@ def run_with(
 ) -> Result:
     started = time.perf_counter()
     checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-    require_same_index(A, b, "b")
-    require_same_index(A, options.weights, "weights")
+    A, b, weights = aligned(A, b, options.weights)
+    options = replace(options, weights=weights)
     with ExitStack() as cleanup:
         b, options = _read_vectors(b, options, cleanup)
         session = Session.open(A, b, options, cleanup, interrupts.stop)

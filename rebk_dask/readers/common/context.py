@@ -40,6 +40,7 @@ class Found:
     b: Any = None
     column_names: tuple[str, ...] | None = None
     no_b: str = ""  # what to tell a user who expected the source to hold b
+    target_names: tuple[str, ...] | None = None  # of b's columns
 
 
 Opened = Found | Stream

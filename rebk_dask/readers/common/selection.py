@@ -27,6 +27,7 @@ class Selection:
     decimal: str | None = None
     thousands: str | None = None
     encoding: str | None = None
+    missing: str = "raise"
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any], others: Sequence[str] = ()) -> "Selection":
@@ -44,6 +45,8 @@ class Selection:
                 isinstance(mark, str) and re.fullmatch(r'[^\w"\r\n+-]', mark)
             ):
                 raise InputError(f"{name} must be one punctuation mark or space, not {mark!r}.")
+        if not isinstance(self.missing, str) or self.missing not in ("raise", "drop"):
+            raise InputError(f"missing must be 'raise' or 'drop', not {self.missing!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         if self.decimal is not None and self.decimal == self.thousands:
@@ -61,6 +64,11 @@ class Selection:
             )
         except (LookupError, TypeError):
             raise InputError(f"Unknown encoding {self.encoding!r}.") from None
+
+    @property
+    def drops(self) -> bool:
+        """Whether gaps are welcome. A reader delivers each as NaN, and leaves no row out itself."""
+        return self.missing == "drop"
 
     @property
     def targets(self) -> list[Column]:

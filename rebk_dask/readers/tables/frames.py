@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from dask.base import is_dask_collection
 
 from rebk_dask.errors import InputError
 from rebk_dask.numeric import Array
@@ -18,17 +17,6 @@ from rebk_dask.readers.tables.batches import NO_TARGET, table_stream
 
 def is_frame(source: Any) -> bool:
     return hasattr(source, "columns") and hasattr(source, "dtypes") and hasattr(source, "iloc")
-
-
-def require_same_index(frame: Any, vector: Any, name: str) -> None:
-    """Rows are paired by position, which in pandas is rarely meant when the labels differ."""
-    if not all(hasattr(side, "iloc") and not is_dask_collection(side) for side in (frame, vector)):
-        return
-    if len(frame) == len(vector) and not frame.index.equals(vector.index):
-        raise InputError(
-            f"The index of {name} differs from that of A. Pair the rows by label with "
-            f"{name}.loc[A.index], or by position with {name}.to_numpy()."
-        )
 
 
 def _values(frame: Any, positions: list[int], dtype: Any) -> Array:
