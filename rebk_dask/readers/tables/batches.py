@@ -41,4 +41,6 @@ def table_stream(
     stream = Stream((max(rows, 1), n), dtype, feed, estimated=estimated, no_b=NO_TARGET)
     if names is not None or list(columns) != list(range(n)):
         stream.column_names = tuple(names[k] if names else str(k + 1) for k in columns)
+    if names and targets:
+        stream.target_names = tuple(names[k] for k in targets)
     return stream

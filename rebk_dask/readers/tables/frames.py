@@ -43,6 +43,7 @@ def open_frame(frame: Any, b: Any, context: Context, client: Any) -> Opened:
         if targets:
             b = whole[:, n] if len(targets) == 1 else whole[:, n:]
         opened = open_dask(whole[:, :n], b, context, client)
+        opened = replace(opened, target_names=tuple(names[k] for k in targets) or None)
         return replace(opened, column_names=tuple(names[k] for k in columns), no_b=NO_TARGET)
 
     def batches(budget: int) -> Iterator[Array]:
