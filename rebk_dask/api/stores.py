@@ -31,6 +31,7 @@ def prepare(
     memory_limit: int | str | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
+    missing: str = "raise",
     **selection: Any,
 ) -> PreparedMatrix:
     """Stream an array or a file into a Zarr store that is laid out for solving.
@@ -53,6 +54,9 @@ def prepare(
         Replace a prepared store at ``path``. Nothing else is ever replaced.
     storage_options
         Passed to fsspec for a URL, be it ``source`` or ``path``.
+    missing
+        ``"raise"`` refuses a gap in the source. With ``"drop"``, each row that has one is left
+        out of the fit.
     **selection
         As for `solve`. The store keeps any b and column names that the source holds.
     """
@@ -64,12 +68,18 @@ def prepare(
         block_shape(block_size),
         _stored_type(dtype),
     )
+    chosen = Selection.of({**selection, "missing": missing})
     with Interrupts(), ExitStack() as cleanup, blas_threads(1):
-        stream = as_stream(
-            open_source(source, Context(limit, cleanup, storage_options, Selection.of(selection)))
-        )
+        stream = as_stream(open_source(source, Context(limit, cleanup, storage_options, chosen)))
         return write_store(
-            stream, target, limit, tile_shape, dtype, bool(compress), bool(overwrite)
+            stream,
+            target,
+            limit,
+            tile_shape,
+            dtype,
+            bool(compress),
+            bool(overwrite),
+            gaps=chosen.drops,
         )
 
 

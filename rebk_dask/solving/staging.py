@@ -61,13 +61,14 @@ def _drain(stream: Stream, context: Context, stop: threading.Event) -> tuple[Fou
     else:
         require_scratch_room(stream.nbytes)
         target = Location(context.scratch()) / "A.zarr"
-        store = write_store(stream, target, limit, _chunk_shape(stream, limit))
+        shape = _chunk_shape(stream, limit)
+        store = write_store(stream, target, limit, shape, gaps=context.selection.drops)
         tiles, where = StoreTiles(store), "a scratch store"
     chunks = None
     if stream.chunks is not None:
         chunks = Partition.of_sizes(stream.chunks[0]), Partition.of_sizes(stream.chunks[1])
     return Found(
-        tiles, chunks, stream.b, stream.column_names, stream.no_b
+        tiles, chunks, stream.b, stream.column_names, stream.no_b, stream.target_names
     ), f"A was read once into {where}."
 
 

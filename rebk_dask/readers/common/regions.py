@@ -48,6 +48,7 @@ def stream_tiles(found: Found) -> Stream:
         b=found.b,
         column_names=found.column_names,
         no_b=found.no_b,
+        target_names=found.target_names,
     )
 
 
