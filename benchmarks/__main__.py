@@ -6,13 +6,14 @@ import tempfile
 
 import psutil
 
-from benchmarks import cluster, hard, ingest, others, small_blocks, speed
+from benchmarks import cluster, gaps, hard, ingest, others, small_blocks, speed
 
 SECTIONS = {
     "speed": speed.main,
     "large": speed.large,
     "hard": hard.main,
     "panel-store": hard.panel_store,
+    "gaps": gaps.main,
     "others": others.main,
     "scaling": others.scaling,
     "cluster": cluster.main,

@@ -15,11 +15,12 @@ import numpy as np
 from rebk_dask.errors import InputError, require_memory
 from rebk_dask.execution.operator import Operator
 from rebk_dask.formulation.options import Options
+from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.methods import spectrum
 from rebk_dask.methods.theory import Betas, Stepsizes, Theory
 from rebk_dask.metrics.blocks import averaging
 from rebk_dask.metrics.factor import factor_bytes
-from rebk_dask.numeric import double, rank_cutoff
+from rebk_dask.numeric import double, unscaled_cutoff
 from rebk_dask.planning.blocks import choose_blocks
 from rebk_dask.solving.opening import Session
 
@@ -29,6 +30,8 @@ __all__ = ["Betas", "Stepsizes", "Theory", "analyze", "beta_max"]
 def _measure(A: Any, options: Options, cleanup: ExitStack) -> tuple[Operator, int, float, Betas]:
     session = Session.open(A, None, options, cleanup)
     found = session.found
+    if isinstance(found.tiles, StoreTiles) and np.any(found.tiles.gaps()):
+        raise InputError(f"{found.tiles.location} has gaps, so its blocks have no β_max or rates.")
     rows, columns = choose_blocks(found.tiles.shape, found.chunks, options, session.limits.each)
     operator, memory = session.operator()
     needed = max(averaging.beta_bytes(operator, rows), averaging.beta_bytes(operator.H, columns))
@@ -83,7 +86,7 @@ def analyze(
             largest, least = spectrum.extreme_singular_values(operator, frobenius)
             return Theory(frobenius, betas, largest, least, None, estimated=True)
         values = spectrum.singular_values(operator)
-    rank = int(np.sum(values > rank_cutoff(operator.shape, operator.matrix.dtype) * values[0]))
+    rank = int(np.sum(values > unscaled_cutoff(operator.shape, operator.matrix.dtype) * values[0]))
     return Theory(
         frobenius, betas, float(values[0]), float(values[rank - 1]), rank, estimated=False
     )

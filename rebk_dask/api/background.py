@@ -105,7 +105,7 @@ def submit(A: Any, b: Any = None, **keywords: Any) -> Run:
     """
     keywords |= {name: _snapshot(keywords[name]) for name in keywords.keys() & VECTORS}
     options = Options.of(**keywords)
-    options.client = current_client(options.client, A)
+    options.client = current_client(options.client, A, b, options.weights)
     in_main = threading.current_thread() is threading.main_thread()
     if in_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
         signal.signal(signal.SIGTERM, _terminate)

@@ -14,7 +14,7 @@ from rebk_dask.errors import InputError, size_text
 from rebk_dask.formulation.options import Options
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.metrics.factor import factor_bytes
-from rebk_dask.numeric import EPS, Array, double, inner, rank_cutoff
+from rebk_dask.numeric import EPS, Array, double, inner, unscaled_cutoff
 from rebk_dask.solving.run import run
 
 _FAN_IN = 4
@@ -42,7 +42,7 @@ def lstsq(
         ``memory_limit``, computing them raises InputError. So does computing ``rank`` then,
         unless the solve found that the rank is full.
     """
-    for name in keywords.keys() & {"damp", "weights", "intercept", "columns", "target"}:
+    for name in keywords.keys() & {"damp", "weights", "missing", "intercept", "columns", "target"}:
         raise InputError(f"lstsq does not take {name}. Use solve.")
     if isinstance(a, str | os.PathLike):
         raise InputError("lstsq takes an array. For a store use open_matrix; for a file, solve.")
@@ -59,7 +59,7 @@ def lstsq(
         values = dask.delayed(_refuse)(needed, limit)
     s = da.from_delayed(values, (min(shape),), real)
     if result.plan.rank is None:
-        cutoff = rank_cutoff(shape, real) if rcond is None else rcond
+        cutoff = unscaled_cutoff(shape, real) if rcond is None else rcond
         rank = (s > cutoff * s[0]).sum()
     else:
         rank = da.asarray(result.plan.rank)

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
+from dask.base import is_dask_collection
 
 from rebk_dask.api.solution import PathLike
 from rebk_dask.errors import InputError
@@ -13,7 +14,7 @@ from rebk_dask.formulation.options import block_shape, byte_count
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.matrix.store.ingest import write_store
-from rebk_dask.planning.memory import machine_memory
+from rebk_dask.planning.memory import current_client, limits_of, machine_memory
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.regions import as_stream
 from rebk_dask.readers.common.selection import Selection
@@ -39,7 +40,7 @@ def prepare(
     Parameters
     ----------
     source
-        Anything that `solve` takes for A.
+        Anything that `solve` takes for A. A lazy one is evaluated on the current cluster, if any.
     path
         A directory or URL.
     block_size
@@ -69,8 +70,11 @@ def prepare(
         _stored_type(dtype),
     )
     chosen = Selection.of({**selection, "missing": missing})
-    with Interrupts(), ExitStack() as cleanup, blas_threads(1):
-        stream = as_stream(open_source(source, Context(limit, cleanup, storage_options, chosen)))
+    client = current_client(None, source) if is_dask_collection(source) else None
+    with Interrupts() as interrupts, ExitStack() as cleanup, blas_threads(1):
+        limits_of(limit, client, interrupts.stop)  # waits for workers, and checks them
+        context = Context(limit, cleanup, storage_options, chosen)
+        stream = as_stream(open_source(source, context, client=client))
         return write_store(
             stream,
             target,

@@ -2,16 +2,20 @@
 
 import sys
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import distributed
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
+from distributed.utils import thread_state
 
 from rebk_dask.errors import InputError, require_memory
+from rebk_dask.execution import membership
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.metrics.factor import factor_bytes
+from rebk_dask.readers.common.workers import free_workers
 
 _WORKER_BASELINE = 280e6  # the libraries, before any data
 
@@ -22,7 +26,10 @@ def machine_memory() -> int:
 
 
 def current_client(client: Any, *arrays: Any) -> Any:
-    """The client that was given, or that holds an array's data, or that is current, if any."""
+    """The client that was given, or that holds an array's data, or that is current, if any.
+
+    A task that asks gives up its worker's thread, which the tasks of its solve may need.
+    """
     if client is None:
         held = [
             a for a in arrays if hasattr(a, "__dask_graph__") and a.__dask_graph__() is not None
@@ -36,6 +43,9 @@ def current_client(client: Any, *arrays: Any) -> Any:
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}.")
     if client.asynchronous or client.status != "running":
         raise InputError("client must be a running, synchronous distributed.Client.")
+    if hasattr(thread_state, "start_time"):
+        with suppress(KeyError):  # it has seceded already
+            distributed.secede()
     return client
 
 
@@ -50,10 +60,9 @@ def limits_of(requested: int | None, client: Any, stop: threading.Event) -> Limi
     own = requested or machine_memory() // 2
     if client is None:
         return Limits(own, own, CPU_COUNT, 0)
-    from rebk_dask.execution import cluster
-
-    threads = cluster.wait_for_workers(client, stop)
-    cluster.check_versions(client, list(threads), scheduler=True)
+    threads = membership.wait_for_workers(client, stop)
+    membership.check_scheduler(client)
+    membership.check_workers(client, free_workers(client))
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     smallest = min((worker["memory_limit"] or machine_memory() for worker in workers), default=own)
     # Workers start to spill at 70 % of their limit, and mapped tiles count towards that.

@@ -25,9 +25,8 @@ from rebk_dask.readers.tables.frames import is_frame, open_frame
 
 def open_source(source: Any, context: Context, b: Any = None, client: Any = None) -> Opened:
     """``b`` matters only when it is lazy: it is then evaluated along with a lazy A."""
-    if context.selection.intercept:
-        return with_intercept(_open(source, context, as_lazy(b), None))
-    return _open(source, context, as_lazy(b), client)
+    opened = _open(source, context, as_lazy(b), client)
+    return with_intercept(opened) if context.selection.intercept else opened
 
 
 def as_lazy(value: Any) -> da.Array | None:

@@ -12,14 +12,15 @@ from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.graph import Runner
 from rebk_dask.execution.local import LocalRunner
 from rebk_dask.execution.operator import Operator
-from rebk_dask.formulation.options import Options
+from rebk_dask.formulation.options import VECTORS, Options
 from rebk_dask.formulation.problem import check_b_shape
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.planning.memory import Limits, Memory, current_client, divide, limits_of
+from rebk_dask.readers.arrays.lazy import evaluate
 from rebk_dask.readers.common.context import Context, Found
-from rebk_dask.readers.sources import open_source
+from rebk_dask.readers.sources import as_lazy, open_source
 from rebk_dask.solving.staging import stage
 
 
@@ -44,10 +45,14 @@ class Session:
         cleanup: ExitStack,
         stop: threading.Event | None = None,
     ) -> "Session":
+        """Lazy vectors among the ``options`` are replaced by their values."""
         stop = stop or threading.Event()
-        client = current_client(options.client, A)
+        vectors = {name: as_lazy(getattr(options, name)) for name in VECTORS}
+        client = current_client(options.client, A, b, *vectors.values())
         limits = limits_of(options.memory_limit, client, stop)
-        context = Context(limits.each, cleanup, options.storage_options, options.selection)
+        context = Context(
+            limits.each, cleanup, options.storage_options, options.selection, vectors=vectors
+        )
         cleanup.enter_context(blas_threads(1))
         opened = open_source(A, context, b, client)
         sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
@@ -57,6 +62,11 @@ class Session:
         # A lazy b is evaluated in the same graph as a lazy A.
         if b is None or (is_dask_collection(A) and is_dask_collection(b) and found.b is not None):
             b = found.b
+        values = vectors | evaluate({**vectors, "b": as_lazy(b)}, client)
+        b = values.pop("b", b)
+        for name, value in values.items():
+            if value is not None:
+                setattr(options, name, value)
         return cls(found, staged, b, client, limits, cleanup, stop)
 
     def operator(

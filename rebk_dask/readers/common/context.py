@@ -21,6 +21,9 @@ class Context:
     selection: Selection = field(default_factory=Selection)
     #: When the file holds not A but b or the like: what that is usually called.
     names: tuple[str, ...] = ()
+    #: Lazy weights and the like, by name. The reader of a lazy A evaluates them in A's graph, so
+    #: that their rows match A's even after a shuffle, and puts their values in their place.
+    vectors: dict[str, Any] = field(default_factory=dict)
 
     def open(self, location: Location) -> IO[bytes]:
         if location.local:

@@ -95,8 +95,13 @@ def deliver_flat(
         values, done = values[count:], done + count
 
 
-def with_intercept(opened: Opened) -> Stream:
+def with_intercept(opened: Opened) -> Opened:
     """With a first column of ones."""
+    n = (opened if isinstance(opened, Stream) else opened.tiles).shape[1]
+    names = "intercept", *(opened.column_names or (str(k + 1) for k in range(n)))
+    if isinstance(opened, Found) and hasattr(opened.tiles, "prepend_ones"):
+        opened.tiles.prepend_ones()
+        return replace(opened, chunks=None, column_names=names)
     inner = as_stream(opened)
 
     def feed(sink: Sink, budget: int) -> None:
@@ -110,13 +115,13 @@ def with_intercept(opened: Opened) -> Stream:
         if inner.sparse:
             sink(0, 0, sparse.coo_array(np.ones((inner.shape[0], 1))))
 
-    m, n = inner.shape
+    m = inner.shape[0]
     outer = replace(
         inner,
         shape=(m, n + 1),
         feed=feed,
         nonzeros=None if inner.nonzeros is None else inner.nonzeros + m,
-        column_names=("intercept", *(inner.column_names or (str(k + 1) for k in range(n)))),
+        column_names=names,
         chunks=None,
     )
     return outer

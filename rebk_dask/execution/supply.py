@@ -1,0 +1,141 @@
+"""How tiles reach the workers: each reads its own, or holds them, or is sent them by the client."""
+
+import shutil
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from math import ceil, inf
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.errors import InputError, size_text
+from rebk_dask.execution.graph import Home, share_out
+from rebk_dask.execution.operator import TASK_BYTES
+from rebk_dask.matrix.raw_files import Access
+from rebk_dask.matrix.tiles.sources import HeldTiles, TileSource
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.readers.arrays.persisted import PersistedTiles
+from rebk_dask.readers.common.witnesses import Reach, Survey
+from rebk_dask.readers.common.workers import Sight
+
+Place = tuple[int, int]
+
+_BATCH_BYTES = 2**25  # read by the client, and sent, at a time
+_USABLE_MEMORY = 0.6  # of a worker's limit, above which it starts to spill
+
+
+def bind(matrix: TiledMatrix, source: Any, places: list[Place], tiles: list[Any]) -> TiledMatrix:
+    """The matrix as a task sees it."""
+    if places:
+        source = HeldTiles(
+            source.grid, source.dtype, source.nonzeros, dict(zip(places, tiles, strict=True))
+        )
+    return replace(matrix, source=source)
+
+
+def alive(future: Any) -> bool:
+    """Scattered data die with their worker."""
+    return future is not None and future.status not in ("lost", "cancelled")
+
+
+def _hold(tile: Any) -> Any:
+    return tile
+
+
+def _room(dask_worker: Any) -> tuple[float, float]:
+    """The bytes that a worker can keep in memory, and those that it can spill."""
+    manager = dask_worker.memory_manager
+    memory = _USABLE_MEMORY * (manager.memory_limit or inf)
+    if not hasattr(dask_worker.data, "disk"):
+        return memory, 0
+    return memory, min(
+        shutil.disk_usage(dask_worker.local_directory).free, manager.max_spill or inf
+    )
+
+
+class Supply:
+    """``outline`` is what tasks are told of the source. Where it lacks the tiles, they are
+    ``held`` by the workers as ``futures``."""
+
+    def __init__(
+        self, client: Any, source: TileSource, scatter: Callable[[Any, Home], Any]
+    ) -> None:
+        self._client, self._source, self._scatter = client, source, scatter
+        self.futures: dict[Place, Any] = {}
+        self.outline, self.held = source, False
+        self.served: str | None = None  # why the client reads what the workers might have
+        self._sight = Sight(client, ())
+        if source.in_memory:
+            self._hold()
+        elif (survey := Survey(source)).travels:
+            self._sight = Sight(client, [*survey.witnesses.values(), Reach(source)])
+        else:
+            self._hold(f"{source.location or 'A'} cannot be opened by another process.")
+
+    def _hold(self, why: str | None = None) -> None:
+        source = self._source
+        self.outline = HeldTiles(source.grid, source.dtype, source.nonzeros, {})
+        self.held, self.served = True, why
+
+    def still_holds(self) -> bool:
+        """Whether every worker has had the right tiles. If not, the client serves from now on."""
+        if isinstance(self._source, PersistedTiles):
+            self._source.sight.require()
+        elif not self.held and (fault := self._sight.fault()):
+            self._hold(fault)
+            return False
+        return True
+
+    def place(self, slots: Sequence[Home]) -> None:
+        """Bring whatever tiles are missing to the workers whose share they are."""
+        if not self.held:
+            return
+        source, sizes = self._source, self._source.tile_bytes()
+        axis = 0 if source.shape[0] >= source.shape[1] else 1
+        missing: dict[Home, list[Place]] = {home: [] for home in slots}
+        for home, strips in zip(
+            slots, share_out(sizes.sum(axis=1 - axis), len(slots)), strict=True
+        ):
+            places = (
+                (strip, other) if axis == 0 else (other, strip)
+                for strip in strips
+                for other in range(len(source.grid[1 - axis]))
+            )
+            missing[home] += (place for place in places if not alive(self.futures.get(place)))
+        weights = {home: np.array([sizes[at] for at in some]) for home, some in missing.items()}
+        if self.served and any(missing.values()):
+            self._require_room({home: some.sum() for home, some in weights.items()}, Counter(slots))
+        for home, wanted in missing.items():
+            if wanted and isinstance(source, PersistedTiles):
+                self._move(source.futures, wanted, home)
+            elif wanted:
+                self._send(wanted, weights[home], home)
+
+    def _send(self, places: list[Place], weights: Any, home: Home) -> None:
+        for run in filter(None, share_out(weights, ceil((weights.sum() + 1) / _BATCH_BYTES))):
+            batch = places[run.start : run.stop]
+            tiles = [self._source.tile(*place, Access()) for place in batch]
+            self.futures.update(zip(batch, self._scatter(tiles, home), strict=True))
+
+    def _move(self, futures: dict[Place, Any], places: list[Place], home: Home) -> None:
+        """Bring a persisted array's chunks home, once. Dask recomputes them if they are lost."""
+        holders = self._client.who_has([futures[place] for place in places])
+        for place in places:
+            # One that is still to be computed is best left where its input lies.
+            if home not in (holders.get(futures[place].key) or [home]):
+                futures[place] = self._client.submit(
+                    _hold, futures[place], workers=[home], allow_other_workers=True, pure=False
+                )
+            self.futures[place] = futures[place]
+
+    def _require_room(self, shares: dict[Home, int], threads: Counter[Home]) -> None:
+        rooms = self._client.run(_room, workers=list(shares), on_error="ignore")
+        for worker, (memory, disk) in rooms.items():
+            at_once = min(shares[worker], threads[worker] * TASK_BYTES)
+            if shares[worker] > memory + disk or at_once > memory:
+                raise InputError(
+                    f"{self.served} The client cannot serve it either: {worker} has no room for "
+                    f"its share of {size_text(shares[worker])}. Put the matrix on a shared disk "
+                    "or an object store, or give the workers more memory."
+                )

@@ -1,0 +1,53 @@
+"""The chunks of a Dask array, wherever they are evaluated."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.errors import InputError
+from rebk_dask.matrix.partition import Grid, Partition
+from rebk_dask.matrix.stream import check_shape
+from rebk_dask.matrix.tiles.sources import canonical
+from rebk_dask.numeric import Array, Tile, storage_dtype
+
+
+def grid_of(chunks: Any) -> Grid:
+    return Partition.of_sizes(chunks[0]), Partition.of_sizes(chunks[1])
+
+
+def plain(chunk: Any) -> Tile:
+    """A NumPy or CSR array, with NaN for each masked entry."""
+    if np.ma.is_masked(chunk):
+        chunk = chunk.astype(storage_dtype(chunk.dtype)).filled(np.nan)
+    if hasattr(chunk, "to_scipy_sparse"):
+        chunk = chunk.to_scipy_sparse()
+    return canonical(chunk) if sparse.issparse(chunk) else np.asarray(chunk)
+
+
+def _dense(chunk: Any) -> Array:
+    if sparse.issparse(chunk) or hasattr(chunk, "to_scipy_sparse"):
+        chunk = chunk.todense()
+    chunk = plain(chunk)
+    # Chunks are joined in the type of the first, and a later one may hold NaN.
+    return chunk.astype(storage_dtype(chunk.dtype)) if chunk.dtype.kind in "biu" else chunk
+
+
+def as_dense(vector: da.Array) -> da.Array:
+    """b, or the like, in chunks that can be joined without losing a gap."""
+    return vector.map_blocks(_dense, meta=np.empty((0,) * vector.ndim, vector.dtype))
+
+
+def measure(chunk: Tile) -> tuple[int, ...]:
+    """Its shape, and its entries if it is sparse or else −1."""
+    return *chunk.shape, chunk.nnz if sparse.issparse(chunk) else -1
+
+
+def sizes_of(shapes: Array) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The chunk sizes along each axis, from the shape of every chunk."""
+    heights, widths = shapes[:, 0, 0], shapes[0, :, 1]
+    if (shapes[..., 0] != heights[:, None]).any() or (shapes[..., 1] != widths).any():
+        raise InputError("The chunks of A do not line up in rows and columns.")
+    check_shape((int(heights.sum()), int(widths.sum())))
+    return tuple(heights.tolist()), tuple(widths.tolist())

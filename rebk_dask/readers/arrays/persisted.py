@@ -1,0 +1,143 @@
+"""Dask arrays that a cluster evaluates. The workers keep A's chunks, and spill what they must."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.errors import InputError
+from rebk_dask.matrix.partition import Grid, Partition
+from rebk_dask.matrix.raw_files import Access
+from rebk_dask.matrix.tiles.sources import TileSource
+from rebk_dask.numeric import Array, Tile
+from rebk_dask.readers.arrays.chunks import grid_of, measure, plain, sizes_of
+from rebk_dask.readers.common.witnesses import Survey
+from rebk_dask.readers.common.workers import Sight, free_workers, running
+
+
+class PersistedTiles(TileSource):
+    """Futures of tiles. Dask computes a lost one again, so ``sight`` must hold for any worker."""
+
+    in_memory = True
+
+    def __init__(
+        self,
+        grid: Grid,
+        dtype: Any,
+        nonzeros: Array | None,
+        futures: dict[tuple[int, int], Any],
+        sight: Sight,
+    ) -> None:
+        super().__init__(grid, dtype, nonzeros)
+        self.futures, self.sight = futures, sight
+
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        tile = self.futures[i, j].result()
+        self.sight.require()
+        return tile.astype(self.dtype, copy=False)
+
+    def prepend_ones(self) -> None:
+        """Give the matrix a first column of ones, on the workers."""
+        rows, columns = self.grid
+        first = [(i, 0) for i in range(len(rows))]
+        _replace(self.futures[0, 0].client, self.futures, first, _with_ones)
+        self.grid = rows, Partition.of_sizes([columns.sizes[0] + 1, *columns.sizes[1:]])
+        if self.nonzeros is not None:
+            self.nonzeros[:, 0] += rows.sizes
+
+
+def _with_ones(tile: Tile) -> Tile:
+    ones = np.ones((tile.shape[0], 1), tile.dtype)
+    if sparse.issparse(tile):
+        return plain(sparse.hstack([sparse.csr_array(ones), tile]))
+    return np.hstack([ones, tile])
+
+
+def _placement(client: Any) -> dict[str, Any]:
+    """Keywords that keep tasks from queueing on a worker that is busy with something else."""
+    free = free_workers(client)
+    return {"workers": free, "allow_other_workers": True} if free != list(running(client)) else {}
+
+
+def _replace(
+    client: Any, futures: dict[Any, Any], places: list[Any], change: Callable[[Any], Tile]
+) -> None:
+    if places:
+        old = [futures[place] for place in places]
+        new = client.map(change, old, pure=False, **_placement(client))
+        futures.update(zip(places, new, strict=True))
+
+
+def _inspect(chunk: Any) -> tuple[int, ...]:
+    """Its measures, and whether it has yet to be made plain."""
+    tile = plain(chunk)
+    return *measure(tile), tile is not chunk
+
+
+def for_the_cluster(parts: Mapping[str, da.Array], client: Any) -> tuple[list[str], Sight]:
+    """The parts that the workers are to evaluate. The client must evaluate the others."""
+    surveys = {name: Survey(part.__dask_graph__()) for name, part in parts.items()}
+
+    def sight_of(names: Any) -> Sight:
+        found = {key: each for name in names for key, each in surveys[name].witnesses.items()}
+        return Sight(client, found.values())
+
+    sight = sight_of(parts)
+    if all(survey.travels for survey in surveys.values()) and not sight.fault():
+        return list(parts), sight
+    bound = [name for name, survey in surveys.items() if survey.needs_cluster]
+    (sight := sight_of(bound)).require()
+    return bound, sight
+
+
+def needs_cluster(parts: Mapping[str, da.Array]) -> bool:
+    return any(Survey(part.__dask_graph__()).needs_cluster for part in parts.values())
+
+
+def persist(
+    parts: Mapping[str, da.Array], client: Any, sight: Sight
+) -> tuple[PersistedTiles | None, dict[str, Array]]:
+    """From one graph: the tiles of the part named A, if there is one, and the others' values."""
+    if not parts:
+        return None, {}
+    placement = _placement(client)
+    held = dict(zip(parts, client.persist(list(parts.values()), **placement), strict=True))
+    tiles = _tiles(held.pop("A"), client, sight, placement) if "A" in held else None
+    values = {name: _gather(vector, client) for name, vector in held.items()}
+    sight.require()  # a worker may have joined meanwhile
+    return tiles, values
+
+
+def _futures(array: da.Array, client: Any) -> dict[Any, Any]:
+    found = {future.key[1:]: future for future in client.futures_of(array)}
+    return {place: found[place] for place in np.ndindex(array.numblocks)}
+
+
+def _gather(vector: da.Array, client: Any) -> Array:
+    futures, blocks = _futures(vector, client), np.empty(vector.numblocks, object)
+    for place, chunk in zip(futures, client.gather(list(futures.values())), strict=True):
+        blocks[place] = chunk
+    return np.asarray(da.core.concatenate3(blocks.tolist()))
+
+
+def _tiles(array: da.Array, client: Any, sight: Sight, placement: Any) -> PersistedTiles:
+    futures = _futures(array, client)
+    inspected = client.gather(client.map(_inspect, list(futures.values()), pure=False, **placement))
+    if any(len(facts) != 4 for facts in inspected):
+        raise InputError("The chunks of A do not all have 2 dimensions.")
+    measures = np.reshape(inspected, (*array.numblocks, 4))
+    _replace(client, futures, [place for place in futures if measures[place][3]], plain)
+    chunks = sizes_of(measures)
+    rows, columns = (np.flatnonzero(sizes) for sizes in chunks)
+    tiles = {(i, j): futures[rows[i], columns[j]] for i, j in np.ndindex(len(rows), len(columns))}
+    entries = measures[np.ix_(rows, columns)][..., 2]
+    nonzeros = entries if entries.min() >= 0 else None
+    if nonzeros is None:
+        _replace(client, tiles, [place for place in tiles if entries[place] >= 0], _filled_in)
+    return PersistedTiles(grid_of(chunks), array.dtype, nonzeros, tiles, sight)
+
+
+def _filled_in(tile: Any) -> Tile:
+    return tile.toarray()

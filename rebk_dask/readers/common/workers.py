@@ -1,0 +1,114 @@
+"""Which workers are free to work, and which see the data that the client sees."""
+
+import asyncio
+import pickle
+import re
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import cloudpickle
+
+from rebk_dask.errors import InputError
+from rebk_dask.readers.common.witnesses import Witness
+
+POLL_SECONDS = 0.2
+_SOLVE_TASK = re.compile(r".+-0[0-9a-f]{15}")
+
+
+def running(client: Any) -> dict[str, int]:
+    """The threads of each worker that is neither paused nor retiring."""
+    return dict(sorted(client.sync(client.scheduler.ncores_running).items()))
+
+
+def _is_foreign(key: Any) -> bool:
+    return not (isinstance(key, tuple) and _SOLVE_TASK.fullmatch(str(key[0])))
+
+
+def _seceded(dask_scheduler: Any) -> list[Any]:
+    """The tasks that run without holding a thread."""
+    return [task.key for worker in dask_scheduler.workers.values() for task in worker.long_running]
+
+
+def occupied(client: Any, threads: dict[str, int]) -> set[str]:
+    """The workers whose every thread has a task that belongs to no solve."""
+    tasks = {worker: set(filter(_is_foreign, keys)) for worker, keys in client.processing().items()}
+    full = {worker for worker, count in threads.items() if len(tasks.get(worker, ())) >= count}
+    if not full:
+        return full
+    seceded = client.run_on_scheduler(_seceded)
+    return {worker for worker in full if len(tasks[worker].difference(seceded)) >= threads[worker]}
+
+
+def free_workers(client: Any) -> list[str]:
+    """Those that would start a task now, or all if none would."""
+    threads = running(client)
+    return sorted(threads.keys() - occupied(client, threads) or threads)
+
+
+def _look(witness: Witness, depth: str) -> Any:
+    try:
+        return witness.look(depth)
+    except Exception:  # each back end has exception classes of its own
+        return "unreadable"
+
+
+async def _look_there(packed: bytes, depth: str) -> list[Any]:
+    """In a thread, or the worker would miss its heartbeats."""
+    return await asyncio.to_thread(lambda: [_look(each, depth) for each in pickle.loads(packed)])
+
+
+class Sight:
+    """Compares what each worker sees with what the client sees, once for each worker."""
+
+    def __init__(self, client: Any, witnesses: Iterable[Witness]) -> None:
+        self._client, self._witnesses = client, list(witnesses)
+        self._here: dict[tuple[int, str], Any] = {}
+        self._passed: set[str] = set()
+
+    def fault(self) -> str | None:
+        """A sentence on a worker that sees something else, if there is one now."""
+        if not self._witnesses:
+            return None
+        new = sorted(self._client.nthreads().keys() - self._passed)
+        # The very same files need no reading. Others may still be faithful copies.
+        doubts = self._differing("identity", dict.fromkeys(new, range(len(self._witnesses))))
+        faults = self._differing("layout", doubts) or self._differing("content", doubts)
+        if faults:
+            time.sleep(POLL_SECONDS)  # for the scheduler to notice a worker that died unasked
+            for worker in sorted(faults.keys() & self._client.nthreads().keys()):
+                name = self._witnesses[faults[worker][0]].name
+                return f"The worker {worker} cannot see {name} as the client sees it."
+            return self.fault()
+        self._passed.update(new)
+        return None
+
+    def require(self) -> None:
+        """For a lazy input that the cluster has begun on, or that only it can evaluate."""
+        if fault := self.fault():
+            raise InputError(
+                f"{fault} Put the data on a shared disk or an object store, or pass their path or "
+                "the plain array, which the client can serve."
+            )
+
+    def _differing(self, depth: str, asked: dict[str, Any]) -> dict[str, list[int]]:
+        """For each worker, those of the numbered witnesses that it sees differently."""
+        numbers = sorted({number for some in asked.values() for number in some})
+        if not numbers:
+            return {}
+        packed = cloudpickle.dumps([self._witnesses[number] for number in numbers])
+        answers = self._client.run(
+            _look_there, packed, depth, workers=list(asked), on_error="return"
+        )
+        for number in numbers:
+            if (number, depth) not in self._here:
+                self._here[number, depth] = _look(self._witnesses[number], depth)
+        differing = {
+            worker: [
+                number
+                for k, number in enumerate(numbers)
+                if isinstance(seen, BaseException) or seen[k] != self._here[number, depth]
+            ]
+            for worker, seen in answers.items()
+        }
+        return {worker: some for worker, some in differing.items() if some}
