@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 
 import click
@@ -46,7 +47,12 @@ def run(arguments: Sequence[str] | None = None) -> int:
     return BAD_INPUT
 
 
+def _warning_line(message: Warning | str, *place: object, **details: object) -> str:
+    return f"rebk: warning: {as_one_line(str(message))}\n"
+
+
 def main() -> None:
     # As an exception, so that scratch data and clusters are cleaned up.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    warnings.formatwarning = _warning_line
     sys.exit(run())

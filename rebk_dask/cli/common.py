@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 import dask
+import numpy as np
 from dask.system import CPU_COUNT
 
 from rebk_dask.errors import InputError
@@ -63,13 +64,19 @@ progress_flag = click.option(
     "--progress/--no-progress", default=None, help="Show progress.  [default: in a terminal]"
 )
 selection_flags = flags(
-    click.option("--variable", metavar="NAME", help="Which array of the file is A."),
+    click.option("--variable", metavar="NAME", help="Which array, or sheet, of the file is A."),
     _repeatable("--target", metavar="COLUMN", help="The column, or array, that is b."),
     _repeatable(
         "--columns", metavar="LIST", help="A's columns: names, or positions such as 2-5,7."
     ),
     click.option("--intercept", is_flag=True, help="Add a first column of ones."),
-    click.option("--header/--no-header", default=None, help="Whether a text table has a header."),
+    click.option(
+        "--missing",
+        type=click.Choice(["raise", "drop"]),
+        default="raise",
+        help="Refuse a gap, or drop its row.  [default: raise]",
+    ),
+    click.option("--header/--no-header", default=None, help="Whether a table has a header."),
     click.option("--skip-rows", type=int, metavar="N", help="Lines to pass over before a table."),
     click.option("--delimiter", metavar="MARK", help="Between cells: a mark, 'tab' or 'space'."),
     click.option("--decimal", metavar="MARK", help="The decimal mark: '.' or ','."),
@@ -118,6 +125,7 @@ def result_report(result: Result) -> dict[str, Any]:
     figures = "iterations passes residual_norm normal_residual_norm error_estimate elapsed"
     report = {"converged": result.converged, "status": result.status.value}
     report |= {name: getattr(result, name) for name in figures.split()}
+    report["rows_used"] = np.asarray(result.rows_used).tolist()
     return report | {"message": result.summary(), "plan": asdict(result.plan)}
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from rebk_dask.cli import common
-from rebk_dask.cli.output import check_output, write_solution
+from rebk_dask.cli.output import check_dimensions, check_output, write_solution
 from rebk_dask.errors import InputError
 from rebk_dask.formulation.options import METHOD_NAMES, VECTORS, Options
 from rebk_dask.solving.run import run
@@ -71,6 +71,7 @@ def solve_files(
         output,
         [a, b, options.checkpoint, *(keywords.get(name) for name in VECTORS if name != "x0")],
     )
+    check_dimensions(output, b, options)
     with common.cluster(workers, scheduler) as options.client:
         try:
             result = run(a, b, options)
@@ -78,7 +79,7 @@ def solve_files(
             if not hasattr(interrupt, "result"):
                 raise
             result = interrupt.result
-    write_solution(output, result.x, result.column_names)
+    write_solution(output, result.x, result.column_names, result.target_names)
 
     if as_json:
         common.print_report(common.result_report(result) | {"output": str(output)}, as_json)

@@ -98,3 +98,18 @@ def test_the_demo_solves_out_of_core_and_cleans_up(rebk, scratch):
     assert report["true_error"] < 1e-7
     assert report["memory_limit"] < report["matrix_size"] / 4
     assert not list(scratch.iterdir())
+
+
+def test_gaps_are_refused_or_dropped(rebk, tmp_path):
+    (tmp_path / "t.csv").write_text("p,y,w\n1,2,3\nNA,1,1\n2,4,\n4,8,12\n")
+    status, _, err = rebk("solve", "t.csv", "--target", "y,w", "-o", "x.npy")
+    assert (status, "line 3" in err, "--missing drop" in err) == (2, True, True)
+    assert rebk("prepare", "t.csv", "t.zarr", "--target", "y,w", "--missing", "drop")[0] == 0
+    for source, used, x in (
+        ("t.csv --columns p --target y --missing drop", 3, [2]),
+        ("t.csv --target y,w --missing drop", [3, 2], [[2, 3]]),
+        ("t.zarr", [3, 2], [[2, 3]]),
+    ):
+        status, out, _ = rebk("solve", *source.split(), "-o", "x.npy", "--json")
+        assert (status, json.loads(out)["rows_used"]) == (0, used)
+        np.testing.assert_allclose(np.load("x.npy"), x)

@@ -3,6 +3,7 @@
 import codecs
 import numbers
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -115,14 +116,30 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
 
 
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
+def named(wanted: str, names: Sequence[str]) -> list[int]:
+    """Where a name stands: as it is spelled, or else in any letter case and spacing."""
+    for form in (str, str.strip, _folded):
+        key = form(wanted)
+        if matches := [k for k, name in enumerate(names) if form(name) == key]:
+            return matches
+    return []
+
+
 def _find(item: Any, names: Sequence[str] | None, width: int, source: Any) -> list[int]:
     """A name, a position counted from 1 (or back from −1), a range, or a comma-separated list."""
     text = str(item).strip()
-    if matches := [k for k, name in enumerate(names or ()) if name == text]:
+    if names and (matches := named(str(item), names)):
         if len(matches) > 1:
             places = " and ".join(str(k + 1) for k in matches)
+            spellings = dict.fromkeys(repr(names[k]) for k in matches)
+            exactly = "the exact name or " if len(spellings) > 1 else ""
             raise InputError(
-                f"Columns {places} of {source} are all named {text!r}. Give a position."
+                f"Columns {places} of {source} are all named {' or '.join(spellings)}. "
+                f"Give {exactly}a position."
             )
         return matches
     if isinstance(item, numbers.Integral) or re.fullmatch(r"-?\d+(-\d+)?", text):
