@@ -17,13 +17,15 @@ from distributed.comm import CommClosedError
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Graph, Home, Runner, Stopped
-from rebk_dask.execution.membership import NoWorkersError, Roster, check_workers
+from rebk_dask.execution.membership import NoWorkersError, Roster, check_workers, worker_patience
 from rebk_dask.execution.parcels import ParcelGraph, is_large
 from rebk_dask.execution.supply import Supply, alive, bind
 from rebk_dask.matrix.tiles import cache
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.readers.common.workers import POLL_SECONDS, running
+
+__all__ = ["ClusterRunner", "worker_patience"]
 
 _MOST_ATTEMPTS = 6
 

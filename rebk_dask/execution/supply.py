@@ -122,8 +122,7 @@ class Supply:
         """Bring a persisted array's chunks home, once. Dask recomputes them if they are lost."""
         holders = self._client.who_has([futures[place] for place in places])
         for place in places:
-            # One that is still to be computed is best left where its input lies.
-            if home not in (holders.get(futures[place].key) or [home]):
+            if home not in holders.get(futures[place].key, ()):
                 futures[place] = self._client.submit(
                     _hold, futures[place], workers=[home], allow_other_workers=True, pure=False
                 )

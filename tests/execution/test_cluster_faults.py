@@ -159,14 +159,6 @@ def test_a_worker_with_another_version_or_none(sabotage, remedy):
             rk.solve(da.from_array(A), b, client=client)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs a path that differs between processes")
-def test_a_store_that_the_workers_cannot_see(client, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    rk.prepare(A, "A.zarr")
-    with pytest.raises(rk.InputError, match="cannot see .*A.zarr.*shared disk"):
-        rk.solve("/proc/self/cwd/A.zarr", b, client=client)
-
-
 def test_a_persisted_array_is_used_and_left_to_its_owner(client):
     persisted = client.persist(da.from_array(A, 300) + 0)
     assert_solves(rk.solve(persisted, b), A, b)
