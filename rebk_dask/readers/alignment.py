@@ -1,25 +1,124 @@
-"""Pairing labelled rows."""
+"""Pairing the rows of A, b and the weights: by position, unless their labels say otherwise."""
 
+import re
+from itertools import combinations
 from typing import Any
 
 from dask.base import is_dask_collection
 
 from rebk_dask.errors import InputError
+from rebk_dask.readers.labels import Labels
+from rebk_dask.readers.lazy_labels import with_checked_labels
+from rebk_dask.readers.tables import arrow_objects
+from rebk_dask.readers.tables.arrow import whole_table
+from rebk_dask.readers.tables.arrow_objects import is_a
+from rebk_dask.readers.tables.pandas_values import as_floats
 
 
-def aligned(A: Any, b: Any, weights: Any) -> tuple[Any, Any, Any]:
-    """The same three, such that their rows may be paired by position."""
-    require_same_index(A, b, "b")
-    require_same_index(A, weights, "weights")
-    return A, b, weights
+def aligned(A: Any, b: Any, weights: Any, client: Any = None) -> tuple[Any, Any, Any]:
+    """The same three, such that their rows may be paired by position, and with NaN for nulls.
 
-
-def require_same_index(frame: Any, vector: Any, name: str) -> None:
-    """Rows are paired by position, which in pandas is rarely meant when the labels differ."""
-    if not all(hasattr(side, "iloc") and not is_dask_collection(side) for side in (frame, vector)):
-        return
-    if len(frame) == len(vector) and not frame.index.equals(vector.index):
+    Where Dask holds the labels, they are checked later, when it evaluates the values.
+    """
+    if (b is not None or weights is not None) and arrow_objects.has_no_row_order(A):
         raise InputError(
-            f"The index of {name} differs from that of A. Pair the rows by label with "
-            f"{name}.loc[A.index], or by position with {name}.to_numpy()."
+            "A is a Polars query whose rows come in no fixed order, so b and weights cannot be "
+            "paired with them. Name b's column with target=, or sort or collect the query first."
         )
+    sides = _rows_first({"A": A, "b": _plain(b, "b"), "weights": _plain(weights, "weights")})
+    lazy = {name: side for name, side in sides.items() if _is_dask_frame(side)}
+    indexes = {name: i for name, side in sides.items() if (i := _index(side)) is not None}
+    for first, second in combinations(sides, 2):
+        _require_same_labels(sides[first], sides[second], first, second)
+    if lazy and len(lazy) + len(indexes) > 1:
+        known = {name: Labels.of(index) for name, index in indexes.items()}
+        sides |= with_checked_labels(lazy, known, client)
+    return sides["A"], sides["b"], sides["weights"]
+
+
+def _is_pandas(side: Any) -> bool:
+    return is_a(side, "pandas", "DataFrame", "Series")
+
+
+def _is_xarray(side: Any) -> bool:
+    return is_a(side, "xarray", "DataArray") and side.ndim > 0
+
+
+def _is_dask_frame(side: Any) -> bool:
+    return is_dask_collection(side) and is_a(side, "dask.dataframe", "DataFrame", "Series")
+
+
+def _plain(vectors: Any, name: str) -> Any:
+    """With the values in a type of NumPy's."""
+    if _is_pandas(vectors):
+        return as_floats(vectors)
+    if _is_dask_frame(vectors):
+        if is_a(vectors, "dask.dataframe", "Index"):
+            vectors = vectors.to_series()
+        meta = as_floats(vectors._meta)
+        return vectors if meta is vectors._meta else vectors.map_partitions(as_floats, meta=meta)
+    if arrow_objects.is_arrow_column(vectors) or arrow_objects.is_arrow_table(vectors):
+        if arrow_objects.has_no_row_order(vectors):
+            raise InputError(
+                f"{name} is a Polars query whose rows come in no fixed order. Sort it."
+            )
+        values = whole_table(arrow_objects.as_arrow_table(vectors, name))
+        is_vector = arrow_objects.is_arrow_column(vectors) and values.shape[1] == 1
+        return values[:, 0] if is_vector else values
+    return vectors
+
+
+def _index(side: Any) -> Any:
+    """The labels of the rows, if they are at hand."""
+    if _is_xarray(side):
+        return side[side.dims[0]].to_index() if side.dims[0] in side.coords else None
+    return side.index if _is_pandas(side) else None
+
+
+def _named_dimensions(side: Any) -> list[Any]:
+    """The first is that of the rows. Names that xarray made up say nothing."""
+    if _is_xarray(side):
+        return [None if re.fullmatch(r"dim_\d+", str(name)) else name for name in side.dims]
+    if _is_pandas(side) or _is_dask_frame(side):
+        return [side.index.name]
+    return [None]
+
+
+def _rows_first(sides: dict[str, Any]) -> dict[str, Any]:
+    """With b turned so that the dimension that it shares with A's rows is its first."""
+    rows, *others = _named_dimensions(sides["A"])
+    if rows is None:
+        rows = _named_dimensions(sides["weights"])[0]
+    for name in ("b", "weights"):
+        own = _named_dimensions(side := sides[name])
+        if rows is not None and rows in own[1:]:
+            sides[name] = side.transpose(rows, ...)
+        elif own[0] is not None and own[0] != rows and own[0] in others:
+            raise InputError(
+                f"{name} runs along {own[0]!r}, which is the dimension of A's columns. "
+                f"Put it first in A with A.transpose({own[0]!r}, ...)."
+            )
+    return sides
+
+
+def _require_same_labels(first: Any, second: Any, first_name: str, name: str) -> None:
+    ours, theirs = _index(first), _index(second)
+    by_position = f"by position with {name}.to_numpy()"
+    if ours is not None and theirs is not None and len(ours) == len(theirs):
+        strict = _is_pandas(first) and _is_pandas(second) and first_name == "A"
+        if not ours.equals(theirs) and (strict or Labels.of(ours).contradicts(Labels.of(theirs))):
+            labels = f"[{first.dims[0]!r}].values" if _is_xarray(first) else ".index"
+            raise InputError(
+                f"The index of {name} differs from that of {first_name}. Pair the rows by label "
+                f"with {name}.loc[{first_name}{labels}], or {by_position}."
+            )
+    if _is_xarray(first) and _is_xarray(second) and len(first) == len(second):
+        for key in first.coords.keys() & second.coords.keys() - {first.dims[0]}:
+            a, b = first[key].variable, second[key].variable
+            along_rows = a.dims == first.dims[:1] and b.dims == second.dims[:1]
+            if along_rows and not a.equals(a.to_base_variable().copy(data=b.values)):
+                raise InputError(
+                    f"The coordinate {key!r} of {name} differs from that of {first_name}. Put the "
+                    f"rows in one order with .sortby({key!r}) on both, or pair them "
+                    f"{by_position}."
+                )

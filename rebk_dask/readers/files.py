@@ -14,6 +14,7 @@ from rebk_dask.matrix.store import PreparedMatrix, StoreTiles, layout
 from rebk_dask.readers.arrays import zarr_arrays
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.lines import COMPRESSIONS, TextFile
+from rebk_dask.readers.listing import WILDCARD, listed, parquet_files
 from rebk_dask.readers.matrix_files import libsvm
 from rebk_dask.readers.matrix_files.hdf5 import open_hdf5
 from rebk_dask.readers.matrix_files.matlab import open_matlab
@@ -62,7 +63,9 @@ def open_store(store: PreparedMatrix, context: Context) -> Found:
 def open_path(path: str | os.PathLike[str], context: Context) -> Opened:
     location = Location.of(path, context.storage_options)
     if not location.exists():
-        return _open_files(_matches(location), context, f"{location} does not exist.")
+        matches = _matches(location)
+        data_set = _open_data_set(location, matches, context)
+        return data_set or _open_files(matches, context, f"{location} does not exist.")
     if not location.call("isdir"):
         return _open_files([location], context)
     if (
@@ -72,14 +75,24 @@ def open_path(path: str | os.PathLike[str], context: Context) -> Opened:
         return open_store(PreparedMatrix.open(location), context)
     if any((location / mark).exists() for mark in zarr_arrays.MARKS):
         return zarr_arrays.open_zarr(location, context)
-    parts = [
-        part
-        for part in _listed(location, location.call("ls", detail=False))
-        if _TABLES.get(_suffix(part)) is open_parquet
-    ]
-    return _open_files(
-        parts, context, f"{location} is a folder, but no Zarr store or Parquet data set."
-    )
+    if (data_set := _open_data_set(location, [location], context)) is None:
+        raise InputError(f"{location} is a folder, but no Zarr store or Parquet data set.")
+    return data_set
+
+
+def _open_data_set(root: Location, matches: list[Location], context: Context) -> Opened | None:
+    """The Parquet files among ``matches`` and within them. ``root`` is a folder or a pattern."""
+    files, folders = parquet_files(root, matches, _is_parquet)
+    return open_parquet(files, context, folders) if files else None
+
+
+def _is_parquet(location: Location) -> bool:
+    suffix = os.path.splitext(location.name.lower())[1]
+    if suffix in _TABLES or suffix in _SINGLE or suffix in _REFUSED:
+        return _TABLES.get(suffix) is open_parquet
+    if _suffix(location) in _TEXT:
+        return False
+    return location.call("cat_file", start=0, end=4) == b"PAR1"
 
 
 def would_read(source: str, path: Path) -> bool:
@@ -91,22 +104,12 @@ def would_read(source: str, path: Path) -> bool:
         return path.resolve().is_relative_to(Path(location.address).resolve())
     fits = re.match(glob_translate(location.address), os.path.abspath(path))
     return bool(fits) or any(
-        Path(f.address).resolve() == path.resolve() for f in _matches(location)
+        path.resolve().is_relative_to(Path(f.address).resolve()) for f in _matches(location)
     )
 
 
 def _matches(pattern: Location) -> list[Location]:
-    return _listed(pattern, pattern.call("glob")) if re.search(r"[*?[]", pattern.address) else []
-
-
-def _listed(within: Location, paths: list[str]) -> list[Location]:
-    """In natural order, where part 10 comes after part 9."""
-
-    def natural(path: str) -> list[str]:
-        return [piece.zfill(30) if piece.isdigit() else piece for piece in re.split(r"(\d+)", path)]
-
-    complete = (lambda path: path) if within.local else within.filesystem()[0].unstrip_protocol
-    return [replace(within, address=complete(path)) for path in sorted(paths, key=natural)]
+    return listed(pattern, pattern.call("glob")) if WILDCARD.search(pattern.address) else []
 
 
 def _suffix(location: Location) -> str:
@@ -120,7 +123,8 @@ def _kind(location: Location, context: Context) -> str:
     if suffix in _REFUSED:
         raise InputError(f"Cannot read {location}. {_REFUSED[suffix]}")
     if suffix in _TABLES or suffix in _SINGLE:
-        if suffix not in _TEXT and not location.name.lower().endswith(suffix):
+        packed = suffix not in _TEXT and not location.name.lower().endswith(suffix)
+        if packed and not _is_parquet(location):  # whose name may end in that of its inner codec
             raise InputError(f"Cannot read {location}. Decompress it first.")
         return suffix
     with ExitStack() as cleanup:

@@ -5,11 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.errors import InputError
+from rebk_dask.errors import DROP_GAPS, InputError
 from rebk_dask.matrix.stream import Sink, Stream
 from rebk_dask.numeric import Array
+from rebk_dask.readers.common.regions import REGION_BYTES
 
 NO_TARGET = " Name its column with target= (--target)."
+
+
+def batch_height(budget: int, width: int) -> int:
+    return max(1, min(REGION_BYTES, budget // 4) // (8 * width))
+
+
+def refuse_gap(where: str, value: float) -> InputError:
+    if np.isnan(value):
+        return InputError(f"{where}: the value is missing (null or NaN). {DROP_GAPS}")
+    return InputError(f"{where}: the value is {value}, which is not finite.")
 
 
 def table_stream(

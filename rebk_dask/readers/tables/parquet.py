@@ -1,96 +1,107 @@
-"""Parquet files, one or several, read by Arrow a batch of rows at a time."""
+"""Parquet files as one table, with the columns that Hive keeps in the names of their folders."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
+from urllib.parse import unquote
 
 from rebk_dask.errors import InputError, require
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.stream import Stream
-from rebk_dask.numeric import Array
 from rebk_dask.readers.arrays.variables import reading
 from rebk_dask.readers.common.context import Context
-from rebk_dask.readers.common.regions import REGION_BYTES
-from rebk_dask.readers.common.selection import describe, leave_out
-from rebk_dask.readers.tables.batches import table_stream
+from rebk_dask.readers.tables.arrow import ArrowTable, open_arrow
+
+#: Each part reads its file's footer anew, so small row groups go together.
+PART_BYTES = 2**26
 
 
-def open_parquet(locations: Sequence[Location], context: Context) -> Stream:
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    parquet = require("pyarrow.parquet", "tables", f"Reading {location.name}")
+    with (
+        reading(location, "Parquet"),
+        open(location.address, "rb") if location.local else location.open() as file,
+    ):
+        yield parquet.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
+
+
+@dataclass(frozen=True)
+class RowGroups:
+    source: Location
+    schema: Any
+    groups: range
+    first_row: int
+    keys: dict[str, Any]  # the values of the partition columns, as Arrow scalars
+
+    def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
+        import pyarrow as pa
+
+        stored = [name for name in names if name in self.schema.names and name not in self.keys]
+        with _opened(self.source) as file:
+            # Even without a column to read, the batches must have their heights.
+            for batch in file.iter_batches(height, self.groups, stored or file.schema_arrow.names):
+                columns = {name: batch[name] for name in stored}
+                for name in self.keys.keys() & names:
+                    columns[name] = pa.repeat(self.keys[name], len(batch))
+                yield pa.record_batch(columns) if columns else batch
+
+
+def _parts(location: Location, file: Any, keys: dict[str, Any]) -> Iterator[RowGroups]:
+    import pyarrow as pa
+
+    schema = file.schema_arrow
+    keys = {name: value for name, value in keys.items() if name not in schema.names}
+    for name, value in keys.items():
+        schema = schema.append(pa.field(name, value.type))
+    start = first_row = rows = nbytes = 0
+    for k in range(file.num_row_groups):
+        group = file.metadata.row_group(k)
+        rows, nbytes = rows + group.num_rows, nbytes + group.total_byte_size
+        if rows > first_row and (nbytes >= PART_BYTES or k + 1 == file.num_row_groups):
+            yield RowGroups(location, schema, range(start, k + 1), first_row, keys)
+            start, first_row, nbytes = k + 1, rows, 0
+
+
+def _partition_keys(folders: Sequence[str]) -> list[dict[str, Any]]:
+    """For each path such as ``year=2020/month=3``, its values by name."""
+    import pyarrow as pa
+    import pyarrow.dataset as ds
+
+    levels = (level for folder in folders for level in folder.split("/") if "=" in level)
+    names = list(dict.fromkeys(unquote(level.partition("=")[0]) for level in levels))
+    hive = ds.HivePartitioning(pa.schema([(name, pa.string()) for name in names]))
+    texts = [ds.get_partition_keys(hive.parse(f"/{folder}/")) for folder in folders]
+    columns = {name: _typed(pa.array([t.get(name) for t in texts], "string")) for name in names}
+    return [{name: columns[name][k] for name in names if name in t} for k, t in enumerate(texts)]
+
+
+def _typed(texts: Any) -> Any:
+    """Arrow recognises only small integers. Spark writes and reads the other kinds too."""
+    for kind in ("int64", "float64", "bool"):
+        with suppress(ValueError):
+            return texts.cast(kind)
+    return texts
+
+
+def parquet_table(locations: Sequence[Location], folders: Sequence[str] = ()) -> ArrowTable:
+    """``folders`` has the path from the root of the data set to each file's folder."""
     first = locations[0]
-    parquet = require("pyarrow.parquet", "tables", f"Reading {first.name}")
-    arrow = require("pyarrow", "tables", f"Reading {first.name}")
-
-    def opened(location: Location, cleanup: ExitStack) -> Any:
-        with reading(location, "Parquet"):
-            file = replace(context, cleanup=cleanup).open(location)
-            return parquet.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
-
-    rows, schemas = 0, []
-    for location in locations:
-        with ExitStack() as cleanup:
-            file = opened(location, cleanup)
+    require("pyarrow.parquet", "tables", f"Reading {first.name}")
+    with reading(first, "Parquet"):
+        keys = _partition_keys(folders) if any(folders) else [{}] * len(locations)
+    parts, rows = list[RowGroups](), 0
+    for location, own in zip(locations, keys, strict=True):
+        with _opened(location) as file:
+            parts += _parts(location, file, own)
             rows += file.metadata.num_rows
-            schemas.append(file.schema_arrow)
-    names = _data_columns(schemas[0])
-    columns, targets = context.selection.pick(names, len(names), first)
-    wanted = [names[k] for k in (*columns, *targets)]
-    for location, schema in zip(locations, schemas, strict=True):
-        if sorted(_data_columns(schema)) != sorted(names) or len(set(names)) < len(names):
-            raise InputError(f"The columns of {location} repeat, or differ from those of {first}.")
-        kinds = (
-            arrow.types.is_integer,
-            arrow.types.is_floating,
-            arrow.types.is_boolean,
-            arrow.types.is_decimal,
-        )
-        text = [
-            k
-            for k in (*columns, *targets)
-            if not any(is_a(schema.field(names[k]).type) for is_a in kinds)
-        ]
-        if text:
-            kind = schema.field(names[text[0]]).type
-            raise InputError(
-                f"{location}: {describe(text[0], names)} holds {kind}, not numbers. "
-                f"{leave_out(text, columns)}"
-            )
-    single = all(
-        schema.field(name).type == arrow.float32() for schema in schemas for name in wanted
-    )
-    dtype = np.float32 if single else np.float64
-
-    def batches(budget: int) -> Iterator[Array]:
-        height = max(1, min(REGION_BYTES, budget // 8) // (8 * len(wanted)))
-        for location in locations:
-            with ExitStack() as cleanup, reading(location, "Parquet"):
-                done = 0
-                for batch in opened(location, cleanup).iter_batches(
-                    height, columns=list(dict.fromkeys(wanted))
-                ):
-                    values = np.empty((batch.num_rows, len(wanted)), dtype, order="F")
-                    for k, name in enumerate(wanted):
-                        values[:, k] = (
-                            batch[name]
-                            .cast(arrow.float64(), safe=False)
-                            .to_numpy(zero_copy_only=False)
-                        )
-                    if not np.isfinite(values).all():
-                        row, k = np.argwhere(~np.isfinite(values))[0]
-                        where = f"row {done + row + 1}, {describe(names.index(wanted[k]), names)}"
-                        raise InputError(
-                            f"{location}, {where}: the value is missing or not finite. "
-                            "Fill it in, or leave the column out with --columns."
-                        )
-                    done += len(values)
-                    yield values
-
-    return table_stream(first, batches, rows, columns, targets, names, dtype)
+    if not parts:
+        raise InputError(f"{first} holds no rows of numbers.")
+    return ArrowTable.of(first, parts, rows)
 
 
-def _data_columns(schema: Any) -> list[str]:
-    """Without the index that pandas and Dask save beside the data."""
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    return [name for name in schema.names if name not in index]
+def open_parquet(
+    locations: Sequence[Location], context: Context, folders: Sequence[str] = ()
+) -> Stream:
+    return open_arrow(parquet_table(locations, folders), context)

@@ -1,0 +1,119 @@
+"""Polars frames, and Arrow's tables, batches, readers and data sets, each as an `ArrowTable`."""
+
+import re
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+from rebk_dask.errors import InputError, require
+from rebk_dask.readers.arrays.variables import reading
+from rebk_dask.readers.tables.arrow import ArrowTable
+
+
+def is_a(value: Any, module: str, *classes: str) -> bool:
+    """`isinstance` for a library that need not be installed, or imported."""
+    return isinstance(value, tuple(getattr(sys.modules.get(module), c, ()) for c in classes))
+
+
+def is_arrow_table(source: Any) -> bool:
+    return (
+        is_a(source, "polars", "DataFrame", "LazyFrame")
+        or is_a(source, "pyarrow", "Table", "RecordBatch", "RecordBatchReader")
+        or is_a(source, "pyarrow.dataset", "Dataset", "Scanner")
+    )
+
+
+def is_arrow_column(source: Any) -> bool:
+    return is_a(source, "polars", "Series") or is_a(source, "pyarrow", "Array", "ChunkedArray")
+
+
+def has_no_row_order(source: Any) -> bool:
+    """Whether it is a Polars query whose last word on the order of its rows leaves that open."""
+    if not is_a(source, "polars", "LazyFrame"):
+        return False
+    with reading("the Polars query", "table"):
+        plan = source.explain(optimized=False)
+    steps = re.findall(r"^\s*(SORT BY|AGGREGATE.*|UNIQUE.*|(?:INNER|FULL|RIGHT) JOIN)", plan, re.M)
+    steps = [step for step in steps if "maintain_order: true" not in step]
+    return bool(steps) and steps[0] != "SORT BY"
+
+
+@dataclass(frozen=True)
+class _Batches:
+    source: str
+    schema: Any
+    held: Iterable[Any]
+    first_row: int = 0
+
+    def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
+        with reading(self.source, "table"):
+            for batch in self.held:
+                chosen = batch.select(names)
+                yield from (chosen.slice(k, height) for k in range(0, len(batch), height))
+
+
+@dataclass(frozen=True)
+class _DataSet:
+    source: str
+    schema: Any
+    data: Any
+    first_row: int = 0
+
+    def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
+        with reading(self.source, "table"):
+            yield from self.data.to_batches(
+                columns=list(names), batch_size=height, batch_readahead=1, fragment_readahead=1
+            )
+
+
+@dataclass(frozen=True)
+class _Polars:
+    source: str
+    schema: Any
+    frame: Any
+    first_row: int = 0
+
+    def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
+        polars = sys.modules["polars"]
+        with reading(self.source, "table"):
+            # By position, because Polars takes some names for patterns.
+            chosen = self.frame.select(polars.nth(*map(self.schema.get_field_index, names)))
+            lazy = isinstance(chosen, polars.LazyFrame)
+            for rows in (
+                chosen.collect_batches(chunk_size=height) if lazy else chosen.iter_slices(height)
+            ):
+                yield from rows.to_arrow().to_batches()
+
+
+def _from_polars(frame: Any, name: str) -> ArrowTable:
+    polars = sys.modules["polars"]
+    with reading(name, "table"):
+        # Arrow has no integers as long as these.
+        longest = [getattr(polars, kind) for kind in ("Int128", "UInt128") if hasattr(polars, kind)]
+        frame = frame.cast(dict.fromkeys(longest, polars.Float64))
+        schema = polars.DataFrame(schema=frame.collect_schema()).to_arrow().schema
+    rows = None if isinstance(frame, polars.LazyFrame) else frame.height
+    return ArrowTable.of(name, [_Polars(name, schema, frame)], rows)
+
+
+def as_arrow_table(source: Any, name: str) -> ArrowTable:
+    """Of a table, or of a single column. Messages call it ``name``."""
+    arrow = require("pyarrow", "tables", "Reading a Polars frame")
+    if is_arrow_column(source):
+        source = source.to_frame() if hasattr(source, "to_frame") else arrow.table({name: source})
+    if is_a(source, "polars", "DataFrame", "LazyFrame"):
+        return _from_polars(source, name)
+    if isinstance(source, arrow.Table | arrow.RecordBatch):
+        held = source.to_batches() if isinstance(source, arrow.Table) else [source]
+        return ArrowTable.of(name, [_Batches(name, source.schema, held)], len(source))
+    with reading(name, "table"):
+        if is_a(source, "pyarrow.dataset", "Dataset"):
+            return ArrowTable.of(name, [_DataSet(name, source.schema, source)], source.count_rows())
+        reader = source.to_reader() if hasattr(source, "to_reader") else source
+        first = next(filter(len, reader), None)
+    if first is None:
+        raise InputError(f"{name} holds no rows. A reader of batches can be read only once.")
+    part = _Batches(name, reader.schema, chain([first], reader))
+    return ArrowTable.of(name, [part], None, _Batches(name, reader.schema, [first]))
