@@ -271,10 +271,3 @@ def test_the_command_on_abalone(rebk):
     table = np.loadtxt(path, delimiter=",", usecols=range(1, 9))
     assert json.loads(out)["converged"]
     assert error(np.load("x.npy"), lapack(table[:, :-1], table[:, -1])) < 1e-7
-
-
-def test_packed_values_are_not_taken_as_they_are(tmp_path):
-    with h5py.File(tmp_path / "p.nc", "w") as file:
-        file.create_dataset("A", data=np.ones((3, 2), "i2")).attrs["scale_factor"] = 0.01
-    with pytest.raises(rk.InputError, match="packed.*xarray"):
-        read(tmp_path / "p.nc")

@@ -11,6 +11,7 @@ from rebk_dask.errors import InputError
 from rebk_dask.matrix.stream import check_shape
 from rebk_dask.matrix.tiles.external import FlatFileTiles
 from rebk_dask.matrix.tiles.sources import ArrayTiles, SparseTiles, TileSource
+from rebk_dask.numeric import storage_dtype
 
 
 def in_memory(array: Any, memory_limit: int) -> TileSource:
@@ -18,7 +19,7 @@ def in_memory(array: Any, memory_limit: int) -> TileSource:
         check_shape(array.shape)
         return SparseTiles(array, memory_limit)
     if np.ma.is_masked(array):
-        raise InputError("A has masked entries. Fill them, or leave their rows out.")
+        array = array.astype(storage_dtype(array.dtype), copy=False).filled(np.nan)
     if _is_whole_file(array):
         fortran = not array.flags.c_contiguous
         return FlatFileTiles(
@@ -26,6 +27,8 @@ def in_memory(array: Any, memory_limit: int) -> TileSource:
         )
     try:
         dense = np.asarray(array)
+        if isinstance(array, list | tuple) and any(map(np.ma.is_masked, array)):
+            dense = np.where([np.ma.getmaskarray(row) for row in array], np.nan, dense)
     except (ValueError, TypeError) as error:
         raise InputError(f"A is not a rectangular array: {error}") from None
     if dense.dtype == object and not dense.ndim:

@@ -1,34 +1,69 @@
 """Files that hold several named arrays: which one is A, and which is b."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import InputError, StoreError, suggestion
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store.ingest import collect
+from rebk_dask.matrix.stream import Stream
 from rebk_dask.numeric import Array
 from rebk_dask.readers.arrays.in_process import in_memory
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import as_stream
 
 
+@dataclass
+class Whole(Stream):
+    """An array of any number of dimensions that has been read, with all but the first merged."""
+
+    values: Any = None
+
+    @classmethod
+    def of(cls, values: Array) -> "Whole":
+        shape = (len(values), prod(values.shape[1:])) if values.ndim else ()
+        return cls(
+            shape,  # type: ignore[arg-type]
+            values.dtype,
+            lambda sink, _: sink(0, 0, values.reshape(shape)),
+            values=values,
+        )
+
+
 @dataclass(frozen=True)
 class Variable:
     shape: tuple[int, ...]
     open: Callable[[Context], Opened]  # as a matrix; a vector as one column
+    dims: tuple[Any, ...] = ()  # the names of its axes, where the format has them
+    described_by: tuple[str, ...] = ()
+    aside: bool = False  # a coordinate, or part of another: taken only when it is named
+    same_as: Any = None  # equal among all the names of one array
+    problem: str = ""  # why it cannot be read
 
     @classmethod
     def in_memory(cls, value: Any) -> "Variable":
-        matrix = value.reshape(-1, 1) if value.ndim == 1 else value
-        return cls(value.shape, lambda context: Found(in_memory(matrix, context.memory_limit)))
+        if value.ndim != 2:
+            return cls(value.shape, lambda _: Whole.of(value))
+        return cls(value.shape, lambda context: Found(in_memory(value, context.memory_limit)))
+
+    @classmethod
+    def unreadable(cls, problem: str) -> "Variable":
+        """It may be the array that is meant, so no other is taken in its place."""
+
+        def refuse(context: Context) -> Opened:
+            raise InputError(problem)
+
+        return cls((), refuse, problem=problem)
 
     @property
     def is_matrix(self) -> bool:
-        return len(self.shape) == 2 and min(self.shape) > 1
+        return bool(self.problem) or (len(self.shape) == 2 and min(self.shape) > 1)
 
 
 @contextmanager
@@ -46,81 +81,134 @@ def reading(location: Any, kind: str) -> Iterator[None]:
 
 def read_whole(opened: Opened, context: Context) -> Array:
     """A small array, with a single row or column as a vector."""
+    if isinstance(opened, Whole) and opened.values.ndim > 2:
+        return opened.values
     values = collect(as_stream(opened), context.memory_limit)
     values = values.toarray() if sparse.issparse(values) else values
     return values.ravel() if 1 in values.shape else values
+
+
+def for_vector(name: str, context: Context) -> Context:
+    """The context in which a source holds not A, but the vector that has this keyword."""
+    usual = {"b": ("b", "y", "rhs"), "x0": ("x0", "x"), "reference": ("reference", "x")}
+    return replace(
+        context, names=usual.get(name, (name,)), selection=context.selection.for_vectors()
+    )
+
+
+Variables = Mapping[str, Variable]
 
 
 def _last_part(name: str) -> str:
     return name.replace("/", ".").rpartition(".")[2]
 
 
-def _listing(variables: Mapping[str, Variable]) -> str:
+def _listing(variables: Variables) -> str:
     return ", ".join(
-        f"{name!r} {variable.shape}" for name, variable in list(variables.items())[:30]
+        f"{name!r} {variable.shape or '(unreadable)'}"
+        for name, variable in list(variables.items())[:30]
     )
 
 
-def _named(location: Location, variables: Mapping[str, Variable], name: Any) -> str:
+def _distinct(variables: Variables, names: Iterable[str]) -> list[str]:
+    """One name for each array, since links give it several."""
+    first: dict[Any, str] = {}
+    for name in names:
+        same = variables[name].same_as
+        first.setdefault(name if same is None else same, name)
+    return list(first.values())
+
+
+def _usual(variables: Variables, names: tuple[str, ...]) -> list[str]:
+    """Those that go by one of the customary names."""
+    return _distinct(variables, (key for key in variables if _last_part(key) in names))
+
+
+def _named(source: Any, variables: Variables, name: Any) -> str:
     name = str(name).strip("/")
-    matches = [name] if name in variables else [key for key in variables if _last_part(key) == name]
-    if len(matches) != 1:
-        raise InputError(f"{location} has no array {name!r}. {suggestion(name, variables)}")
+    matches = [name] if name in variables else _usual(variables, (name,))
+    for key, variable in variables.items():
+        if variable.problem and name.startswith(f"{key}/") and not matches:
+            raise InputError(variable.problem)
+    if len(matches) > 1:
+        listing = _listing({key: variables[key] for key in matches})
+        raise InputError(f"{source} has several arrays {name!r}: {listing}. Give the whole path.")
+    if not matches:
+        raise InputError(f"{source} has no array {name!r}. {suggestion(name, variables)}")
     return matches[0]
 
 
-def _usual(variables: Mapping[str, Variable], names: tuple[str, ...]) -> list[str]:
-    """Those that go by one of the customary names."""
-    return [key for key in variables if _last_part(key) in names]
+def _only_candidate(source: Any, variables: Variables, context: Context, main: str | None) -> str:
+    data = {key: v for key, v in variables.items() if not v.aside} or variables
+    matrices = [key for key, v in data.items() if v.is_matrix and not context.names]
+    flat = [key for key, v in data.items() if len(v.shape) <= 2 and not context.names]
+    candidates = _usual(data, context.names or ("A",))
+    if main and main in data and not context.names and "A" not in data:
+        candidates = [main]
+    candidates = candidates or _distinct(data, matrices or flat or data)
+    if len(candidates) > 1:
+        how = "Pick one with variable= (--variable)"
+        how = "Save it to a file of its own" if context.names else how
+        raise InputError(f"{source} holds several arrays: {_listing(data)}. {how}.")
+    return candidates[0]
+
+
+def _row_axis(target: Variable, matrix: Variable) -> int | None:
+    """The axis of b that goes with A's rows: by name where axes have names."""
+    if matrix.dims and matrix.dims[0] in target.dims:
+        return target.dims.index(matrix.dims[0])
+    return None if matrix.dims and target.dims[:1] == matrix.dims[1:] else 0
+
+
+def _fits(target: Variable, matrix: Variable) -> bool:
+    axis, rows = _row_axis(target, matrix), matrix.shape[0]
+    if target.problem or axis is None:
+        return bool(target.problem)
+    return target.shape[axis] == rows or target.shape == (1, rows)
 
 
 def open_variables(
-    location: Location, variables: Mapping[str, Variable], context: Context
+    source: Any, variables: Variables, context: Context, main: str | None = None
 ) -> Opened:
+    """``main`` names the matrix, in a format that says which it is."""
     selection = context.selection
-    selection.allow_only(location, "variable", "target")
-    variables = {
-        name: v for name, v in variables.items() if len(v.shape) in (1, 2) and all(v.shape)
-    }
+    selection.allow_only(source, "variable", "target")
+    variables = {key: v for key, v in variables.items() if v.problem or (v.shape and all(v.shape))}
     if not variables:
-        raise InputError(f"{location} holds no numeric matrix or vector.")
+        raise InputError(f"{source} holds no numeric matrix or vector.")
     if selection.variable is not None:
-        name = _named(location, variables, selection.variable)
+        name = _named(source, variables, selection.variable)
     else:
-        matrices = {key: v for key, v in variables.items() if v.is_matrix}
-        usual = _usual(variables, context.names or ("A",))
-        candidates = usual or list(variables if context.names or not matrices else matrices)
-        if len(candidates) > 1:
-            how = (
-                "Save it to a file of its own"
-                if context.names
-                else "Pick one with variable= (--variable)"
-            )
-            raise InputError(f"{location} holds several arrays: {_listing(variables)}. {how}.")
-        (name,) = candidates
-    if len(variables[name].shape) == 1 and not context.names:
-        raise InputError(f"A must have 2 dimensions, but {name!r} in {location} has one.")
-    opened = variables[name].open(context)
+        name = _only_candidate(source, variables, context, main)
+    matrix = variables[name]
+    if len(matrix.shape) != 2 and not (context.names or matrix.problem):
+        count = "one" if len(matrix.shape) == 1 else len(matrix.shape)
+        raise InputError(f"A must have 2 dimensions, but {name!r} in {source} has {count}.")
+    opened = matrix.open(context)
     if context.names:
         return opened
 
-    rows = variables[name].shape[0]
     if selection.target is not None:
-        targets = [_named(location, variables, target) for target in selection.targets]
+        targets = [_named(source, variables, target) for target in selection.targets]
     else:
         fitting = {
             key: v
             for key, v in variables.items()
-            if key != name and (v.shape[0] == rows or v.shape == (1, rows))
+            if not v.aside and len(_distinct(variables, (name, key))) == 2 and _fits(v, matrix)
         }
         targets = _usual(fitting, ("b",)) or _usual(fitting, ("y", "B", "rhs"))
         if len(targets) != 1:
-            hint = (
-                f" It holds {_listing(fitting)}: pick one with target= (--target)."
-                if fitting
-                else ""
-            )
-            return replace(opened, no_b=hint)
+            hint = f" It holds {_listing(fitting)}: pick one with target= (--target)."
+            return replace(opened, no_b=hint if fitting else "")
+        if problem := variables[targets[0]].problem:  # no matter, if b is given
+            return replace(opened, no_b=f" {problem}")
     if len(targets) != 1:
-        raise InputError(f"target must name one array of {location}.")
-    return replace(opened, b=read_whole(variables[targets[0]].open(context), context))
+        raise InputError(f"target must name one array of {source}.")
+    target = variables[targets[0]]
+    if (axis := _row_axis(target, matrix)) is None:
+        raise InputError(
+            f"{targets[0]!r} in {source} runs along {target.dims[0]!r}, but the rows of {name!r} "
+            f"run along {matrix.dims[0]!r}."
+        )
+    b = read_whole(target.open(for_vector("b", context)), context)
+    return replace(opened, b=np.moveaxis(b, axis, 0) if b.ndim > 1 else b)

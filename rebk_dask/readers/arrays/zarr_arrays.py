@@ -1,5 +1,6 @@
 """Zarr arrays and groups that are not stores of ours, in format 2 or 3."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,19 +8,52 @@ import zarr
 
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.partition import regular_grid
+from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.tiles.external import ZarrTiles, refuse_pickles
+from rebk_dask.numeric import Tile
+from rebk_dask.readers.arrays.groups import main_matrix, tree_variables
+from rebk_dask.readers.arrays.packing import Packing
+from rebk_dask.readers.arrays.stored import Stored
 from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
 from rebk_dask.readers.common.context import Context, Found, Opened
-from rebk_dask.readers.common.regions import stream_array
 
 MARKS = "zarr.json", ".zarray", ".zgroup"
 
 
-def _open_array(array: Any, location: Location | None, context: Context) -> Opened:
-    if array.ndim == 1:
+class UnpackedTiles(ZarrTiles):
+    """A packed or masked array, decoded wherever a tile is read."""
+
+    def __init__(self, array: Any, location: Location | None, packing: Packing) -> None:
+        self._packing = packing
+        super().__init__(array, location)
+        self.dtype, self.compressed = packing.dtype(array.dtype), True
+
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        return self._packing.decode(super().tile(i, j, access))
+
+
+def stored_array(array: Any, source: Any = "the Zarr input") -> Stored:
+    def read(region: Any) -> Any:
         refuse_pickles(array)
-        return stream_array(array, as_column=True)
-    return Found(ZarrTiles(array, location), regular_grid(array.shape, array.chunks))
+        return array[region]
+
+    attrs = dict(array.attrs)
+    dims = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+    # In format 2 xarray keeps _FillValue as the array's own fill value. To others that is data.
+    if array.metadata.zarr_format == 2 and dims and array.metadata.fill_value is not None:
+        attrs.setdefault("_FillValue", array.metadata.fill_value)
+    dims = tuple(dims) if dims and all(dims) and len(dims) == array.ndim else ()
+    name = f"/{array.path} in {source}" if array.path else str(source)
+    return Stored(name, "Zarr", array.shape, array.dtype, read, attrs, False, array.chunks, dims)
+
+
+def _open_array(array: Any, source: Any, location: Location | None, context: Context) -> Opened:
+    stored = stored_array(array, source)
+    if array.ndim != 2:
+        return stored.open(context)
+    packing = stored.packing
+    tiles = UnpackedTiles(array, location, packing) if packing else ZarrTiles(array, location)
+    return Found(tiles, regular_grid(array.shape, array.chunks))
 
 
 def open_node(node: Any, context: Context, location: Location | None = None) -> Opened:
@@ -27,17 +61,20 @@ def open_node(node: Any, context: Context, location: Location | None = None) -> 
     remote = None if location is None or location.local else location
     if isinstance(node, zarr.Array):
         context.selection.allow_only(name)
-        if node.ndim != 2 and not (node.ndim == 1 and context.names):
+        if node.ndim != 2 and not (node.ndim and context.names):
             ZarrTiles(node)  # raises the error about its dimensions
-        return _open_array(node, remote, context)
+        return _open_array(node, name, remote, context)
+
+    def variable(array: Any) -> Variable | None:
+        if array.dtype.kind not in "biufc":
+            return None
+        opener = partial(_open_array, array, name, remote)
+        return replace(stored_array(array, name).variable(), open=opener)
+
     with reading(name, "Zarr"):
-        members = dict(node.members(max_depth=None))
-    variables = {
-        key: Variable(array.shape, partial(_open_array, array, remote))
-        for key, array in sorted(members.items())
-        if isinstance(array, zarr.Array) and array.dtype.kind in "biufc"
-    }
-    return open_variables(name, variables, context)
+        nodes = {"": node, **dict(node.members(max_depth=None))}
+        variables = tree_variables(name, nodes, variable, partial(stored_array, source=name))
+    return open_variables(name, variables, context, main_matrix(name, nodes))
 
 
 def open_zarr(location: Location, context: Context) -> Opened:

@@ -14,7 +14,7 @@ from rebk_dask.matrix.stream import Sink, Stream, check_shape
 from rebk_dask.matrix.tiles.external import FlatFileTiles
 from rebk_dask.numeric import Array, storage_dtype
 from rebk_dask.readers.arrays.in_process import in_memory
-from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
+from rebk_dask.readers.arrays.variables import Variable, Whole, open_variables, reading
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import REGION_BYTES, deliver_flat
 
@@ -47,6 +47,9 @@ class _Values:
         return (*self.shape, 1) if len(self.shape) == 1 and context.names else self.shape
 
     def stream(self, shape: Any) -> Stream:
+        if len(shape) > 2:
+            return Whole.of(self.read().reshape(shape, order="F" if self.fortran else "C"))
+
         def feed(sink: Sink, budget: int) -> None:
             step = max(1, min(REGION_BYTES, budget // 4) // 8)
             for done in range(0, self.count, step):
@@ -61,7 +64,9 @@ def open_npy(location: Location, context: Context) -> Opened:
     context.selection.allow_only(location)
     values = _Values(context.open(location), location.call("size"), location)
     shape = values.matrix_shape(context)
-    if not location.local:
+    if not context.names:
+        check_shape(shape)
+    if not location.local or len(shape) > 2:
         return values.stream(shape)
     layout = values.offset, shape, values.dtype, values.fortran
     return Found(FlatFileTiles(location.address, *layout, context.memory_limit))
@@ -83,7 +88,7 @@ def open_npz(location: Location, context: Context) -> Opened:
             return _open_sparse(location, members, context)
 
     def open_member(values: _Values, context: Context) -> Stream:
-        return values.stream((*values.shape, 1)[:2])
+        return values.stream(values.shape if values.shape[1:] else (*values.shape, 1))
 
     numeric = {name: values for name, values in members.items() if values.dtype.kind in "biufc"}
     variables = {name: Variable(v.shape, partial(open_member, v)) for name, v in numeric.items()}

@@ -1,0 +1,107 @@
+"""xarray's arrays and data sets, with whatever decoding xarray has left undone."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from rebk_dask.readers.arrays.in_process import in_memory
+from rebk_dask.readers.arrays.lazy import open_dask
+from rebk_dask.readers.arrays.packing import Packing, default_fill
+from rebk_dask.readers.arrays.stored import Stored
+from rebk_dask.readers.arrays.variables import Whole, open_variables
+from rebk_dask.readers.common.context import Context, Found, Opened
+from rebk_dask.readers.common.regions import stream_array
+
+_DECODING = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
+
+
+def _unwritten(array: Any, name: str) -> list[Any]:
+    """NetCDF's default fill as it appears in this array. xarray takes it for data."""
+    encoding = array.encoding
+    # The netCDF4 and h5netcdf engines note the shape, and SciPy's notes nothing of its own.
+    netcdf = "original_shape" in encoding or {*encoding} <= {"dtype", "coordinates", *_DECODING}
+    explicit = {"_FillValue", "_Unsigned"} & {*encoding, *array.attrs}
+    if not netcdf or explicit or "dtype" not in encoding:
+        return []
+    if (fill := default_fill(encoding["dtype"])) is None:
+        return []
+    scaling = {key: encoding[key] for key in _DECODING[:2] if key in encoding}
+    packing = Packing.of(scaling, encoding["dtype"], name)
+    return list(packing.decode(np.array([fill], encoding["dtype"]))) if packing else [fill]
+
+
+def _stored(array: Any, name: str) -> Stored:
+    attrs, dtype = dict(array.attrs), array.dtype
+    if unwritten := _unwritten(array, name):
+        attrs["missing_value"] = [*np.ravel(attrs.get("missing_value", [])), *unwritten]
+    # Packed integers are exact, though xarray may unpack them to single precision.
+    if dtype == np.float32 and np.dtype(array.encoding.get("dtype", dtype)).kind in "iu":
+        dtype = np.dtype(float)
+
+    def read(region: Any) -> Any:
+        return array.variable[region].to_numpy().astype(dtype, copy=False)
+
+    return Stored(name, "xarray", array.shape, dtype, read, attrs, dims=array.dims)
+
+
+def _is_plain(array: Any, stored: Stored) -> bool:
+    return not stored.numeric or (stored.packing is None and stored.dtype == array.dtype)
+
+
+def _decoded(array: Any, stored: Stored) -> Any:
+    """The values, which stay lazy if they are."""
+    if _is_plain(array, stored):
+        return array.data
+    if array.chunks is None:
+        return stored.whole()
+    lazy = array.data.astype(stored.stored_dtype)
+    return lazy.map_blocks(stored.packing.decode, dtype=stored.dtype) if stored.packing else lazy
+
+
+def as_matrix(array: Any, name: str = "A") -> Any:
+    """A stream, or else the plain or lazy array within."""
+    stored = _stored(array, name)
+    # Sliced, since one that was opened from a file is read only as far as it is asked for.
+    backed = "source" in array.encoding or "preferred_chunks" in array.encoding
+    if array.chunks is None and (backed or not _is_plain(array, stored)):
+        return stream_array(stored)
+    return _decoded(array, stored)
+
+
+def as_vector(array: Any, name: str) -> Any:
+    """Still labelled."""
+    if _is_plain(array, stored := _stored(array, name)):
+        return array
+    decoded = array.copy(deep=False, data=_decoded(array, stored))
+    decoded.attrs, decoded.encoding = {}, {}
+    return decoded
+
+
+def _open(array: Any, name: str, client: Any, context: Context) -> Opened:
+    if context.names:
+        values = _decoded(array, _stored(array, name))
+        lazy = isinstance(values, da.Array)
+        return Whole.of(np.asarray(values.compute(scheduler=client) if lazy else values))
+    if isinstance(matrix := as_matrix(array, name), da.Array):
+        return open_dask(matrix, None, context, client)
+    return matrix if isinstance(matrix, Opened) else Found(in_memory(matrix, context.memory_limit))
+
+
+def open_dataset(dataset: Any, context: Context, client: Any) -> Opened:
+    bounds = {
+        {**variable.encoding, **variable.attrs}.get("bounds")
+        for variable in dataset.coords.values()
+    }
+    variables = {}
+    for key in dataset.variables:
+        name = f"{key} in the data set"
+        if (stored := _stored(dataset[key], name)).numeric:
+            variables[str(key)] = replace(
+                stored.variable(),
+                open=partial(_open, dataset[key], name, client),
+                aside=key in dataset.coords or key in bounds,
+            )
+    return open_variables("the data set", variables, context)
