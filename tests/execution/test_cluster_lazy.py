@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from distributed import Event, get_client, wait
+from distributed import Event, get_client
 from scipy import sparse
 
 import rebk_dask as rk
@@ -106,7 +106,7 @@ def test_a_busy_worker_is_passed_over(kind, client):
     started, over, blockers = Event(client=client), Event(client=client), []
     source = A if kind in ("numpy", "midway") else da.from_array(A, 50) + 0
     if kind == "persisted":
-        wait(source := client.persist(source))
+        client.gather(client.futures_of(source := client.persist(source)))
     try:
         if kind != "midway":
             occupy()

@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import dask
 import dask.array as da
 import dask.threaded
 import numpy as np
 import zarr
 from dask.blockwise import Blockwise
+from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 from scipy import sparse
 
@@ -112,8 +113,10 @@ def _on_threads(
     """The values of the vectors. Each chunk of the matrix is handed to its function."""
     if not (vectors or matrix):
         return {}
-    parts = dask.optimize(*vectors.values(), *(matrix[:1] if matrix else ()))
-    graph = {key: task for part in parts for key, task in part.__dask_graph__().items()}
+    parts = [*vectors.values(), *(matrix[:1] if matrix else ())]
+    # As one graph: optimised apart, each would get its own copy of an ancestor that they share.
+    merged = HighLevelGraph.merge(*(part.__dask_graph__() for part in parts))
+    graph = dict(da.optimize(merged, [part.__dask_keys__() for part in parts]))
     keys = []
     if matrix:
         array, take = parts[-1], matrix[1]
@@ -123,7 +126,7 @@ def _on_threads(
             graph[key] = Task(key, lambda i, j, value: take(i, j, plain(value)), *key[1:], chunk)
     wanted: Any = [keys, *(part.__dask_keys__() for part in parts[: len(vectors)])]
     # A pool of our own, so that after a failure no task is still writing when we clean up.
-    with ThreadPoolExecutor(threads or dask.system.CPU_COUNT) as pool:
+    with ThreadPoolExecutor(threads or CPU_COUNT) as pool:
         _, *blocks = dask.threaded.get(graph, wanted, pool=pool)
     return dict(zip(vectors, map(da.core.concatenate3, blocks), strict=True))
 
