@@ -49,7 +49,7 @@ def _open(source: Any, context: Context, b: da.Array | None, client: Any) -> Ope
     if is_frame(source):
         return open_frame(source, b, context, client)
     if is_foreign(source):
-        source = unwrapped(source, context)
+        source = unwrapped(source, context, client)
         if isinstance(source, Found | Stream):
             return source
     else:

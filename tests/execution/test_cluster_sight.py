@@ -9,6 +9,7 @@ import sys
 import uuid
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,22 +67,16 @@ def show(client, folders, monkeypatch):
         client.run(os.chdir, folder, workers=[worker])
 
 
-def lazy_frame():
-    import dask.dataframe as dd
-
-    return dd.read_parquet(f"{HERE}/A.parquet")
-
-
 SOURCES = {
     "path": lambda: f"{HERE}/A.zarr",
     "npy": lambda: f"{HERE}/A.npy",
     "store": lambda: f"{HERE}/store.zarr",
     "file URL": lambda: zarr.open_array(zarr.storage.FsspecStore.from_url(f"file://{HERE}/A.zarr")),
     "from_zarr": lambda: da.from_zarr(f"{HERE}/A.zarr"),
-    "arithmetic": lambda: da.from_zarr("A.zarr") * 2 / 2,
-    "inlined": lambda: da.from_zarr("A.zarr", inline_array=True) + 0,
+    "arithmetic": lambda: da.from_zarr(f"{HERE}/A.zarr") * 2 / 2,
+    "inlined": lambda: da.from_zarr(f"{HERE}/A.zarr", inline_array=True) + 0,
     "xarray": lambda: xr.open_zarr(f"{HERE}/set.zarr").A,
-    "frame": lazy_frame,
+    "frame": lambda: dd.read_parquet(f"{HERE}/A.parquet"),
 }
 
 
@@ -116,7 +111,7 @@ def test_a_b_that_a_worker_cannot_see(kind, client, show):
     show("stale")
     lazy = da.from_array(A, 100) + 0
     source = {"numpy": A, "lazy": lazy}[kind] if kind != "persisted" else client.persist(lazy)
-    assert_solves(rk.solve(source, da.from_zarr("b.zarr"), client=client), A, b)
+    assert_solves(rk.solve(source, da.from_zarr(f"{HERE}/b.zarr"), client=client), A, b)
 
 
 @pytest.mark.parametrize("wrap", [str, lambda url: da.from_zarr(url) + 0])
@@ -140,14 +135,14 @@ def test_workers_read_an_object_store_themselves(client, bucket, s3):
 
 def test_a_graph_that_only_the_cluster_can_evaluate_is_refused(client, show):
     show("empty")
-    with pytest.raises(rk.InputError, match=f"{max(client.nthreads())} cannot see A.zarr"):
-        rk.solve(da.from_zarr("A.zarr").rechunk((300, 2), method="p2p"), b, client=client)
+    with pytest.raises(rk.InputError, match=f"{max(client.nthreads())} cannot see .*A.zarr"):
+        rk.solve(da.from_zarr(f"{HERE}/A.zarr").rechunk((300, 2), method="p2p"), b, client=client)
 
 
 def test_a_share_that_does_not_fit_is_refused(client, show, monkeypatch):
     show("empty")
     monkeypatch.setattr(supply, "_room", lambda dask_worker: (1000, 0))
-    with pytest.raises(rk.InputError, match="cannot see .*A.zarr.*no room.*shared disk"):
+    with pytest.raises(rk.InputError, match=r"cannot see .*A.zarr.*no room.*shared disk"):
         rk.solve(f"{HERE}/A.zarr", b, client=client)
 
 
@@ -165,5 +160,5 @@ def test_a_worker_that_joins_is_checked_too(folders, monkeypatch):
         assert_solves(rk.solve(f"{HERE}/A.zarr", b, **settings), A, b)
         client.run(os.chdir, folders / "client")
         workers = 3
-        with pytest.raises(rk.InputError, match="cannot see A.zarr"):
-            rk.solve(da.from_zarr("A.zarr") + 0, b, **settings)
+        with pytest.raises(rk.InputError, match=r"cannot see .*A.zarr"):
+            rk.solve(da.from_zarr(f"{HERE}/A.zarr") + 0, b, **settings)

@@ -116,14 +116,14 @@ def _of_zarr(array: Any) -> Witness | None:
     if isinstance(store, MemoryStore):  # its data travel with it
         return None
     if isinstance(store, LocalStore):
-        return Files(os.path.join(store.root, array.path))
+        return Files(os.path.join(store.root, array.path).rstrip(os.sep))
     if isinstance(store, ZipStore):
         return Files(str(store.path))
     if not hasattr(store, "fs"):
         return Chunks(f"the Zarr array {array.name} in a {type(store).__name__}", array, False)
     protocol = np.atleast_1d(getattr(store.fs, "sync_fs", store.fs).protocol)[0]
     if protocol == "file":
-        return Files(os.path.join(store.path, array.path))
+        return Files(os.path.join(store.path, array.path).rstrip(os.sep))
     address = store.path if "://" in store.path else f"{protocol}://{store.path.lstrip('/')}"
     name = str(Location(f"{address}/{array.path}".rstrip("/")))
     return Chunks(name, array, protocol in ("memory", "dir", "zip"))
