@@ -99,7 +99,7 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         return
     from distributed import Client
 
-    from rebk_dask.execution.cluster import worker_patience
+    from rebk_dask.execution.membership import worker_patience
 
     if workers:
         client = Client(

@@ -117,9 +117,10 @@ def test_a_column_of_money(cells, expected, table):
         ("p,q\n1,$2\n2,€3\n3,$4\n", "line 3: column 2.*one currency"),
         ("p,q\n" + "1,$2\n" * 12_000 + "1,C$2\n", "line 12002: column 2.*one currency"),
         ("p,q\n1,$2\n2,-$-3\n3,$4\n", "line 3: column 2"),
+        ("$4,7\n$5,3\n", "two numbers, or one"),
         ("p,q\n1,1.200 €\n2,3 €\n", "--decimal or --thousands"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_doubtful_money_is_refused(text, message, table):
     with pytest.raises(rk.InputError, match=message):

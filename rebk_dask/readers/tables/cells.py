@@ -57,7 +57,7 @@ class Money(NamedTuple):
 
 
 def money(cell: str) -> Money | None:
-    if (match := _MONEY.fullmatch(cell)) is None:
+    if not cell.strip("0123456789.,+-e") or (match := _MONEY.fullmatch(cell)) is None:
         return None
     before, prefix, within, amount, closed, suffix, after = match.groups("")
     marks, currency = before + within + closed + after, prefix or suffix
@@ -70,7 +70,7 @@ def money(cell: str) -> Money | None:
 
 def is_number(cell: str) -> bool:
     """In any notation or currency."""
-    if _ANY_NUMBER.fullmatch(cell):
+    if type(cell) is Stored or _ANY_NUMBER.fullmatch(cell):
         return True
     return (found := money(cell)) is not None and bool(found.currency)
 

@@ -44,14 +44,23 @@ def _decoded(text: TextFile, sample: bytes) -> str:
         return sample.decode("cp1252", errors="replace")
 
 
-def _is_one_price(parsed: dict[str, list[Row]], delimiter: str) -> bool:
+def _is_one_price(text: TextFile, lines: list[Row], delimiter: str, selection: Selection) -> bool:
     """Whether the lines are sums such as 5,50 €, which ``delimiter`` would cut in two."""
-    lines = [row for row in parsed.get(";", []) if not is_gap(row.cells[0])]
+    lines = [row for row in lines if not is_gap(row.cells[0])]
     if not lines or not all(len(row.cells) == 1 and money(row.cells[0]) for row in lines[1:]):
         return False
-    return bool(money(lines[0].cells[0])) or (
-        len(lines) > 1 and (delimiter == " " or delimiter not in lines[0].cells[0])
-    )
+    first = lines[0].cells[0]
+    if not money(first):  # a header
+        return len(lines) > 1 and (delimiter == " " or delimiter not in first)
+    if delimiter == " " or not all("," in row.cells[0] for row in lines):
+        return True
+    if selection.decimal is None and selection.thousands is None:
+        raise text.error(
+            f"{first!r} may be two numbers, or one. Settle it with --delimiter , for two, or "
+            "with --decimal , or --thousands , for one",
+            lines[0].line,
+        )
+    return "," in (selection.decimal, selection.thousands)
 
 
 def _choose_delimiter(text: TextFile, sample: str, selection: Selection, vector: bool) -> str:
@@ -73,7 +82,8 @@ def _choose_delimiter(text: TextFile, sample: str, selection: Selection, vector:
         last = {mark: rows[-1].cells for mark, rows in parsed.items() if rows}
         return next((m for m, cells in last.items() if cells[1:] and all(map(is_gap, cells))), ";")
     best = max(scores, key=scores.__getitem__)
-    if best in ", " and selection.target is None and _is_one_price(parsed, best):
+    may_be_one = best in ", " and selection.target is None
+    if may_be_one and _is_one_price(text, parsed.get(";", []), best, selection):
         return ";"
     if best != "," or usual_width(parsed[best]) != 2:
         return best

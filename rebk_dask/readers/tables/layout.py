@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import filterfalse
 from typing import Any, Protocol
 
 from rebk_dask.errors import InputError
@@ -69,7 +70,8 @@ def lay_out(
     full, telling = usual_width(rows), _with_numbers(rows)
     typical = [row for row in telling[len(telling) // 2 :] if len(row.cells) == full] or rows[-1:]
     columns = list(zip(*(row.cells for row in typical), strict=True))
-    numeric = [sum(map(is_number, cells)) > sum(map(is_word, cells)) for cells in columns]
+    others = [list(filterfalse(is_number, cells)) for cells in columns]
+    numeric = [len(typical) - len(cells) > sum(map(is_word, cells)) for cells in others]
     if not any(numeric):
         numeric = [all(map(is_void, cells[-1:])) for cells in columns]
     header, body = _split(source, rows, numeric, has_header, spaced)
@@ -128,7 +130,7 @@ def _split(
         and is_text(rows[start])
         and is_text(rows[start + 1])
     ):
-        if " " not in rows[start].cells[0]:
+        if " " not in (phrase := rows[start].cells[0]) or not any(map(is_word, phrase.split())):
             break
         start += 1  # above a single column, a title shows only by being a phrase
     first = rows[start]

@@ -110,9 +110,13 @@ class LineParser(RowParser):
         quoted = b'"' in run
         if quoted and run.count(b'"') % 2:  # Arrow would take the rest of the run for one cell
             return None
+        # Arrow's threads let go of their input late. Were it Python's, one of them could ask for
+        # the interpreter as that exits, which aborts the process.
+        copy = arrow.allocate_buffer(len(run))
+        memoryview(copy).cast("B")[:] = run
         with suppress(arrow.ArrowException, ValueError):
             table = csv.read_csv(
-                arrow.py_buffer(run),
+                copy,
                 csv.ReadOptions(
                     column_names=names, block_size=max(2**20, 200 * len(names), len(run) // 4)
                 ),

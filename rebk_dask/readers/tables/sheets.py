@@ -124,6 +124,9 @@ class Sheet:
 
     def _text(self, cell: Any, namespace: str) -> str:
         kind, value, book = cell.get("t", "n"), cell.findtext(namespace + "v"), self._book
+        if kind == "n" and value and value != "0" and cell.get("s", "0") not in book.date_styles:
+            float(value)  # anything else is damage
+            return Stored(value)
         if kind == "inlineStr":
             parts = cell.findall("*/{*}t") + cell.findall("*/{*}r/{*}t")
             return "".join(part.text or "" for part in parts).strip()
@@ -137,8 +140,7 @@ class Sheet:
         if kind == "n" and cell.get("s", "0") in book.date_styles:
             return self._date(float(value))
         if kind in ("n", "b"):
-            float(value)  # anything else is damage
-            return Stored(value)
+            return Stored(int(value in ("1", "true")))
         return "#N/A" if kind == "e" and not value.endswith(("!", "?")) else value.strip()
 
     def _date(self, days: float) -> str:
@@ -151,10 +153,11 @@ class Sheet:
             return f"day {days:g}"
 
     @cached_property
-    def merged(self) -> list[tuple[int, int, int, int]]:
-        """The left, top, right and bottom of each range, counted from 1. They follow the rows."""
+    def merged(self) -> dict[int, list[tuple[int, int]]]:
+        """By column, the first and last row of each range. The file lists them after its rows."""
         from openpyxl.utils import range_boundaries
 
+        ranges: dict[int, list[tuple[int, int]]] = {}
         found, tail = set(), b""
         with _reading(self._book.location):
             for chunk in self._chunks():
@@ -162,4 +165,7 @@ class Sheet:
                 if b"mergeCell" in text:
                     found |= {m[1] for m in _MERGED.finditer(text) if m.end() < len(text)}
                 tail = text[-100:]
-            return [range_boundaries(cells.decode()) for cells in sorted(found)]
+            for left, top, right, bottom in (range_boundaries(cells.decode()) for cells in found):
+                for column in range(left - 1, right):
+                    ranges.setdefault(column, []).append((top, bottom))
+        return ranges

@@ -46,6 +46,7 @@ def open_workbook(location: Location, context: Context) -> Opened:
     wanted = *columns, *targets
     written = notation(sheet, layout, wanted, selection, european=False)
     parser = RowParser(f"{sheet}, row", layout.names, wanted, written, selection.drops)
+    last: list[Row] = []  # the last row with a number, once there is one
 
     def values() -> Iterator[list[float]]:
         expected, watching = layout.start, layout.width == 1
@@ -79,7 +80,6 @@ def open_workbook(location: Location, context: Context) -> Opened:
             above = [row for row in head if row.line >= layout.start]
             totals.warn(f"{parser.place} {last[0].line}", last[0], above)
 
-    last: list[Row] = []
     rows = int(len(layout.body) / sheet.share_read)
     stream = table_stream(sheet, batches, rows, columns, targets, layout.names, estimated=True)
     stream.doubt = 2
@@ -130,8 +130,8 @@ def _check_cells(
                 row.line,
             )
         if not row.cells[k] and any(
-            left <= margin + k + 1 <= right and layout.start <= top <= row.line <= bottom
-            for left, top, right, bottom in sheet.merged
+            layout.start <= top <= row.line <= bottom
+            for top, bottom in sheet.merged.get(margin + k, ())
         ):
             raise sheet.error(
                 f"{describe(k, layout.names)} is part of a merged cell. "
