@@ -4,18 +4,20 @@ import re
 from itertools import combinations
 from typing import Any
 
+import dask.array as da
 from dask.base import is_dask_collection
 
 from rebk_dask.errors import InputError
 from rebk_dask.readers.labels import Labels
-from rebk_dask.readers.lazy_labels import with_checked_labels
+from rebk_dask.readers.lazy_labels import planned_together, with_checked_labels
+from rebk_dask.readers.shuffles import Shuffles, check_shuffles
 from rebk_dask.readers.tables import arrow_objects
 from rebk_dask.readers.tables.arrow import whole_table
 from rebk_dask.readers.tables.arrow_objects import is_a
 from rebk_dask.readers.tables.pandas_values import as_floats
 
 
-def aligned(A: Any, b: Any, weights: Any, client: Any = None) -> tuple[Any, Any, Any]:
+def aligned(A: Any, b: Any, weights: Any) -> tuple[Any, Any, Any]:
     """The same three, such that their rows may be paired by position, and with NaN for nulls.
 
     Where Dask holds the labels, they are checked later, when it evaluates the values.
@@ -28,11 +30,22 @@ def aligned(A: Any, b: Any, weights: Any, client: Any = None) -> tuple[Any, Any,
     sides = _rows_first({"A": A, "b": _plain(b, "b"), "weights": _plain(weights, "weights")})
     lazy = {name: side for name, side in sides.items() if _is_dask_frame(side)}
     indexes = {name: i for name, side in sides.items() if (i := _index(side)) is not None}
-    for first, second in combinations(sides, 2):
+    given = [name for name, side in sides.items() if side is not None]
+    if len(given) == 1:
+        return sides["A"], sides["b"], sides["weights"]
+    plan = planned_together(lazy) if lazy else None
+    sources = dict(zip(lazy, plan.operands if lazy else (), strict=True))
+    sources |= {name: side for name, side in sides.items() if isinstance(side, da.Array)}
+    shuffles = {
+        name: Shuffles.of(sources[name]) if name in sources else Shuffles() for name in given
+    }
+    for first, second in combinations(given, 2):
         _require_same_labels(sides[first], sides[second], first, second)
+        labelled = {first, second} <= {*lazy, *indexes}
+        check_shuffles(f"{first} and {second}", shuffles[first], shuffles[second], labelled)
     if lazy and len(lazy) + len(indexes) > 1:
         known = {name: Labels.of(index) for name, index in indexes.items()}
-        sides |= with_checked_labels(lazy, known, client)
+        sides |= with_checked_labels(lazy, plan, known)
     return sides["A"], sides["b"], sides["weights"]
 
 

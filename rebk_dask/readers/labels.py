@@ -1,6 +1,6 @@
 """Comparing the labels of rows that are never all in one place."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -23,6 +23,7 @@ class Labels:
     integers: bool = True
     #: The first and the last, if they only count rows: each is 0, or one more than the one before.
     counter: tuple[int, int] | None = None
+    repeats: bool = False  # within a partition
 
     @classmethod
     def of(cls, index: Any) -> "Labels":
@@ -35,7 +36,7 @@ class Labels:
             numbers = np.asarray(index, np.int64)
             if ((np.diff(numbers) == 1) | (numbers[1:] == 0)).all():
                 counter = int(numbers[0]), int(numbers[-1])
-        return cls(len(index), digest, integers, counter)
+        return cls(len(index), digest, integers, counter, not index.is_unique)
 
     def __add__(self, later: "Labels") -> "Labels":
         if not (self.count and later.count):
@@ -44,7 +45,8 @@ class Labels:
         counter = None
         if self.counter and later.counter and later.counter[0] in (0, self.counter[1] + 1):
             counter = self.counter[0], later.counter[1]
-        return Labels(self.count + later.count, digest, self.integers and later.integers, counter)
+        integers, repeats = self.integers and later.integers, self.repeats or later.repeats
+        return Labels(self.count + later.count, digest, integers, counter, repeats)
 
     @property
     def mere_count(self) -> bool:
@@ -87,9 +89,8 @@ def _hashes(index: Any) -> Array:
     return mix(np.asarray(index.astype(str), object))
 
 
-def refuse_other_labels(parts: Mapping[str, Sequence[Labels]]) -> None:
-    """``parts`` has, for A and its vectors, the digest of each partition."""
-    wholes = [(name, sum(digests, Labels())) for name, digests in parts.items()]
+def refuse_other_labels(sides: Mapping[str, Labels]) -> None:
+    wholes = list(sides.items())
     for k, (name, labels) in enumerate(wholes):
         for first, others in wholes[:k]:
             if labels.contradicts(others):

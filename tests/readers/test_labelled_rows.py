@@ -103,6 +103,23 @@ MOVES = {
 def test_a_shuffle_is_shared_by_a_and_b(move):
     frame = MOVES[move](held("dask", TABLE, 6))
     assert_x(rk.solve(frame[NAMES], frame.y), lapack(A, b))
+    assert_x(rk.solve(frame, target="y", columns=NAMES, weights=frame.w), WEIGHTED)
+
+
+def test_separate_runs_of_a_shuffle_are_not_paired_in_silence():
+    frame = held("dask", TABLE, 6).shuffle("k")
+    for matrix in (frame[NAMES], frame[NAMES].values):
+        with pytest.raises(rk.InputError, match="different orders.*persist"):
+            rk.solve(matrix, frame.y.values)
+    frame = frame.persist()
+    assert_x(rk.solve(frame[NAMES].values, frame.y.values), lapack(A, b))
+    frame = held("dask", TABLE, 6).sort_values("p")
+    with pytest.warns(UserWarning, match="rows that tie"):
+        assert_x(rk.solve(frame[NAMES].values, frame.y.values), lapack(A, b))
+    assert_x(rk.solve(frame[NAMES], frame.y.compute()), lapack(A, b))
+    frame = held("dask", TABLE, 6).set_index("k")
+    with pytest.raises(rk.InputError, match="labels that repeat"):
+        rk.solve(frame[NAMES], frame.y.compute())
 
 
 @pytest.mark.parametrize("move", MOVES)
@@ -119,14 +136,14 @@ def test_persisted_frames_are_checked_on_their_cluster(client):
         rk.solve(frame[NAMES], TABLE.y.iloc[ORDER])
 
 
-def test_weights_whose_order_changes_between_evaluations_are_refused():
+def test_rows_whose_order_changes_between_evaluations_stay_together():
     def mixed(rows):
         return rows.sample(frac=1).reset_index(drop=True)
 
     frame = held("dask", TABLE, 3).map_partitions(mixed)
     assert_x(rk.solve(frame[NAMES], frame.y), lapack(A, b))
-    with pytest.raises(rk.InputError, match="persist"):
-        rk.solve(frame[NAMES], frame.y, weights=frame.w)
+    assert_x(rk.solve(frame[NAMES], frame.y, weights=frame.w), WEIGHTED)
+    assert_x(rk.solve(frame, target="y", columns=NAMES, weights=frame.w), WEIGHTED)
 
 
 @pytest.mark.parametrize(
