@@ -121,3 +121,17 @@ def test_damage_and_a_missing_library_are_named(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl.reader.excel", None)
     with pytest.raises(rk.InputError, match="'excel' extra"):
         read(path)
+
+
+def test_shared_strings_as_excel_writes_them(save):
+    namespace = b"http://schemas.openxmlformats.org/spreadsheetml/2006/main"
+    kind = b"application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
+    listed = (
+        b'<Override PartName="/xl/words.xml" ContentType="%s"/><Default Extension="rels"' % kind
+    )
+    shared = b't="inlineStr"><is><t>y</t></is>', b't="s"><v>1</v>'
+    path = save([HEADER, *ROWS], edits=[shared, (b'<Default Extension="rels"', listed)])
+    with zipfile.ZipFile(path, "a") as archive:
+        words = b"<si><t>unused</t></si><si><r><t>Pri</t></r><r><t>ce</t></r></si>"
+        archive.writestr("xl/words.xml", b'<sst xmlns="%s">%s</sst>' % (namespace, words))
+    assert read(path)[1].column_names == tuple(pd.read_excel(path)) == ("p", "q", "Price")
