@@ -134,4 +134,4 @@ def test_shared_strings_as_excel_writes_them(save):
     with zipfile.ZipFile(path, "a") as archive:
         words = b"<si><t>unused</t></si><si><r><t>Pri</t></r><r><t>ce</t></r></si>"
         archive.writestr("xl/words.xml", b'<sst xmlns="%s">%s</sst>' % (namespace, words))
-    assert read(path)[1].column_names == tuple(pd.read_excel(path)) == ("p", "q", "Price")
+    assert read(path)[1].column_names == tuple(pd.read_excel(path, "data")) == ("p", "q", "Price")
