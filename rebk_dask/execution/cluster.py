@@ -49,7 +49,7 @@ class ClusterRunner(Runner):
         self._residents: dict[Any, tuple[Any, Any]] = {}
         self._anchors: dict[Any, Any] = {}
         self._roster = Roster(client, stop, source.tile_bytes().sum())
-        self._supply = Supply(client, source, self._scatter)
+        self._supply = Supply(client, source, self._scatter, self.new_key)
         self.slots = self._slots(self._roster.workers())
         self._supply.still_holds()
         self._large_outline = is_large(self._supply.outline)
@@ -135,6 +135,8 @@ class ClusterRunner(Runner):
             self._anchors |= self._scatter(new, self.slots[0])
 
     def _scatter(self, values: Any, home: Home) -> Any:
+        if self.stop.is_set():  # serving a matrix takes many of these
+            raise Stopped
         return self.client.scatter(values, workers=[home], hash=False, timeout=2)
 
     def _wait(self, futures: list[Any], patient: bool) -> None:

@@ -59,9 +59,14 @@ class Supply:
     ``held`` by the workers as ``futures``."""
 
     def __init__(
-        self, client: Any, source: TileSource, scatter: Callable[[Any, Home], Any]
+        self,
+        client: Any,
+        source: TileSource,
+        scatter: Callable[[Any, Home], Any],
+        new_key: Callable[[str], Any],
     ) -> None:
         self._client, self._source, self._scatter = client, source, scatter
+        self._new_key = new_key
         self.futures: dict[Place, Any] = {}
         self.outline, self.held = source, False
         self.served: str | None = None  # why the client reads what the workers might have
@@ -124,7 +129,11 @@ class Supply:
         for place in places:
             if home not in holders.get(futures[place].key, ()):
                 futures[place] = self._client.submit(
-                    _hold, futures[place], workers=[home], allow_other_workers=True, pure=False
+                    _hold,
+                    futures[place],
+                    key=self._new_key("move"),
+                    workers=[home],
+                    allow_other_workers=True,
                 )
             self.futures[place] = futures[place]
 

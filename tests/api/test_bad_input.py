@@ -16,7 +16,7 @@ A, b = make_system(30, 8)
     [
         (A, b[:-1], "b has 29 rows, but A has 30"),
         (A, None, "b is missing"),
-        (A, np.ones((30, 2, 2)), "vector or a matrix"),
+        (A, np.ones((len(A), 2, 0)), "vector or a matrix"),
         (A, 3.0, "vector or a matrix"),
         (A[:, 0], b, "2 dimensions"),
         (A[None], b, "2 dimensions"),

@@ -280,7 +280,7 @@ def test_a_solution_that_underflows_is_refused():
 
 
 def test_the_summary_says_when_the_rank_was_cut():
-    years = np.arange(2015.0, 2025)
+    years = np.arange(2019.0, 2022)
     A, b = np.vander(years, 3).astype(np.float32), (years - 2020) ** 2
     assert "rank 2, not 3; rcond" in rk.solve(A, b).summary()
     result = rk.solve(A, b, rcond=0)

@@ -68,6 +68,8 @@ def _replace(
         old = [futures[place] for place in places]
         new = client.map(change, old, pure=False, **_placement(client))
         futures.update(zip(places, new, strict=True))
+        for future in new:  # or the solve would take their workers for busy
+            future.exception()
 
 
 def _inspect(chunk: Any) -> tuple[int, ...]:
