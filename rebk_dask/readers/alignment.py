@@ -1,6 +1,7 @@
 """Pairing the rows of A, b and the weights: by position, unless their labels say otherwise."""
 
 import re
+import sys
 from itertools import combinations
 from typing import Any
 
@@ -22,18 +23,14 @@ def aligned(A: Any, b: Any, weights: Any) -> tuple[Any, Any, Any]:
 
     Where Dask holds the labels, they are checked later, when it evaluates the values.
     """
-    if (b is not None or weights is not None) and arrow_objects.has_no_row_order(A):
-        raise InputError(
-            "A is a Polars query whose rows come in no fixed order, so b and weights cannot be "
-            "paired with them. Name b's column with target=, or sort or collect the query first."
-        )
+    if b is None and weights is None:
+        return A, b, weights
+    arrow_objects.require_row_order(A, "A")
     sides = _rows_first({"A": A, "b": _plain(b, "b"), "weights": _plain(weights, "weights")})
     lazy = {name: side for name, side in sides.items() if _is_dask_frame(side)}
     indexes = {name: i for name, side in sides.items() if (i := _index(side)) is not None}
     given = [name for name, side in sides.items() if side is not None]
-    if len(given) == 1:
-        return sides["A"], sides["b"], sides["weights"]
-    plan = planned_together(lazy) if lazy else None
+    plan: Any = planned_together(lazy) if lazy else None
     sources = dict(zip(lazy, plan.operands if lazy else (), strict=True))
     sources |= {name: side for name, side in sides.items() if isinstance(side, da.Array)}
     shuffles = {
@@ -47,6 +44,15 @@ def aligned(A: Any, b: Any, weights: Any) -> tuple[Any, Any, Any]:
         known = {name: Labels.of(index) for name, index in indexes.items()}
         sides |= with_checked_labels(lazy, plan, known)
     return sides["A"], sides["b"], sides["weights"]
+
+
+def names_of(b: Any) -> tuple[str, ...] | None:
+    """Those of its columns, if it is a table."""
+    if is_a(b, "polars", "DataFrame", "LazyFrame"):
+        return tuple(b.collect_schema().names())
+    if is_a(b, "pyarrow", "Table", "RecordBatch"):
+        return tuple(arrow_objects.as_arrow_table(b, "b").names)
+    return tuple(map(str, b.columns)) if hasattr(b, "columns") else None
 
 
 def _is_pandas(side: Any) -> bool:
@@ -63,6 +69,8 @@ def _is_dask_frame(side: Any) -> bool:
 
 def _plain(vectors: Any, name: str) -> Any:
     """With the values in a type of NumPy's."""
+    if is_a(vectors, "pandas.api.extensions", "ExtensionArray"):
+        return as_floats(sys.modules["pandas"].Series(vectors)).to_numpy()
     if _is_pandas(vectors):
         return as_floats(vectors)
     if _is_dask_frame(vectors):
@@ -71,10 +79,7 @@ def _plain(vectors: Any, name: str) -> Any:
         meta = as_floats(vectors._meta)
         return vectors if meta is vectors._meta else vectors.map_partitions(as_floats, meta=meta)
     if arrow_objects.is_arrow_column(vectors) or arrow_objects.is_arrow_table(vectors):
-        if arrow_objects.has_no_row_order(vectors):
-            raise InputError(
-                f"{name} is a Polars query whose rows come in no fixed order. Sort it."
-            )
+        arrow_objects.require_row_order(vectors, name)
         values = whole_table(arrow_objects.as_arrow_table(vectors, name))
         is_vector = arrow_objects.is_arrow_column(vectors) and values.shape[1] == 1
         return values[:, 0] if is_vector else values
@@ -86,6 +91,12 @@ def _index(side: Any) -> Any:
     if _is_xarray(side):
         return side[side.dims[0]].to_index() if side.dims[0] in side.coords else None
     return side.index if _is_pandas(side) else None
+
+
+def _as_index(coordinate: Any) -> Any:
+    import pandas as pd
+
+    return pd.Index(coordinate.values)
 
 
 def _named_dimensions(side: Any) -> list[Any]:
@@ -129,7 +140,7 @@ def _require_same_labels(first: Any, second: Any, first_name: str, name: str) ->
         for key in first.coords.keys() & second.coords.keys() - {first.dims[0]}:
             a, b = first[key].variable, second[key].variable
             along_rows = a.dims == first.dims[:1] and b.dims == second.dims[:1]
-            if along_rows and not a.equals(a.to_base_variable().copy(data=b.values)):
+            if along_rows and not _as_index(a).equals(_as_index(b)):
                 raise InputError(
                     f"The coordinate {key!r} of {name} differs from that of {first_name}. Put the "
                     f"rows in one order with .sortby({key!r}) on both, or pair them "

@@ -178,6 +178,7 @@ VECTORS = {
     "arrow-backed": lambda v: pd.Series(v, dtype="int32[pyarrow]"),
     "sparse": lambda v: pd.Series(np.array(v, float), dtype="Sparse[float]"),
     "dask": lambda v: dd.from_pandas(pd.Series(v, dtype="Int64"), npartitions=3),
+    "array": lambda v: pd.array(v, "Int64"),
     "polars": pl.Series,
     "arrow": pa.array,
     "chunked": lambda v: pa.chunked_array([v[:5], v[5:]]),

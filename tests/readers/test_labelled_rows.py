@@ -7,10 +7,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 
 import rebk_dask as rk
+from rebk_dask.readers.alignment import names_of
 from rebk_dask.readers.labels import Labels
 from tests.helpers import lapack
 
@@ -188,3 +190,22 @@ def test_a_polars_query_without_an_order_is_not_paired_with_another():
     assert_x(rk.solve(query, target="y", columns=NAMES), lapack(A, b))
     query = query.sort("w")
     assert_x(rk.solve(query.select(NAMES), query.select("y")), lapack(A, b[:, None]))
+    with pytest.warns(UserWarning, match="maintain_order"):
+        joined = query.join(query.select("w"), on="w", maintain_order="left")
+        assert_x(rk.solve(joined.select(NAMES), b[np.argsort(w)]), lapack(A, b))
+
+
+def test_stacked_dimensions_of_xarray():
+    levels = {"i": np.arange(20), "j": list("abc")}
+    matrix, y = (
+        xr.DataArray(values, levels, ("i", "j", "term")[: values.ndim]).stack(row=("i", "j")).T
+        for values in (A.reshape(20, 3, 3), b.reshape(20, 3))
+    )
+    assert_x(rk.solve(matrix, y), lapack(A, b))
+    with pytest.raises(rk.InputError, match="index of b differs"):
+        rk.solve(matrix, y[::-1])
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame, pl.LazyFrame, pa.table])
+def test_the_names_of_a_table_of_right_hand_sides(kind):
+    assert names_of(kind({"u": b, "v": w})) == ("u", "v")

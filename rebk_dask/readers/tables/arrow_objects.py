@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -29,15 +30,22 @@ def is_arrow_column(source: Any) -> bool:
     return is_a(source, "polars", "Series") or is_a(source, "pyarrow", "Array", "ChunkedArray")
 
 
-def has_no_row_order(source: Any) -> bool:
-    """Whether it is a Polars query whose last word on the order of its rows leaves that open."""
+def require_row_order(source: Any, name: str) -> None:
+    """The last step of a Polars query that bears on the order of its rows may leave that open."""
     if not is_a(source, "polars", "LazyFrame"):
-        return False
-    with reading("the Polars query", "table"):
+        return
+    with reading(name, "table"):
         plan = source.explain(optimized=False)
-    steps = re.findall(r"^\s*(SORT BY|AGGREGATE.*|UNIQUE.*|(?:INNER|FULL|RIGHT) JOIN)", plan, re.M)
-    steps = [step for step in steps if "maintain_order: true" not in step]
-    return bool(steps) and steps[0] != "SORT BY"
+    steps = re.findall(r"^\s*(SORT BY|AGGREGATE.*|UNIQUE.*|[A-Z]+ JOIN)", plan, re.M)
+    last = next((step for step in steps if "maintain_order: true" not in step), "SORT BY")
+    problem = (
+        "rows come in no fixed order, and cannot be paired with others. Name b's column with "
+        "target=, or sort or collect the query first."
+    )
+    if last.endswith("JOIN"):  # whose plan does not tell
+        warnings.warn(f"Unless the join in {name} has maintain_order, its {problem}", stacklevel=2)
+    elif last != "SORT BY":
+        raise InputError(f"{name} is a Polars query whose {problem}")
 
 
 @dataclass(frozen=True)
