@@ -21,7 +21,7 @@ from rebk_dask.readers.common.workers import Sight
 
 Place = tuple[int, int]
 
-_BATCH_BYTES = 2**25  # read by the client, and sent, at a time
+_BATCH_BYTES = 2**23  # read by the client, and sent, at a time
 _USABLE_MEMORY = 0.6  # of a worker's limit, above which it starts to spill
 
 
