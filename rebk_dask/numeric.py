@@ -40,10 +40,16 @@ def double(*dtypes: Any) -> np.dtype:
 def rank_cutoff(shape: tuple[int, int], dtype: Any) -> float:
     """The share of the largest singular value below which one counts as zero.
 
-    It is NumPy's for double precision. Single-precision data have a noise of their own, which
-    NumPy's rule would put far too high for a long matrix.
+    Rounding the data moves the singular values of a matrix with unit columns by an amount that
+    does not grow with its length, so NumPy's ε·max(m, n) holds only for small matrices.
     """
-    return max(EPS * max(shape), 8 * float(np.finfo(dtype).eps) * (np.finfo(dtype).bits == 32))
+    level = EPS * min(max(shape), max(64, 4 * min(shape)))
+    return max(level, 8 * float(np.finfo(dtype).eps) * (np.finfo(dtype).bits == 32))
+
+
+def unscaled_cutoff(shape: tuple[int, int], dtype: Any) -> float:
+    """The same for singular values from a single pass, whose own rounding grows with its length."""
+    return max(EPS * max(shape), rank_cutoff(shape, dtype))
 
 
 def aligned_zeros(count: int, dtype: Any = np.float64) -> Array:

@@ -44,6 +44,7 @@ def solve(
     callback: Callable[[Progress], Any] | None = None,
     progress: bool | None = None,
     reuse: Result | None = None,
+    missing: str = "raise",
     **selection: Any,
 ) -> Result:
     """Find the minimum-norm least-squares solution of Ax = b.
@@ -53,7 +54,8 @@ def solve(
     A
         A NumPy, SciPy sparse, Dask or Zarr array, a prepared matrix, or a path or URL.
     b
-        A vector, or a column for each right-hand side. May be left out if A's file holds it.
+        A vector, or right-hand sides along further dimensions, which x keeps. May be left out if
+        A's file holds it.
     method
         ``"auto"``, ``"accelerated"``, or one of the paper's: ``"rebk"``, ``"rek"``, ``"rdbk"``,
         and for consistent systems ``"rabk"``, ``"rk"``, ``"rbk"``, ``"dsbgs"``.
@@ -94,6 +96,9 @@ def solve(
         Whether to show progress. By default, in a terminal or a notebook.
     reuse
         An earlier result for the same A, weights and damping. Its metric is used again.
+    missing
+        ``"drop"`` leaves out each row with a gap in A, b or the weights. A gap in one right-hand
+        side drops the row for that one alone. By default gaps are refused.
     **selection
         For files and data frames: ``variable``, ``target``, ``columns``, ``intercept``; and for
         text tables ``header``, ``skip_rows``, ``delimiter``, ``decimal``, ``thousands``,
@@ -103,6 +108,8 @@ def solve(
     -----
     ConvergenceWarning
         When the solve stops short. The result then holds the best iterate.
+    UserWarning
+        When a cut of the rank, or the precision of x, leaves the fit visibly worse.
 
     Raises
     ------
@@ -126,3 +133,5 @@ def solve(
 def warn_unless_converged(result: Result) -> None:
     if not result.converged:
         warnings.warn(result.summary(), ConvergenceWarning, stacklevel=3)
+    for caveat in result._caveats:
+        warnings.warn(caveat, stacklevel=3)

@@ -16,7 +16,10 @@ from rebk_dask.numeric import Array, Rows
 
 
 def streamed_qr(B: Operator, scale: Array, b: Rows | None, y: Array) -> Array:
-    """R of [B·diag(scale), b − By], by Householder reflections. Costs one pass."""
+    """R of [B·diag(scale), b − By], by Householder reflections. Costs one pass.
+
+    ``scale`` may also be a square matrix.
+    """
     # One task at a time on each worker: LAPACK brings its own threads.
     return B.fold(
         "factor",
@@ -50,7 +53,10 @@ def _qr(
     with blas_threads(threads):
         for dense, rows in dense_rows(matrix, strips, n + k):
             block = np.empty((len(dense), n + k), y.dtype, order="F")
-            np.multiply(dense, scale, out=block[:, :n])
+            if scale.ndim == 2:
+                block[:, :n] = dense @ scale
+            else:
+                np.multiply(dense, scale, out=block[:, :n])
             if k:
                 # Not BLAS: NumPy's idle threads would spin against those of SciPy's LAPACK.
                 block[:, n:] = widened(b, rows, y) - (

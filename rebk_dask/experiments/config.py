@@ -47,7 +47,8 @@ _METHOD = _STEPS | {"label": (str,)}
 SOLVE_PATHS = "A b output reference weights x0 z0 averaging_weights checkpoint"
 _SOLVE = (
     _STEPS
-    | _keys((str,), f"{SOLVE_PATHS} scheduler variable delimiter decimal thousands encoding")
+    | _keys((str,), f"{SOLVE_PATHS} scheduler variable missing")
+    | _keys((str,), "delimiter decimal thousands encoding")
     | _keys(_NUMBER, "rtol atol damp rcond max_passes time_limit")
     | _keys((int,), "seed workers skip_rows")
     | _keys((list,), "partition columns")

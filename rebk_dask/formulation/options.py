@@ -108,6 +108,9 @@ class Options:
         self._check_values()
         self._check_combinations()
 
+    def tolerance(self, single: bool) -> float:
+        return self.rtol or (1e-5 if single else 1e-8)
+
     def _check_values(self) -> None:
         for name in (
             "rtol",

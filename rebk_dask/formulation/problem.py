@@ -1,56 +1,78 @@
 """The one value that an input becomes, checked."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from rebk_dask.errors import InputError
+from rebk_dask.errors import DROP_GAPS, InputError
 from rebk_dask.formulation.options import Options
 from rebk_dask.matrix.norms import not_finite
 from rebk_dask.matrix.partition import Grid
+from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, double, storage_dtype
 from rebk_dask.readers.common.context import Found
 
 
-def as_numbers(value: Any, name: str) -> Array:
-    """A finite array in double precision. It may be the caller's own, so never write to it."""
-    if np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries. Fill them, or leave them out.")
+def as_numbers(value: Any, name: str, gaps: bool = False) -> Array:
+    """An array in double precision. It may be the caller's own, so never write to it.
+
+    With ``gaps`` it may hold NaN, which masked entries become, and is not yet checked.
+    """
+    if np.ma.is_masked(value) and not gaps:
+        raise InputError(f"{name} has masked entries. {DROP_GAPS}")
     try:
-        array = value.toarray() if sparse.issparse(value) else np.asarray(value)
+        array = value.toarray() if sparse.issparse(value) else np.asanyarray(value)
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype == object and any(item is None for item in array.flat):
+        with suppress(TypeError, ValueError):
+            array = array.astype(float)
     array = array.astype(double(storage_dtype(array.dtype, name)), copy=False)
-    if not np.isfinite(array).all():
-        place = tuple(np.argwhere(~np.isfinite(np.atleast_1d(array)))[0])
-        where = ", column ".join(map(str, place))
-        raise not_finite(name, np.atleast_1d(array)[place], f"row {where}")
+    array = np.asarray(np.ma.filled(array, np.nan))
+    if not gaps:
+        refuse(array, ~np.isfinite(array), name)
     return array
 
 
+def refuse(array: Array, bad: Array, name: str) -> None:
+    if bad.any():
+        place = tuple(np.argwhere(np.atleast_1d(bad))[0])
+        where = ", column ".join(map(str, place)) if len(place) < 3 else ", ".join(map(str, place))
+        raise not_finite(
+            name, np.atleast_1d(array)[place], f"{'row' if len(place) < 3 else 'index'} {where}"
+        )
+
+
 def check_b_shape(shape: tuple[Any, ...], rows: int) -> None:
-    if len(shape) not in (1, 2) or 0 in shape[1:]:
-        raise InputError(f"b must be a vector or a matrix of columns, but its shape is {shape}.")
+    if not shape or 0 in shape[1:]:
+        raise InputError(
+            f"b must be a vector or a matrix, or have more dimensions, but its shape is {shape}."
+        )
     if shape[0] != rows:
         raise InputError(f"b has {shape[0]} rows, but A has {rows}.")
 
 
-def _columns(value: Any, name: str, rows: int, columns: int) -> Array | None:
+def _columns(
+    value: Any, name: str, rows: int, trailing: tuple[int, ...], gaps: bool = False
+) -> Array | None:
     if value is None:
         return None
-    array = as_numbers(value, name)
-    if array.shape != (rows, columns) and not (array.shape == (rows,) and columns == 1):
-        expected = (rows,) if columns == 1 else (rows, columns)
-        raise InputError(f"{name} must have the shape {expected}, not {array.shape}.")
+    array, columns = as_numbers(value, name, gaps), prod(trailing)
+    shapes = (rows, *trailing), (rows, columns), *[(rows,)] * (columns == 1)
+    if array.shape not in shapes:
+        raise InputError(f"{name} must have the shape {shapes[0]}, not {array.shape}.")
     return array.reshape(rows, columns)
 
 
-def _weights(value: Any, name: str, rows: int) -> Array | None:
-    if (weights := _columns(value, name, rows, 1)) is None:
+def _weights(value: Any, name: str, rows: int, gaps: bool = False) -> Array | None:
+    if (weights := _columns(value, name, rows, (), gaps)) is None:
         return None
+    refuse(weights[:, 0], np.isinf(weights[:, 0]), name)
     if weights.dtype.kind == "c":
         raise InputError(f"{name} must be real.")
     if (weights < 0).any():
@@ -68,29 +90,56 @@ class Problem:
     chunks: Grid | None
     column_names: tuple[str, ...] | None
     b: Array
-    is_vector: bool
+    trailing: tuple[int, ...]  # the dimensions of b beyond its rows
     x0: Array | None
     z0: Array | None
     reference: Array | None
     weights: Array | None
     averaging_weights: Array | None
     dtype: np.dtype  # of the arithmetic
+    gaps: bool = False  # A, b and the weights may hold NaN; `gaps.py` then masks those rows
+    dropped: int = 0  # the rows that it has masked
 
     @classmethod
     def of(cls, found: Found, b: Any, options: Options) -> "Problem":
         if b is None:
             raise InputError(f"b is missing: give it after A.{found.no_b}")
         m, n = found.tiles.shape
-        b = as_numbers(b, "b")
+        # A store that was prepared to drop rows does so in its own b too.
+        prepared = isinstance(found.tiles, StoreTiles) and found.tiles.gaps() is not None
+        drops = options.selection.drops
+        b = as_numbers(b, "b", drops or (prepared and b is found.b))
         check_b_shape(b.shape, m)
-        k = b.size // m
+        trailing = b.shape[1:]
         x0, reference = (
-            _columns(getattr(options, name), name, n, k) for name in ("x0", "reference")
+            _columns(getattr(options, name), name, n, trailing) for name in ("x0", "reference")
         )
-        z0 = _columns(options.z0, "z0", m, k)
+        z0 = _columns(options.z0, "z0", m, trailing)
         given = [vector.dtype for vector in (b, x0, z0, reference) if vector is not None]
-        weights = _weights(options.weights, "weights", m)
+        weights = _weights(options.weights, "weights", m, drops)
         averaging = _weights(options.averaging_weights, "averaging_weights", m)
         dtype = double(found.tiles.dtype, *given)
-        vectors = b.reshape(m, k), b.ndim == 1, x0, z0, reference, weights, averaging
-        return cls(found.tiles, found.chunks, found.column_names, *vectors, dtype)
+        vectors = b.reshape(m, -1), trailing, x0, z0, reference, weights, averaging
+        return cls(
+            found.tiles, found.chunks, found.column_names, *vectors, dtype, drops or prepared
+        )
+
+    @property
+    def single(self) -> bool:
+        return np.finfo(self.tiles.dtype).bits == 32
+
+    @property
+    def answer_dtype(self) -> np.dtype:
+        narrow = np.complex64 if self.dtype.kind == "c" else np.float32
+        return np.dtype(narrow if self.single else self.dtype)
+
+    def as_given(self, vectors: Array) -> Array:
+        """In the shape of b, and the precision of A."""
+        with np.errstate(over="ignore"):
+            return np.ascontiguousarray(vectors, self.answer_dtype).reshape(-1, *self.trailing)
+
+    def right_hand_sides(self, columns: Array) -> "Problem":
+        """The problem of these alone."""
+        vectors = {name: getattr(self, name) for name in ("b", "x0", "z0", "reference")}
+        parts: dict[str, Any] = {k: v[:, columns] for k, v in vectors.items() if v is not None}
+        return replace(self, trailing=(len(columns),), **parts)

@@ -68,7 +68,10 @@ class Formulation:
         if problem.weights is not None:
             roots, strips = np.sqrt(problem.weights), source.grid[0]
             factors = {i: roots[strips.span(i)] for i in range(len(strips))}
-            A, b = replace(A, matrix=replace(A.matrix, row_factors=factors)), roots[:, None] * b
+            A, b = (
+                replace(A, matrix=replace(A.matrix, row_factors=factors, gaps=problem.gaps)),
+                roots[:, None] * b,
+            )
             z0 = None if z0 is None else roots[:, None] * z0
         lengths = (source.norms() if problem.weights is None else None) or A.norms()
 
@@ -108,8 +111,7 @@ class Formulation:
             return whole
 
         x_scale = b_scale / scale
-        single = np.finfo(source.dtype).bits == 32
-        cutoff = rank_cutoff((m, n), source.dtype)
+        cutoff = rank_cutoff((m - problem.dropped, n), source.dtype)
         system = System(
             A=A,
             b=working(b, A.shape[0], b_scale),
@@ -117,7 +119,7 @@ class Formulation:
             x0=working(None if damp and widen else problem.x0, A.shape[1], x_scale),
             norms=lengths,
             unknowns=n,
-            rtol=options.rtol or (1e-5 if single else 1e-8),
+            rtol=options.tolerance(problem.single),
             cutoff=cutoff if options.rcond is None else max(options.rcond, EPS),
             seed=options.seed,
             spare=spare,
@@ -125,24 +127,15 @@ class Formulation:
             atol=None if options.atol is None else options.atol * float(x_scale[0]),
         )
         z0 = system.b if z0 is None else working(z0, A.shape[0], b_scale)
-        dtype = np.dtype(
-            (np.complex64 if problem.dtype.kind == "c" else np.float32) if single else problem.dtype
-        )
-        return cls(problem, system, z0, dtype, scale, b_scale)
+        return cls(problem, system, z0, problem.answer_dtype, scale, b_scale)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.problem.tiles.shape
 
-    def _as_given(self, vectors: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.ascontiguousarray(
-                vectors[:, 0] if self.problem.is_vector else vectors, self.dtype
-            )
-
     def x(self, x: Array) -> Array:
         with np.errstate(over="ignore"):
-            return self._as_given(x[: self.shape[1]] * (self.A_scale / self.b_scale))
+            return self.problem.as_given(x[: self.shape[1]] * (self.A_scale / self.b_scale))
 
     def require_representable(self, x: Array, estimate: float) -> None:
         """``estimate`` is x's relative error: from 1 on, x is zero to rounding."""
@@ -153,7 +146,7 @@ class Formulation:
             raise InputError(f"The solution is too {size} for {self.dtype}. Rescale A or b.")
 
     def z(self, z: Array) -> Array:
-        return self._as_given(z[: self.shape[0], : len(self.b_scale)] / self.b_scale)
+        return self.problem.as_given(z[: self.shape[0], : len(self.b_scale)] / self.b_scale)
 
     def error(self, x: Array) -> float | None:
         error = self.system.error(x)

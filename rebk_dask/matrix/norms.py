@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rebk_dask.errors import InputError
+from rebk_dask.errors import DROP_GAPS, InputError
 from rebk_dask.numeric import Array, Tile, double, norm, norms
 
 
@@ -24,8 +24,32 @@ class Norms:
 
 
 def not_finite(name: str, value: complex, where: str) -> InputError:
-    kind = "NaN" if np.isnan(value) else "infinity"
-    return InputError(f"{name} holds {kind} at {where} (counting from 0). Remove or replace it.")
+    kind, remedy = "infinity", "Remove or replace it."
+    if np.isnan(value):
+        kind, remedy = "NaN", f"Masked, null and fill values are read as NaN. {DROP_GAPS}"
+    return InputError(f"{name} holds {kind} at {where} (counting from 0). {remedy}")
+
+
+def gap_rows(tile: Tile) -> Array:
+    """Whether each row holds a NaN."""
+    if not sparse.issparse(tile):
+        return np.isnan(tile).any(axis=1)
+    gaps = np.zeros(tile.shape[0], bool)
+    if np.isnan(tile.data).any():
+        entries = tile.tocoo()
+        gaps[entries.row[np.isnan(entries.data)]] = True
+    return gaps
+
+
+def without_rows(tile: Tile, rows: Array) -> Tile:
+    """With zeros in these rows, whatever they held."""
+    if not rows.any():
+        return tile
+    if not sparse.issparse(tile):
+        return np.where(rows[:, None], 0, tile)
+    tile = sparse.csr_array(tile, copy=True)
+    tile.data[np.repeat(rows, np.diff(tile.indptr))] = 0
+    return tile
 
 
 def tile_norms(tile: Tile, origin: tuple[int, int]) -> Norms:

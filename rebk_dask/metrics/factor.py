@@ -6,7 +6,7 @@ import numpy as np
 
 from rebk_dask.execution import lapack
 from rebk_dask.metrics.interface import Equations, Metric
-from rebk_dask.metrics.rank import Inverse
+from rebk_dask.metrics.rank import Inverse, lost_shares
 from rebk_dask.numeric import Array, Rows, adjoint, inner, norm, norms
 from rebk_dask.result.archive import saved
 
@@ -74,7 +74,9 @@ def from_inverse(
         return whole
 
     P, doubtful = padded(inverse.P), rate and inverse.null_vector is not None
-    rows = norms(P.T)
+    rows, lost = norms(P.T), None
+    if not (equations.wide or rate) and inverse.cut is not None:
+        lost = lost_shares(inverse, projected, outside, norms(equations.b[:]), equations.B.shape[0])
     metric = Factor(
         P=P,
         scale=scale,
@@ -83,6 +85,7 @@ def from_inverse(
         scaled_size=norm(rows * scale),
         smallest=1 / (1 + rate) ** 2,
         dropped=inverse.dropped,
+        lost=None if lost is None else padded(lost[:, None])[:, 0],
         suspect=padded(inverse.null_vector) if doubtful else None,  # type: ignore[arg-type]
     )
     if equations.wide:

@@ -46,6 +46,7 @@ class Metric:
     dropped: float = 0.0  # the largest singular value of the scaled B that counted as zero
     keeps_range: bool = True  # whether steps stay out of a null space of B
     suspect: Array | None = None  # a vector that counted as null, and is yet to be tried on B
+    lost: Array | None = None  # each column's share in what was cut, if b visibly follows that
     tilt: float = 0.0  # at most the angle between B's null space and the one that M avoids
 
     def reduce(self, g: Array) -> Array:

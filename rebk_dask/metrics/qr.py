@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rebk_dask.execution import triangles
+from rebk_dask.execution import lapack, triangles
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.metrics import factor, rank
 from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation
-from rebk_dask.numeric import Array, ratio
+from rebk_dask.numeric import EPS, Array, adjoint, ratio
 from rebk_dask.result.archive import saved
 
 
@@ -35,14 +35,25 @@ class StreamedQR(Rung):
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         B, scale = equations.B, equations.scale
-        R = triangles.streamed_qr(B, ratio(1.0, scale), *factor.carried(equations, x))
+        carried = factor.carried(equations, x)
+        R = triangles.streamed_qr(B, ratio(1.0, scale), *carried)
 
-        def invert(halt: Array) -> tuple[Metric, Array]:
+        def invert(R: Array, noise: float) -> tuple[Metric, Array]:
             triangle, projected, outside = factor.split(R, scale)
             if self.rcond is None:
-                inverse = rank.scaled(triangle, scale[scale > 0], equations.cutoff)
+                inverse = rank.scaled(triangle, scale[scale > 0], equations.cutoff, noise)
             else:
                 inverse = rank.truncated(triangle, scale[scale > 0], self.rcond, B.matrix.damp)
             return factor.from_inverse(equations, x, inverse, projected, outside)
 
-        return stoppable(B.runner.stop, invert, None)
+        stop, n = B.runner.stop, len(scale)
+        try:
+            return stoppable(stop, lambda _: invert(R, EPS * B.shape[0]), None)
+        except rank.InDoubt:
+            pass
+        # In the basis V the small singular values are the lengths of columns, which QR's sums
+        # disturb only in proportion. So what is left is the rounding of a row, however many.
+        Vh = stoppable(stop, lambda _: lapack.svd(R[:n, :n])[2], None)
+        again = triangles.streamed_qr(B, ratio(adjoint(Vh), scale[:, None]), *carried)
+        again[:, :n] = again[:, :n] @ Vh
+        return stoppable(stop, lambda _: invert(lapack.qr_triangle(again), 0.0), None)

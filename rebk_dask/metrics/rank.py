@@ -7,10 +7,20 @@ user's own scale, because that is the scale in which the norm of x is to be leas
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from rebk_dask.execution.lapack import solve_triangular, svd, triangular_inverse
 from rebk_dask.numeric import EPS, Array, adjoint, norm, norms
+
+VISIBLE = 0.02  # a share of the residual's square
+NEGLIGIBLE = 1e-5  # a share of b
+_CHANCE = 1e-6  # that b follows a direction of noise so closely
+_SINGLE = float(np.finfo(np.float32).eps)
+_ROUNDINGS = 0.6  # times ε: the most that rounding is taken to have changed a column by
+
+
+class InDoubt(Exception):
+    """R's own rounding, which grows with B's length, may have set a singular value."""
 
 
 class Inverse(NamedTuple):
@@ -19,6 +29,7 @@ class Inverse(NamedTuple):
     row_space: Array | None = None  # orthonormal, in the user's scale; None is everything
     null_vector: Array | None = None  # a random one, of unit length once scaled
     dropped: float = 0.0
+    cut: tuple[Array, Array] | None = None  # the singular vectors that were cut and are not noise
 
 
 def _largest_singular_value(matrix: Array) -> float:
@@ -43,24 +54,57 @@ def truncated(R: Array, lengths: Array, rcond: float, damp: float) -> Inverse:
     return Inverse(V / s[:rank], adjoint(U[:, :rank]), V)
 
 
-def scaled(R: Array, lengths: Array, cutoff: float) -> Inverse:
-    """``lengths`` are the norms of B's columns, of which none is zero."""
+def scaled(R: Array, lengths: Array, cutoff: float, noise: float = 0.0) -> Inverse:
+    """``lengths`` are the norms of B's columns; none is zero. R may be off by ``noise``."""
     with np.errstate(all="ignore"):
         P, singular = triangular_inverse(R)
         safe = (
-            not singular and _largest_singular_value(P) * _largest_singular_value(R) * cutoff < 0.2
+            not singular
+            and _largest_singular_value(P) * _largest_singular_value(R) * max(cutoff, noise) < 0.2
         )
     if safe:
         P /= lengths[:, None]
         return Inverse(P)
     U, s, Vh = svd(R)
-    rank = int(np.sum(s > cutoff * s[0]))
+    if ((s > cutoff * s[0]) & (s < noise * s[0])).any():
+        raise InDoubt
+    level = cutoff * s[0]
+    if cutoff > _SINGLE:  # a direction is disturbed only by the columns that take part in it
+        level = np.minimum(level, _ROUNDINGS * _SINGLE * np.abs(Vh).sum(axis=1))
+    rank = int(np.flatnonzero(s > level)[-1]) + 1
     if rank == len(s):
         return Inverse(P / lengths[:, None])
     P, row_space = _without_null_space(s, Vh[:rank], lengths)
     mix = np.random.default_rng(0).standard_normal(len(s) - rank)
     null_vector = adjoint(Vh[rank:]) @ (mix / norm(mix)) / lengths
-    return Inverse(P, adjoint(U[:, :rank]), row_space, null_vector[:, None], float(s[rank]))
+    real = slice(rank, max(rank, int(np.sum(s > 2 * EPS * s[0]))))
+    return Inverse(
+        P,
+        adjoint(U[:, :rank]),
+        row_space,
+        null_vector[:, None],
+        float(s[rank]),
+        (U[:, real], Vh[real]),
+    )
+
+
+def lost_shares(
+    inverse: Inverse, projected: Array, outside: Array, b_norms: Array, rows: int
+) -> Array | None:
+    """Each column's share in the directions that were cut, if they would have fitted b visibly.
+
+    ``projected`` is the residual in R's rows, and ``outside`` the length of the rest.
+    """
+    if inverse.cut is None or not len(inverse.cut[1]) or (freedom := rows - len(projected)) <= 0:
+        return None
+    U, Vh = inverse.cut
+    parts = adjoint(U) @ projected
+    gains = norms(parts)
+    with np.errstate(all="ignore"):
+        chance = special.fdtrc(len(Vh), freedom, (gains / outside) ** 2 * freedom / len(Vh))
+    visible = gains > np.maximum(np.sqrt(VISIBLE) * outside, NEGLIGIBLE * b_norms)
+    visible &= chance * len(gains) < _CHANCE
+    return norms((adjoint(Vh) @ parts[:, visible]).T) if visible.any() else None
 
 
 def _without_null_space(s: Array, Vh: Array, lengths: Array) -> tuple[Array, Array]:

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil, sqrt
 
+import numpy as np
+
 from rebk_dask.execution import order, triangles
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.metrics import factor, rank
-from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation
-from rebk_dask.numeric import Array, ratio
+from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation, Unfit
+from rebk_dask.numeric import EPS, Array, ratio
 from rebk_dask.result.archive import saved
 
 _HEIGHTS = 4, 6, 8  # times the short side
@@ -58,7 +60,11 @@ class Sketch(Rung):
 
         def invert(halt: Array) -> tuple[Metric, Array]:
             triangle, projected, outside = factor.split(R.pop(), scale)
-            inverse = rank.scaled(triangle, scale[scale > 0], equations.cutoff)
+            try:  # a row of the sketch is a sum of randomly signed terms
+                noise = EPS * np.sqrt(equations.B.shape[0])
+                inverse = rank.scaled(triangle, scale[scale > 0], equations.cutoff, noise)
+            except rank.InDoubt:
+                raise Unfit("it leaves the rank in doubt") from None
             rate = sqrt(inverse.P.shape[1] / self.rows)
             return factor.from_inverse(equations, x, inverse, projected, outside, rate)
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
 from rebk_dask.errors import size_text
 from rebk_dask.numeric import Array
 from rebk_dask.result import curve, views
@@ -144,6 +146,11 @@ class Result:
         What was chosen, and why.
     column_names : tuple of str or None
         The name of each entry of x, where A came from a table.
+    target_names : tuple of str or None
+        The same for the right-hand sides.
+    rows_used : int or numpy.ndarray
+        The rows that were not dropped for a gap. Where the right-hand sides have different gaps,
+        a count for each, shaped like ``x[0]``.
     """
 
     x: Array = field(repr=False)
@@ -159,6 +166,9 @@ class Result:
     history: tuple[Progress, ...] = field(repr=False)
     plan: Plan = field(repr=False)
     column_names: tuple[str, ...] | None = field(default=None, repr=False)
+    target_names: tuple[str, ...] | None = field(default=None, repr=False)
+    rows_used: Any = field(default=None, repr=False)
+    _caveats: tuple[str, ...] = field(default=(), repr=False)
     _keepsake: Any = field(default=None, repr=False)  # the metric, for ``reuse``
 
     def summary(self) -> str:
@@ -169,10 +179,26 @@ class Result:
         remedy = "" if self.status is Status.CONVERGED else f" {self.status.explanation}"
         if self.status in _BUDGETS and self.plan.method in ("rk", "rbk", "rabk", "dsbgs"):
             remedy += " If the system is inconsistent, use method='rebk' or method='auto'."
-        if self.plan.rank is not None and self.plan.rank < (full := min(len(self.z), len(self.x))):
+        if self.plan.rank is not None and self.plan.rank < (
+            full := min(self.rows_used or len(self.z), len(self.x))
+        ):
             remedy += f" A counts as of rank {self.plan.rank}, not {full}; rcond sets the cut-off."
+        remedy = " ".join([remedy + self._dropped(), *self._caveats])
         return (
             f"{how} after {self.passes:.1f} passes and {self.elapsed:.3g} s, with {error}.{remedy}"
+        )
+
+    def _dropped(self) -> str:
+        rows = len(self.z)
+        dropped = rows - np.asarray(rows if self.rows_used is None else self.rows_used)
+        least, most = int(dropped.min()), int(dropped.max())
+        if not most:
+            return ""
+        if not dropped.ndim:
+            return f" {most} of {rows} rows {'was' if most == 1 else 'were'} dropped for gaps."
+        empty = np.count_nonzero(dropped == rows)
+        return f" Each right-hand side had {least} to {most} of {rows} rows dropped for gaps." + (
+            f" For {empty} no row was left, so their x is zero." if empty else ""
         )
 
     def plot(self, ax: Any = None) -> Any:

@@ -108,7 +108,11 @@ def result(result: Any) -> str:
         "rank": result.plan.rank,
     }
     curve = svg([vars(record) for record in result.history], result.plan.rtol)
-    notes = [result.status.explanation, *str(result.plan).splitlines()]
+    notes = [
+        result.status.explanation + result._dropped(),
+        *result._caveats,
+        *str(result.plan).splitlines(),
+    ]
     return _card("Converged" if result.converged else "Stopped short", facts, curve, notes)
 
 

@@ -14,6 +14,7 @@ from rebk_dask.numeric import norm
 from rebk_dask.planning.planner import Decisions, Planner
 from rebk_dask.result import Plan, Progress, Result, Status
 from rebk_dask.result.archive import saved
+from rebk_dask.solving.caveats import caveats_of
 from rebk_dask.solving.reuse import keepsake
 
 _LONGEST_HISTORY = 2000
@@ -190,6 +191,13 @@ class Driver:
             )
         if (z := stage.own_z()) is None:
             z = np.full_like(system.b, nan) if check is None else working.residual(x, check)
+        caveats = (
+            caveats_of(
+                working, stage, x, check, self.passes + system.check_passes <= self.max_passes
+            )
+            if status.converged and check
+            else ()
+        )
         self.status, history = status, self.state.history
         if not history or history[-1].passes != self.passes:
             self._record(check)
@@ -210,5 +218,7 @@ class Driver:
             elapsed=time.perf_counter() - self._started,
             history=tuple(history),
             plan=self.plan,
+            rows_used=working.shape[0] - working.problem.dropped,
+            _caveats=caveats,
             _keepsake=keepsake(working, self.options.rcond, stage, x, check),
         )

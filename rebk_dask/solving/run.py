@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import chain, repeat
 from math import inf, nan
 from typing import Any
 
@@ -12,9 +13,12 @@ import numpy as np
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Stopped
+from rebk_dask.execution.operator import Operator
+from rebk_dask.formulation import gaps
 from rebk_dask.formulation.options import VECTORS, Options
 from rebk_dask.formulation.problem import Problem
 from rebk_dask.formulation.working import Formulation
+from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.planning.memory import machine_memory
 from rebk_dask.planning.planner import Planner
@@ -25,6 +29,7 @@ from rebk_dask.result import Plan, Result, Status
 from rebk_dask.solving.checkpoint import Checkpoint
 from rebk_dask.solving.loop import Driver, State
 from rebk_dask.solving.opening import Session
+from rebk_dask.solving.own_gaps import OwnGaps
 from rebk_dask.solving.reuse import reused
 from rebk_dask.solving.signals import Interrupts, interrupt_with
 
@@ -47,50 +52,59 @@ def run_with(
 ) -> Result:
     started = time.perf_counter()
     checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+    names = _names_of(b)
     A, b, weights = aligned(A, b, options.weights)
     options = replace(options, weights=weights)
     with ExitStack() as cleanup:
         b, options = _read_vectors(b, options, cleanup)
         session = Session.open(A, b, options, cleanup, interrupts.stop)
         problem = Problem.of(session.found, session.b, options)
-        try:
-            planner = _planner(session, problem, options, started, checkpoint)
+        copied = problem.weights is not None or problem.gaps
+        # Right-hand sides with gaps of their own are never all in one pass.
+        width = 1 if problem.gaps else problem.b.shape[1]
+        operator, memory = session.operator(width, problem.dtype.itemsize, copied)
+        if session.staged:
+            operator.runner.fetched += operator.matrix.nbytes
+
+        def solve(A: Operator, problem: Problem, options: Options) -> Result:
+            widen = checkpoint.widened if checkpoint else None
+            working = Formulation.of(A, problem, options, memory.spare, widen)
+            planner = Planner(working, options, memory, started)
+            planner.decisions.reasons += [session.staged] if session.staged else []
             state = checkpoint.resume(planner, bool(session.staged)) if checkpoint else None
-            made = (
-                None
-                if options.reuse is None
-                else reused(options.reuse, planner.working, options.rcond)
+            made = None if options.reuse is None else reused(options.reuse, working, options.rcond)
+            driver = Driver(
+                planner, state or State(planner.first(made), planner.decisions), started
             )
+            interrupts.deferring = True
+            with next(watching).attached(driver, session.client) as watching_it:
+                result = driver.run(
+                    [*observers, *watching_it, *([checkpoint] if checkpoint else [])]
+                )
+            if checkpoint:
+                checkpoint.save(driver)
+            if driver.interrupted:
+                interrupts.received = signal.SIGINT
+            return result
+
+        watching = chain([watchers], repeat(Watchers(False)))  # one display, however many solves
+        try:
+            if not problem.gaps:
+                result = solve(operator, problem, options)
+            elif gaps.gaps_differ(problem.b, shared := gaps.shared_gaps(operator, problem)):
+                result = OwnGaps(operator, memory, problem, shared, options).run(solve, started)
+            else:
+                result = solve(operator, gaps.masked(problem, shared), options)
         except Stopped:
             return _never_began(session, problem, options, started)
-        driver = Driver(planner, state or State(planner.first(made), planner.decisions), started)
-        interrupts.deferring = True
-        with watchers.attached(driver, session.client) as watching:
-            result = driver.run([*observers, *watching, *([checkpoint] if checkpoint else [])])
-        if checkpoint:
-            checkpoint.save(driver)
-        if driver.interrupted:
-            interrupts.received = signal.SIGINT
-        return replace(result, column_names=problem.column_names)
+        targets = session.found.target_names if b is None else names
+        if b is None and isinstance(problem.tiles, StoreTiles):
+            targets = targets or problem.tiles.store.target_names
+        return replace(result, column_names=problem.column_names, target_names=targets)
 
 
-def _planner(
-    session: Session,
-    problem: Problem,
-    options: Options,
-    started: float,
-    checkpoint: Checkpoint | None,
-) -> Planner:
-    weighted = problem.weights is not None
-    A, memory = session.operator(problem.b.shape[1], problem.dtype.itemsize, weighted)
-    widen = checkpoint.widened if checkpoint else None
-    planner = Planner(
-        Formulation.of(A, problem, options, memory.spare, widen), options, memory, started
-    )
-    if session.staged:
-        A.runner.fetched += A.matrix.nbytes
-        planner.decisions.reasons.append(session.staged)
-    return planner
+def _names_of(b: Any) -> tuple[str, ...] | None:
+    return tuple(map(str, b.columns)) if hasattr(b, "columns") else None
 
 
 def _read_vectors(b: Any, options: Options, cleanup: ExitStack) -> tuple[Any, Options]:
@@ -111,8 +125,7 @@ def _never_began(session: Session, problem: Problem, options: Options, started: 
         else problem.x0.copy()
     )
     z = np.full_like(problem.b, nan)
-    if problem.is_vector:
-        x, z = x[:, 0], z[:, 0]
+    x, z = (vectors.reshape(-1, *problem.trailing) for vectors in (x, z))
     reasons = ("The solve was cancelled before a plan was made.",)
     plan = Plan(
         options.method, "unchosen", (1, 1), shape, session.limits.each, "no scheduler", reasons

@@ -48,6 +48,7 @@ def write_store(
     dtype: np.dtype | None = None,
     compress: bool = False,
     overwrite: bool = False,
+    gaps: bool = False,
 ) -> PreparedMatrix:
     dtype = stream.dtype if dtype is None else dtype
     if stream.dtype.kind == "c" and dtype.kind != "c":
@@ -59,7 +60,7 @@ def write_store(
                 nbytes = stream.nbytes * dtype.itemsize / stream.dtype.itemsize
                 remedy = "Choose another disk, or pass compress=True or dtype='float32'."
                 require_room(os.path.dirname(root.address), nbytes, remedy)
-            writer = StoreWriter(root, tile_shape, dtype, stream.sparse, compress)
+            writer = StoreWriter(root, tile_shape, dtype, stream.sparse, compress, gaps)
             known = None if stream.estimated else stream.shape[0], stream.shape[1]
             assembler = (
                 SparseAssembler(writer, memory_limit // 3, scratch)
@@ -68,7 +69,7 @@ def write_store(
             )
             stream.feed(assembler.add, memory_limit // 2)
             assembler.finish(stream.shape)
-            writer.finish(stream.shape, stream.b, stream.column_names)
+            writer.finish(stream.shape, stream.b, stream.column_names, stream.target_names)
     except StoreError:
         raise
     except OSError as error:

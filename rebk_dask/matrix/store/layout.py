@@ -11,7 +11,7 @@ from rebk_dask.errors import StoreError
 from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MARK = "rebk_dask"  # the attribute of the root group that describes the store
 METADATA = "zarr.json"
 ZSTD_LEVEL = 1
@@ -67,7 +67,9 @@ def read_description(root: Location) -> dict[str, Any] | None:
 
 
 def write_description(root: Location, description: dict[str, Any]) -> None:
-    description = {**description, "format_version": FORMAT_VERSION}
+    # Whatever version 1 can express stays open to the releases that know no other.
+    version = FORMAT_VERSION if "gaps" in description.get("arrays", ()) else 1
+    description = {**description, "format_version": version}
     description["checksum"] = description_checksum(description)
     group = {"zarr_format": 3, "node_type": "group", "attributes": {MARK: description}}
     (root / METADATA).write(json.dumps(group, indent=1).encode())

@@ -34,6 +34,10 @@ class StoreTiles(TileSource):
         self.compressed = store.compressed
         self.location = store.path
 
+    def gaps(self) -> Array | None:
+        """The rows that hold a NaN, if the store was prepared to leave those out."""
+        return self.store.array("gaps") if "gaps" in self.store.description["arrays"] else None
+
     def norms(self) -> Norms:
         return Norms(self.store.array("row_norms"), self.store.array("column_norms"))
 
@@ -103,7 +107,8 @@ class PreparedMatrix:
     block_size : tuple of int
         The shape of a tile.
     sparse, compressed : bool
-    column_names : tuple of str or None
+    column_names, target_names : tuple of str or None
+        Of the columns of A and of b.
     path : str
     """
 
@@ -119,6 +124,7 @@ class PreparedMatrix:
         self.compressed: bool = description["compressed"]
         names = description["column_names"]
         self.column_names = None if names is None else tuple(names)
+        self.target_names = tuple(description.get("target_names") or ()) or None
 
     @classmethod
     def open(cls, root: Location) -> "PreparedMatrix":
@@ -130,7 +136,7 @@ class PreparedMatrix:
                 raise InputError(f"{root} does not exist.")
             raise InputError(f"{root} is not a prepared store. Make one from it with prepare.")
         version = description.get("format_version")
-        if version != layout.FORMAT_VERSION:
+        if version not in range(1, layout.FORMAT_VERSION + 1):
             raise StoreError(
                 f"{root} has store format version {version}, and this release reads up to version "
                 f"{layout.FORMAT_VERSION}. Upgrade rebk-dask."

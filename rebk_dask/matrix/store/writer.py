@@ -10,7 +10,7 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from rebk_dask.matrix.location import Location
-from rebk_dask.matrix.norms import tile_norms
+from rebk_dask.matrix.norms import gap_rows, tile_norms, without_rows
 from rebk_dask.matrix.store import layout
 from rebk_dask.numeric import Array, Tile
 
@@ -49,21 +49,27 @@ class StoreWriter:
         dtype: np.dtype,
         sparse: bool,
         compress: bool,
+        gaps: bool = False,
     ) -> None:
         self.root, self.tile_shape, self.dtype = root, tile_shape, dtype
         self.sparse, self.compress = sparse, compress
         self._records: dict[tuple[int, int], tuple[int, int]] = {}
         self._norms: tuple[dict[int, Array], dict[int, Array]] = {}, {}
+        self._gaps: dict[int, Array] | None = {} if gaps else None  # for each row of tiles
         self._lock = threading.Lock()
 
     def write(self, i: int, j: int, tile: Tile) -> None:
         height, width = self.tile_shape
         if not self.sparse:
             tile = np.ascontiguousarray(tile)
-        found = tile_norms(tile, (i * height, j * width))
+        gaps = None if self._gaps is None else gap_rows(tile)
+        whole = tile if gaps is None else without_rows(tile, gaps)
+        found = tile_norms(whole, (i * height, j * width))
         record = self._write_sparse(i, j, tile) if self.sparse else self._write_dense(i, j, tile)
         with self._lock:
             self._records[i, j] = record
+            if self._gaps is not None and gaps is not None:
+                self._gaps[i] = gaps | self._gaps.get(i, False)
             for side, key, part in zip(
                 self._norms, (i, j), (found.rows, found.columns), strict=True
             ):
@@ -102,7 +108,11 @@ class StoreWriter:
         return stored
 
     def finish(
-        self, shape: tuple[int, int], b: Array | None, column_names: Sequence[str] | None
+        self,
+        shape: tuple[int, int],
+        b: Array | None,
+        column_names: Sequence[str] | None,
+        target_names: Sequence[str] | None = None,
     ) -> None:
         rows, columns = (np.concatenate([side[k] for k in sorted(side)]) for side in self._norms)
         grid = len(self._norms[0]), len(self._norms[1])
@@ -115,8 +125,11 @@ class StoreWriter:
         }
         if self.sparse:
             arrays["nonzeros"] = records[:, 1].reshape(grid).astype(np.int64), by_tile
+        if self._gaps is not None:
+            arrays["gaps"] = np.concatenate([self._gaps[i] for i in sorted(self._gaps)]), ("row",)
         if b is not None:
-            arrays["b"] = b, ("row", "right_hand_side")[: b.ndim]
+            further = (f"right_hand_side_{axis}" for axis in range(2, b.ndim))
+            arrays["b"] = b, ("row", "right_hand_side", *further)[: b.ndim]
         entries = {
             name: {
                 "shape": list(array.shape),
@@ -137,6 +150,7 @@ class StoreWriter:
             "sparse": self.sparse,
             "compressed": self.compress,
             "column_names": None if column_names is None else list(column_names),
+            "target_names": None if target_names is None else list(target_names),
             "arrays": entries,
         }
         layout.write_description(self.root, description)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
+from rebk_dask.matrix.norms import without_rows
 from rebk_dask.matrix.partition import Grid, Partition
 from rebk_dask.matrix.raw_files import Access, page_cache_bytes
 from rebk_dask.matrix.tiles.cache import Cache
@@ -27,6 +28,8 @@ class TiledMatrix:
     damp: float = 0.0
     damp_axis: int = 0
     transposed: bool = False
+    gaps: bool = False  # rows whose factor is zero may hold NaN
+    variant: int = 0  # tells apart, in the cache, the row factors that one solve goes through
 
     @cached_property
     def grid(self) -> Grid:
@@ -88,7 +91,8 @@ class TiledMatrix:
         if tile is None:
             changed = self.scale != 1 or self.row_factors is not None
             nbytes *= double(self.dtype).itemsize // self.dtype.itemsize if changed else 1
-            tile = self.cache.fetch((i, j, self.scale), partial(self._load, i, j), nbytes)
+            key = i, j, self.scale, self.row_factors is None, self.variant
+            tile = self.cache.fetch(key, partial(self._load, i, j), nbytes)
         return adjoint(tile) if self.transposed else tile
 
     def _as_it_lies(self, i: int, j: int) -> Tile | None:
@@ -114,6 +118,8 @@ class TiledMatrix:
         if self.row_factors is None:
             return tile if self.scale == 1 else tile.astype(double(self.dtype)) * self.scale
         factors = self.row_factors[i] * self.scale
+        if self.gaps:
+            tile = without_rows(tile, factors == 0)
         if sparse.issparse(tile):
             return sparse.diags_array(factors, format="csr") @ tile
         return factors[:, None] * tile

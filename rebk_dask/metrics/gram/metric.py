@@ -32,6 +32,7 @@ _TALL_TOLERANCE, _WIDE_TOLERANCE = 2e-2, 1e-3
 _FINE_TOLERANCE = 1e-6
 _NULL_MARGIN = 2  # by which a null vector may miss the rank cut-off
 _QUICK_QR = 3e9  # flops, within which QR is quicker than lifting nominees, and surer
+_FEW_COLUMNS = 500
 _SAMPLES = 16  # of the nominees at first, in looking for those that are not null
 _MOST_SAMPLES = 256
 
@@ -103,6 +104,8 @@ def finish(
         metric = _lifted(equations, metric, nominees, draws)
         metric = stoppable(stop, lambda _: _measured(metric, draws))
         confirmed = _tried(equations, metric, nominees, draws)
+    if confirmed is not None and confirmed.dropped and room and len(scale) <= _FEW_COLUMNS:
+        confirmed, quick_qr = None, True  # only QR tells the data's rounding from a faint signal
     if confirmed is None:
         equations.notes["QR is better"] = quick_qr
         raise Unfit("A is too close to singular")
