@@ -22,7 +22,7 @@ from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.planning.memory import machine_memory
 from rebk_dask.planning.planner import Planner
-from rebk_dask.readers.alignment import aligned
+from rebk_dask.readers.alignment import aligned, names_of
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.sources import read_vectors
 from rebk_dask.result import Plan, Result, Status
@@ -52,7 +52,7 @@ def run_with(
 ) -> Result:
     started = time.perf_counter()
     checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-    names = _names_of(b)
+    names = names_of(b)
     A, b, weights = aligned(A, b, options.weights)
     options = replace(options, weights=weights)
     with ExitStack() as cleanup:
@@ -101,10 +101,6 @@ def run_with(
         if b is None and isinstance(problem.tiles, StoreTiles):
             targets = targets or problem.tiles.store.target_names
         return replace(result, column_names=problem.column_names, target_names=targets)
-
-
-def _names_of(b: Any) -> tuple[str, ...] | None:
-    return tuple(map(str, b.columns)) if hasattr(b, "columns") else None
 
 
 def _read_vectors(b: Any, options: Options, cleanup: ExitStack) -> tuple[Any, Options]:
