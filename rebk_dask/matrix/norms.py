@@ -26,7 +26,7 @@ class Norms:
 def not_finite(name: str, value: complex, where: str) -> InputError:
     kind, remedy = "infinity", "Remove or replace it."
     if np.isnan(value):
-        kind, remedy = "NaN", f"Masked, null and fill values are read as NaN. {DROP_GAPS}"
+        kind, remedy = "NaN", f"Null, masked and fill values are read as NaN. {DROP_GAPS}"
     return InputError(f"{name} holds {kind} at {where} (counting from 0). {remedy}")
 
 

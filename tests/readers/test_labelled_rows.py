@@ -1,5 +1,6 @@
 """Rows with labels are paired only where the labels agree."""
 
+import gc
 from collections import Counter
 
 import dask.array as da
@@ -136,6 +137,8 @@ def test_persisted_frames_are_checked_on_their_cluster(client):
     assert_x(rk.solve(frame[NAMES], frame.y, weights=frame.w), WEIGHTED)
     with pytest.raises(rk.InputError, match="index of b differs"):
         rk.solve(frame[NAMES], TABLE.y.iloc[ORDER])
+    del frame
+    gc.collect()  # the traceback holds the frame, and so its tasks on the shared cluster
 
 
 def test_rows_whose_order_changes_between_evaluations_stay_together():
