@@ -22,13 +22,13 @@ from rebk_dask.metrics.blocks import averaging
 from rebk_dask.metrics.factor import factor_bytes
 from rebk_dask.numeric import double, unscaled_cutoff
 from rebk_dask.planning.blocks import choose_blocks
-from rebk_dask.solving.opening import Session
+from rebk_dask.solving.opening import Opening
 
 __all__ = ["Betas", "Stepsizes", "Theory", "analyze", "beta_max"]
 
 
 def _measure(A: Any, options: Options, cleanup: ExitStack) -> tuple[Operator, int, float, Betas]:
-    session = Session.open(A, None, options, cleanup)
+    session = Opening.of(A, None, options, cleanup).session()
     found = session.found
     if isinstance(found.tiles, StoreTiles) and np.any(found.tiles.gaps()):
         raise InputError(f"{found.tiles.location} has gaps, so its blocks have no β_max or rates.")

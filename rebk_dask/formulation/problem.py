@@ -14,6 +14,7 @@ from rebk_dask.matrix.norms import not_finite
 from rebk_dask.matrix.partition import Grid
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiles.sources import TileSource
+from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, double, storage_dtype
 from rebk_dask.readers.common.context import Found
 
@@ -23,6 +24,7 @@ def as_numbers(value: Any, name: str, gaps: bool = False) -> Array:
 
     With ``gaps`` it may hold NaN, which masked entries become, and is not yet checked.
     """
+    value = value.whole() if isinstance(value, Vectors) else value
     if np.ma.is_masked(value) and not gaps:
         raise InputError(f"{name} has masked entries. {DROP_GAPS}")
     try:

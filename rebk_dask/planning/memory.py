@@ -82,7 +82,14 @@ class Memory:
     directions: int
 
 
-def divide(limits: Limits, source: TileSource, columns: int, itemsize: int, copied: bool) -> Memory:
+def divide(
+    limits: Limits,
+    source: TileSource,
+    columns: int,
+    itemsize: int,
+    copied: bool,
+    streamed: bool = False,
+) -> Memory:
     """``columns`` counts right-hand sides; ``copied`` says that tiles are changed as they load."""
     own, limit, threads, workers = limits
     long, short = max(source.shape), min(source.shape)

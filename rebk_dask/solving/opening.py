@@ -3,11 +3,12 @@
 import threading
 import uuid
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dask.base import is_dask_collection
 
+from rebk_dask.errors import InputError
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.graph import Runner
 from rebk_dask.execution.local import LocalRunner
@@ -17,11 +18,73 @@ from rebk_dask.formulation.problem import check_b_shape
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.planning.memory import Limits, Memory, current_client, divide, limits_of
+from rebk_dask.planning.memory import (
+    Limits,
+    Memory,
+    current_client,
+    divide,
+    limits_of,
+    machine_memory,
+)
 from rebk_dask.readers.arrays.lazy import evaluate
-from rebk_dask.readers.common.context import Context, Found
-from rebk_dask.readers.sources import as_lazy, open_source
+from rebk_dask.readers.common.context import Context, Found, Opened
+from rebk_dask.readers.sources import as_lazy, open_source, read_vectors
 from rebk_dask.solving.staging import stage
+
+
+@dataclass
+class Opening:
+    """The input, open but not yet read. It lasts until ``cleanup`` closes."""
+
+    A: Any
+    b: Any
+    options: Options
+    opened: Opened
+    context: Context
+    client: Any
+    limits: Limits
+    cleanup: ExitStack
+    stop: threading.Event
+
+    @classmethod
+    def of(
+        cls,
+        A: Any,
+        b: Any,
+        options: Options,
+        cleanup: ExitStack,
+        stop: threading.Event | None = None,
+    ) -> "Opening":
+        stop = stop or threading.Event()
+        inputs = cleanup.enter_context(ExitStack())  # of its own, since a lazy z takes it over
+        b, options = _open_vectors(b, options, inputs)
+        vectors = {name: as_lazy(getattr(options, name)) for name in VECTORS}
+        client = current_client(options.client, A, b, *vectors.values())
+        limits = limits_of(options.memory_limit, client, stop)
+        context = Context(
+            limits.each, inputs, options.storage_options, options.selection, vectors=vectors
+        )
+        cleanup.enter_context(blas_threads(1))
+        opened = open_source(A, context, b, client)
+        sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
+        if sized and not is_dask_collection(b):  # before the long read, not after it
+            check_b_shape(b.shape, opened.shape[0])  # type: ignore[union-attr]
+        return cls(A, b, options, opened, context, client, limits, cleanup, stop)
+
+    def session(self) -> "Session":
+        """Lazy vectors among the options are replaced by their values."""
+        A, b, client, vectors = self.A, self.b, self.client, self.context.vectors
+        found, staged = stage(self.opened, self.context, client is None, self.stop)
+        # A lazy b is evaluated in the same graph as a lazy A.
+        if b is None or (is_dask_collection(A) and is_dask_collection(b) and found.b is not None):
+            b = found.b
+        values = vectors | evaluate({**vectors, "b": as_lazy(b)}, client)
+        b = values.pop("b", b)
+        for name, value in values.items():
+            if value is not None:
+                setattr(self.options, name, value)
+        inputs = self.context.cleanup
+        return Session(found, staged, b, client, self.limits, self.cleanup, inputs, self.stop)
 
 
 @dataclass
@@ -34,46 +97,14 @@ class Session:
     client: Any
     limits: Limits
     cleanup: ExitStack
+    inputs: ExitStack  # keeps A, b and the weights readable
     stop: threading.Event
 
-    @classmethod
-    def open(
-        cls,
-        A: Any,
-        b: Any,
-        options: Options,
-        cleanup: ExitStack,
-        stop: threading.Event | None = None,
-    ) -> "Session":
-        """Lazy vectors among the ``options`` are replaced by their values."""
-        stop = stop or threading.Event()
-        vectors = {name: as_lazy(getattr(options, name)) for name in VECTORS}
-        client = current_client(options.client, A, b, *vectors.values())
-        limits = limits_of(options.memory_limit, client, stop)
-        context = Context(
-            limits.each, cleanup, options.storage_options, options.selection, vectors=vectors
-        )
-        cleanup.enter_context(blas_threads(1))
-        opened = open_source(A, context, b, client)
-        sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
-        if sized and not is_dask_collection(b):  # before the long read, not after it
-            check_b_shape(b.shape, opened.shape[0])  # type: ignore[union-attr]
-        found, staged = stage(opened, context, client is None, stop)
-        # A lazy b is evaluated in the same graph as a lazy A.
-        if b is None or (is_dask_collection(A) and is_dask_collection(b) and found.b is not None):
-            b = found.b
-        values = vectors | evaluate({**vectors, "b": as_lazy(b)}, client)
-        b = values.pop("b", b)
-        for name, value in values.items():
-            if value is not None:
-                setattr(options, name, value)
-        return cls(found, staged, b, client, limits, cleanup, stop)
-
     def operator(
-        self, columns: int = 1, itemsize: int = 8, copied: bool = False
+        self, columns: int = 1, itemsize: int = 8, copied: bool = False, streamed: bool = False
     ) -> tuple[Operator, Memory]:
         source, name = self.found.tiles, uuid.uuid4().hex
-        memory = divide(self.limits, source, columns, itemsize, copied)
+        memory = divide(self.limits, source, columns, itemsize, copied, streamed)
         runner: Runner
         if self.client is None:
             runner = LocalRunner(name, self.stop, memory.threads)
@@ -83,3 +114,12 @@ class Session:
             runner = ClusterRunner(name, self.stop, self.client, source, memory.threads)
         self.cleanup.callback(runner.close)
         return Operator(runner, TiledMatrix(source, Cache(name, memory.cache)), memory.hold), memory
+
+
+def _open_vectors(b: Any, options: Options, cleanup: ExitStack) -> tuple[Any, Options]:
+    """Read b, and the keywords that are vectors, where they are given as paths."""
+    if b is not None and options.selection.target is not None:
+        raise InputError("Give b or target, not both.")
+    context = Context(machine_memory() // 2, cleanup, options.storage_options, options.selection)
+    vectors = {name: read_vectors(getattr(options, name), name, context) for name in VECTORS}
+    return read_vectors(b, "b", context), replace(options, **vectors)

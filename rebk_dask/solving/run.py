@@ -11,27 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.execution.operator import Operator
 from rebk_dask.formulation import gaps
-from rebk_dask.formulation.options import VECTORS, Options
+from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem
 from rebk_dask.formulation.working import Formulation
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.monitoring.watch import Watchers
-from rebk_dask.planning.memory import machine_memory
 from rebk_dask.planning.planner import Planner
 from rebk_dask.readers.alignment import aligned, names_of
-from rebk_dask.readers.common.context import Context
-from rebk_dask.readers.sources import read_vectors
 from rebk_dask.result import Plan, Result, Status
 from rebk_dask.solving.checkpoint import Checkpoint
 from rebk_dask.solving.loop import Driver, State
-from rebk_dask.solving.opening import Session
+from rebk_dask.solving.opening import Opening, Session
 from rebk_dask.solving.own_gaps import OwnGaps
 from rebk_dask.solving.reuse import reused
 from rebk_dask.solving.signals import Interrupts, interrupt_with
+from rebk_dask.solving.tables import solve_table
 
 
 def run(A: Any, b: Any, options: Options) -> Result:
@@ -56,8 +53,10 @@ def run_with(
     A, b, weights = aligned(A, b, options.weights)
     options = replace(options, weights=weights)
     with ExitStack() as cleanup:
-        b, options = _read_vectors(b, options, cleanup)
-        session = Session.open(A, b, options, cleanup, interrupts.stop)
+        opening = Opening.of(A, b, options, cleanup, interrupts.stop)
+        if (reduced := solve_table(opening, interrupts, watchers, observers, started)) is not None:
+            return reduced
+        session, options = opening.session(), opening.options
         problem = Problem.of(session.found, session.b, options)
         copied = problem.weights is not None or problem.gaps
         # Right-hand sides with gaps of their own are never all in one pass.
@@ -101,15 +100,6 @@ def run_with(
         if b is None and isinstance(problem.tiles, StoreTiles):
             targets = targets or problem.tiles.store.target_names
         return replace(result, column_names=problem.column_names, target_names=targets)
-
-
-def _read_vectors(b: Any, options: Options, cleanup: ExitStack) -> tuple[Any, Options]:
-    """Read b, and the keywords that are vectors, where they are given as paths."""
-    if b is not None and options.selection.target is not None:
-        raise InputError("Give b or target, not both.")
-    context = Context(machine_memory() // 2, cleanup, options.storage_options, options.selection)
-    vectors = {name: read_vectors(getattr(options, name), name, context) for name in VECTORS}
-    return read_vectors(b, "b", context), replace(options, **vectors)
 
 
 def _never_began(session: Session, problem: Problem, options: Options, started: float) -> Result:

@@ -106,9 +106,15 @@ def persist(
         return None, {}
     placement = _placement(client)
     held = dict(zip(parts, client.persist(list(parts.values()), **placement), strict=True))
-    tiles = _tiles(held.pop("A"), client, sight, placement) if "A" in held else None
-    values = {name: _gather(vector, client) for name, vector in held.items()}
-    sight.require()  # a worker may have joined meanwhile
+    futures = client.futures_of(list(held.values()))
+    try:
+        tiles = _tiles(held.pop("A"), client, sight, placement) if "A" in held else None
+        values = {name: _gather(vector, client) for name, vector in held.items()}
+        sight.require()  # a worker may have joined meanwhile
+    except BaseException:
+        for future in futures:  # a failed one holds its traceback, which holds all the others
+            future.release()
+        raise
     return tiles, values
 
 
