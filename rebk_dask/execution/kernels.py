@@ -69,15 +69,16 @@ def normal_product(
     p: Array,
     strips_held: int,
     keep: bool,
+    brief: bool = False,
 ) -> NormalProduct:
     p = p.astype(double(p.dtype, matrix.dtype), copy=False)
     products, lengths, kept = BothProducts(p), np.zeros(p.shape[1]), []
     for panel, rows in panels(matrix, strips, strips_held > 0, strips_held > 1 and matrix.waits):
         w = widened(v, rows, p)
         products.add(panel, w)
-        lengths = np.hypot(lengths, numeric.norms(w))
+        lengths = np.hypot(lengths, own := numeric.norms(w))
         if keep:
-            kept.append(w)
+            kept.append(own[None] if brief else w)
         del panel  # before the next strip is read
     if total is None:
         return NormalProduct(products.total(), lengths, kept)
