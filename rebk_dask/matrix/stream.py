@@ -37,6 +37,7 @@ class Stream:
     no_b: str = ""  # what to tell a user who expected the source to hold b
     chunks: tuple[tuple[int, ...], ...] | None = None
     target_names: tuple[str, ...] | None = None  # of b's columns
+    parts: Any = None  # of a table whose files or row groups can be read apart
 
     def __post_init__(self) -> None:
         check_shape(self.shape)

@@ -33,6 +33,9 @@ class StoreTiles(TileSource):
         self.checksums = store.array("checksums")
         self.compressed = store.compressed
         self.location = store.path
+        #: Whether it was prepared to leave out rows that hold a NaN, and whether A has any.
+        self.drops = "gaps" in store.description["arrays"]
+        self.has_gaps = self.drops and bool(store.array("gaps").any())
 
     def gaps(self) -> Array | None:
         """The rows that hold a NaN, if the store was prepared to leave those out."""

@@ -29,6 +29,7 @@ class Selection:
     thousands: str | None = None
     encoding: str | None = None
     missing: str = "raise"
+    weights: str | None = None  # the column that holds them
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any], others: Sequence[str] = ()) -> "Selection":
@@ -88,6 +89,7 @@ class Selection:
             variable=None,
             target=None,
             columns=None,
+            weights=None,
             intercept=False,
             skip_rows=None,
             header=None,
@@ -96,7 +98,7 @@ class Selection:
     def pick(
         self, names: Sequence[str] | None, width: int, source: Any
     ) -> tuple[list[int], list[int]]:
-        """The positions of A's columns and of b's."""
+        """The positions of A's columns and of b's followed by that of any weights."""
         if width > MOST_COLUMNS:
             raise InputError(f"{source} has {width} columns, and the limit is {MOST_COLUMNS}.")
         self.allow_only(source, "target", "columns")
@@ -105,6 +107,12 @@ class Selection:
         columns = [
             k for k in (range(width) if self.columns is None else chosen) if k not in targets
         ]
+        if self.weights is not None:
+            weights = _find(self.weights, names, width, source)
+            if len(weights) != 1:
+                raise InputError(f"weights must name one column of {source}.")
+            columns = [k for k in columns if k in chosen or k not in weights]
+            targets += weights
         if not columns:
             raise InputError(f"No column of {source} is left for A.")
         return columns, targets
