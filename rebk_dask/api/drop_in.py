@@ -64,7 +64,8 @@ def lstsq(
     else:
         rank = da.asarray(result.plan.rank)
     z = result.z.reshape(shape[0], -1)
-    return da.from_array(result.x), da.from_array(inner(z, z)), rank, s
+    squares = (abs(z) ** 2).sum(axis=0) if isinstance(z, da.Array) else da.from_array(inner(z, z))
+    return da.from_array(result.x), squares, rank, s
 
 
 def _as_dask(a: Any) -> da.Array:

@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from dataclasses import replace
 from itertools import chain
+from math import inf
 from typing import Any
 
 import distributed
@@ -17,17 +17,18 @@ from distributed.comm import CommClosedError
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Graph, Home, Runner, Stopped
-from rebk_dask.execution.membership import NoWorkersError, Roster, check_workers, worker_patience
-from rebk_dask.execution.parcels import ParcelGraph, is_large
+from rebk_dask.execution.membership import NoWorkersError, Roster, check_workers
+from rebk_dask.execution.parcels import ParcelGraph
 from rebk_dask.execution.supply import Supply, alive, bind
 from rebk_dask.matrix.tiles import cache
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.readers.common.workers import POLL_SECONDS, running
 
-__all__ = ["ClusterRunner", "worker_patience"]
-
 _MOST_ATTEMPTS = 6
+_MOST_SUPPLIES = 6  # A, b and a few sets of weights, of which each pattern of gaps has its own
+_FEW_TILES = 500  # whose description is small enough to travel in each graph
+_TASK_SHARE = 0.2  # of a worker's memory
 
 
 class _HeldUp(Exception):
@@ -49,10 +50,33 @@ class ClusterRunner(Runner):
         self._residents: dict[Any, tuple[Any, Any]] = {}
         self._anchors: dict[Any, Any] = {}
         self._roster = Roster(client, stop, source.tile_bytes().sum())
-        self._supply = Supply(client, source, self._scatter, self.new_key)
+        # Held tiles are all in memory while their task runs.
+        smallest = min(
+            (
+                w["memory_limit"] or inf
+                for w in client.scheduler_info(n_workers=-1)["workers"].values()
+            ),
+            default=inf,
+        )
+        self.task_bytes = min(self.task_bytes, _TASK_SHARE * smallest / threads)
+        self._supplies: dict[TileSource, Supply] = {}  # A's first
+        self._supply = self._supply_of(source)
         self.slots = self._slots(self._roster.workers())
         self._supply.still_holds()
-        self._large_outline = is_large(self._supply.outline)
+
+    def _supply_of(self, source: TileSource) -> Supply:
+        if source not in self._supplies:
+            if len(self._supplies) == _MOST_SUPPLIES:
+                del self._supplies[list(self._supplies)[1]]
+            supply = Supply(self.client, source, self._scatter, self.new_key, self.task_bytes)
+            if self._supplies:  # it is asked for while a graph is being built
+                supply.still_holds()
+                supply.place(self.slots)
+            self._supplies[source] = supply
+        return self._supplies[source]
+
+    def _still_hold(self) -> bool:
+        return all([supply.still_holds() for supply in self._supplies.values()])  # noqa: C419
 
     def _slots(self, threads: dict[str, int]) -> list[Home]:
         return [
@@ -64,13 +88,13 @@ class ClusterRunner(Runner):
     def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
         failures = hold_ups = 0
         while True:
-            workers, held = self._roster.workers(), self._supply.held
+            workers = self._roster.workers()
             try:
                 self._welcome(workers)
-                held, graph = self._supply.held, ParcelGraph(self)
+                graph = ParcelGraph(self)
                 keys = [output.key for output in build(graph)]
                 values = self._compute(graph, keys, patient=hold_ups >= _MOST_ATTEMPTS)
-                if self._supply.still_holds():  # a worker that has just joined may have had a task
+                if self._still_hold():  # a worker that has just joined may have had a task
                     return values
             except _HeldUp:
                 hold_ups += 1
@@ -83,7 +107,7 @@ class ClusterRunner(Runner):
                 KeyError,
                 InputError,
             ) as error:
-                if not (held or self._supply.still_holds()):
+                if not self._still_hold():
                     continue
                 time.sleep(POLL_SECONDS)  # for the scheduler to notice a death
                 passing = isinstance(error, CancelledError | CommClosedError | TimeoutError)
@@ -99,10 +123,11 @@ class ClusterRunner(Runner):
             self._residents.clear()
         if new := [worker for worker in workers if worker not in self._leases]:
             check_workers(self.client, new)
-            self._supply.still_holds()
+            self._still_hold()
             for worker in new:  # scattered, since a task would wait for a free thread
                 (self._leases[worker],) = self._scatter([cache.lease(self.solve)], worker)
-        self._supply.place(self.slots)
+        for supply in self._supplies.values():
+            supply.place(self.slots)
 
     def _compute(self, graph: ParcelGraph, keys: list[Any], patient: bool) -> list[Any]:
         if self.stop.is_set():
@@ -151,13 +176,17 @@ class ClusterRunner(Runner):
                 raise _HeldUp
 
     def tiles(self, matrix: TiledMatrix, rows: Sequence[int], columns: Sequence[int]) -> Any:
-        places = matrix.stored_tiles(rows, columns) if self._supply.held else []
-        hollow = replace(matrix.for_tiles(rows, columns), source=None)  # type: ignore[arg-type]
-        held = List(*(TaskRef(self._supply.futures[place].key) for place in places))
-        outline = self._supply.outline
-        if self._large_outline:
-            outline = self.resident("outline", outline, None)
-        return Task(None, bind, hollow, outline, places, held if places else [])
+        return matrix.portable(rows, columns, self._carry)
+
+    def _carry(self, source: TileSource, places: list[tuple[int, int]]) -> Any:
+        supply = self._supply_of(source)
+        outline = supply.outline
+        if len(source.grid[0]) * len(source.grid[1]) > _FEW_TILES:
+            outline = self.resident(f"outline {id(source)}", outline, None)
+        if not supply.held:
+            return outline
+        held = List(*(TaskRef(supply.futures[place].key) for place in places))
+        return Task(None, bind, outline, places, held if places else [])
 
     def resident(self, name: str, value: Any, home: Home, part: slice | None = None) -> Any:
         home = home or self.slots[0]
@@ -173,7 +202,8 @@ class ClusterRunner(Runner):
         residents = (future for _, future in self._residents.values())
         for future in (*self._leases.values(), *self._anchors.values(), *residents):
             future.release()
-        self._supply.futures.clear()  # some may be the user's own futures
+        for supply in self._supplies.values():
+            supply.futures.clear()  # some may be the user's own futures
         if self._leases and self.client.status == "running":
             with suppress(OSError):
                 workers = list(self._leases.keys() & self.client.nthreads().keys())

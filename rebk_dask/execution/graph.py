@@ -12,6 +12,9 @@ from dask.task_spec import List, Task, TaskRef
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array
 
+#: A task reads at most about this much, so that a solve can be cancelled promptly.
+TASK_BYTES = 2**29
+
 Home = str | None  # the address of the worker where a task should run
 
 
@@ -68,6 +71,7 @@ class Runner(ABC):
 
     #: Tasks are placed, and data cost something to move.
     distributed = False
+    task_bytes: float = TASK_BYTES
     #: One entry for each task that can run at once: where it runs.
     slots: list[Home]
 

@@ -13,12 +13,11 @@ from rebk_dask.execution import kernels
 from rebk_dask.execution.graph import Graph, Home, Runner, share_out
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import Partition
+from rebk_dask.matrix.tiles.long_side import StreamedB
 from rebk_dask.matrix.tiles.panel import Panel
-from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.numeric import Array, Rows
+from rebk_dask.matrix.tiles.tiled import OwnRows, TiledMatrix
+from rebk_dask.numeric import Array, Rows, norms
 
-#: A task reads at most about this much, so that a solve can be cancelled promptly.
-TASK_BYTES = 2**29
 #: Less than this is not worth a second local thread.
 PARALLEL_BYTES = 2**22
 _TASK_FLOPS = 3e10
@@ -87,7 +86,7 @@ class Operator:
         name: str,
         kernel: Callable[..., Any],
         *args: Any,
-        v: Rows | None = None,
+        v: Rows | StreamedB | None = None,
         merge: Callable[[Any, Any], Any] | None = None,
         per_worker: bool = False,
         flops: float = 1.0,
@@ -101,7 +100,9 @@ class Operator:
         arithmetic of the whole pass, where that and not the reading takes the time.
         """
         rows, columns = self.matrix.grid
-        task_bytes = min(TASK_BYTES, max(1.0, self.matrix.nbytes * _TASK_FLOPS / max(flops, 1)))
+        task_bytes = min(
+            self.runner.task_bytes, max(1.0, self.matrix.nbytes * _TASK_FLOPS / max(flops, 1))
+        )
 
         def build(graph: Graph) -> list[Any]:
             totals = []
@@ -111,6 +112,11 @@ class Operator:
                     group = strips[run.start : run.stop]
                     tiles = graph.tiles(self.matrix, group, range(len(columns)))
                     span = rows.span(group.start, group.stop)
+                    if isinstance(v, StreamedB):
+                        total = graph.task(
+                            name, _with_own_b, kernel, total, tiles, group, *args, home=home
+                        )
+                        continue
                     part = None if v is None else self.runner.resident("v", v, home, span)
                     total = graph.task(name, kernel, total, tiles, group, part, *args, home=home)
                 totals.append((total, home))
@@ -126,20 +132,37 @@ class Operator:
         return self.runner.run(build)
 
     def normal(
-        self, name: str, p: Array, v: Rows | None = None, keep: bool = False
+        self,
+        name: str,
+        p: Array,
+        v: Rows | StreamedB | None = None,
+        keep: bool = False,
+        whole: bool = False,
     ) -> tuple[Array, Array, Array]:
         """With w = v + Bp: Bᴴw, the lengths of w's columns, and w itself if ``keep``.
 
-        Both products come from one read of each strip. Columns missing from v are zero.
+        Both products come from one read of each strip. Columns missing from v are zero. Of a
+        streamed b, unless it is wanted ``whole``, w has two rows that stand in for all: the
+        lengths over A's own rows, and over those that damping added.
         """
-        hold = self.strips_held
+        hold, brief = self.strips_held, isinstance(v, StreamedB) and not whole
         # A total that is small beside its work may as well be one of many.
         loose = self.matrix.nbytes > 2000 * len(self.runner.slots) * _LOOSE_PARTS * p.nbytes
         totals = self.fold(
-            name, kernels.normal_product, p, hold, keep, v=v, loose=loose and not self.matrix.waits
+            name,
+            kernels.normal_product,
+            p,
+            hold,
+            keep,
+            brief,
+            v=v,
+            loose=loose and not self.matrix.waits,
         )
         self.runner.fetched += 0 if hold else self.matrix.nbytes
         w = np.concatenate([part for total in totals for part in total.kept] or [p[:0]])
+        if brief and keep:
+            own = len(self.matrix.source.grid[0])
+            w = np.array([norms(w[:own]), norms(w[own:])], p.dtype)
         product = totals[0].product
         for total in totals[1:]:
             product = product + total.product
@@ -172,6 +195,12 @@ class Operator:
             return outputs
 
         return [value for values in self.runner.run(build) for value in values]
+
+
+def _with_own_b(
+    kernel: Callable[..., Any], total: Any, matrix: TiledMatrix, strips: range, *args: Any
+) -> Any:
+    return kernel(total, matrix, strips, OwnRows(matrix, strips[0]), *args)
 
 
 def _map_blocks(

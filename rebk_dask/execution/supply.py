@@ -3,7 +3,6 @@
 import shutil
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from math import ceil, inf
 from typing import Any
 
@@ -11,10 +10,8 @@ import numpy as np
 
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.execution.graph import Home, share_out
-from rebk_dask.execution.operator import TASK_BYTES
 from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.tiles.sources import HeldTiles, TileSource
-from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.witnesses import Reach, Survey
 from rebk_dask.readers.common.workers import Sight
@@ -25,13 +22,10 @@ _BATCH_BYTES = 2**23  # read by the client, and sent, at a time
 _USABLE_MEMORY = 0.6  # of a worker's limit, above which it starts to spill
 
 
-def bind(matrix: TiledMatrix, source: Any, places: list[Place], tiles: list[Any]) -> TiledMatrix:
-    """The matrix as a task sees it."""
-    if places:
-        source = HeldTiles(
-            source.grid, source.dtype, source.nonzeros, dict(zip(places, tiles, strict=True))
-        )
-    return replace(matrix, source=source)
+def bind(outline: Any, places: list[Place], tiles: list[Any]) -> TileSource:
+    """A source as a task sees it."""
+    held = dict(zip(places, tiles, strict=True))
+    return HeldTiles(outline.grid, outline.dtype, outline.nonzeros, held)
 
 
 def alive(future: Any) -> bool:
@@ -64,9 +58,10 @@ class Supply:
         source: TileSource,
         scatter: Callable[[Any, Home], Any],
         new_key: Callable[[str], Any],
+        task_bytes: float,
     ) -> None:
         self._client, self._source, self._scatter = client, source, scatter
-        self._new_key = new_key
+        self._new_key, self._task_bytes = new_key, task_bytes
         self.futures: dict[Place, Any] = {}
         self.outline, self.held = source, False
         self.served: str | None = None  # why the client reads what the workers might have
@@ -140,7 +135,7 @@ class Supply:
     def _require_room(self, shares: dict[Home, int], threads: Counter[Home]) -> None:
         rooms = self._client.run(_room, workers=list(shares), on_error="ignore")
         for worker, (memory, disk) in rooms.items():
-            at_once = min(shares[worker], threads[worker] * TASK_BYTES)
+            at_once = min(shares[worker], threads[worker] * self._task_bytes)
             if shares[worker] > memory + disk or at_once > memory:
                 raise InputError(
                     f"{self.served} The client cannot serve it either: {worker} has no room for "

@@ -12,15 +12,15 @@ from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array
 
+NO_ROWS = "Every row has a gap, so none is left. Leave out the columns that are empty."
 _GLANCE = 64  # right-hand sides, which nearly always show whether gaps differ
 
 
 def shared_gaps(A: Operator, problem: Problem) -> Array:
-    """The rows that A or the weights rule out. Takes a pass, unless a store has recorded them."""
-    gaps = problem.tiles.gaps() if isinstance(problem.tiles, StoreTiles) else None
-    if gaps is None and isinstance(problem.tiles, StoreTiles):
+    """The rows that A or the weights rule out. Takes a pass, unless a store has no gaps."""
+    if isinstance(problem.tiles, StoreTiles) and not problem.tiles.has_gaps:
         gaps = np.zeros(len(problem.b), bool)
-    elif gaps is None:
+    else:
         # The cache is left to the tiles as they will be once masked.
         plain = replace(A.matrix, cache=replace(A.matrix.cache, budget=0))
         gaps = np.concatenate(replace(A, matrix=plain).fold("gaps", _gaps))
@@ -55,9 +55,7 @@ def masked(problem: Problem, shared: Array) -> Problem:
     refuse(problem.b, np.isinf(problem.b), "b")
     gaps = shared | np.isnan(problem.b[:, 0])
     if gaps.all():
-        raise InputError(
-            "Every row has a gap, so none is left. Leave out the columns that are empty."
-        )
+        raise InputError(NO_ROWS)
     if not gaps.any():
         return problem
     weights = np.where(gaps, 0.0, 1.0 if problem.weights is None else problem.weights)

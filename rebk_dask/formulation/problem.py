@@ -13,6 +13,7 @@ from rebk_dask.formulation.options import Options
 from rebk_dask.matrix.norms import not_finite
 from rebk_dask.matrix.partition import Grid
 from rebk_dask.matrix.store import StoreTiles
+from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, double, storage_dtype
@@ -83,15 +84,30 @@ def _weights(value: Any, name: str, rows: int, gaps: bool = False) -> Array | No
     return weights[:, 0]
 
 
+def as_vectors(value: Any, name: str) -> Vectors:
+    """Without reading or copying what is long."""
+    if isinstance(value, Vectors):
+        return value
+    plain = (
+        isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and not np.ma.is_masked(value)
+    )
+    array = np.asarray(value) if plain else as_numbers(value, name, gaps=True)
+    if not array.size or not array.ndim:
+        raise InputError(f"{name} must be a vector or a matrix, but its shape is {array.shape}.")
+    return Vectors.of(array)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A, and the user's vectors with a column for each right-hand side. b and the weights go with
-    A's rows: passes take them a strip at a time, and a weight of zero masks its row."""
+    """A, and the user's vectors with a column for each right-hand side.
+
+    b and the weights go with A's rows. They are in memory, or else ``streamed`` with its strips.
+    """
 
     tiles: TileSource
     chunks: Grid | None
     column_names: tuple[str, ...] | None
-    b: Array
+    b: Array  # without rows, if it is streamed
     trailing: tuple[int, ...]  # the dimensions of b beyond its rows
     x0: Array | None
     z0: Array | None
@@ -101,30 +117,45 @@ class Problem:
     dtype: np.dtype  # of the arithmetic
     gaps: bool = False  # A, b and the weights may hold NaN; `gaps.py` then masks those rows
     dropped: int = 0  # the rows that it has masked
+    streamed: LongSide | None = None
 
     @classmethod
     def of(cls, found: Found, b: Any, options: Options) -> "Problem":
+        """A streamed one, of which only the short vectors have been read."""
         if b is None:
             raise InputError(f"b is missing: give it after A.{found.no_b}")
         m, n = found.tiles.shape
         # A store that was prepared to drop rows does so in its own b too.
-        prepared = isinstance(found.tiles, StoreTiles) and found.tiles.gaps() is not None
-        drops = options.selection.drops
-        b = as_numbers(b, "b", drops or (prepared and b is found.b))
+        prepared = isinstance(found.tiles, StoreTiles) and found.tiles.drops
+        drops = options.selection.drops or (prepared and b is found.b)
+        b = as_vectors(b, "b")
         check_b_shape(b.shape, m)
-        trailing = b.shape[1:]
         x0, reference = (
-            _columns(getattr(options, name), name, n, trailing) for name in ("x0", "reference")
+            _columns(getattr(options, name), name, n, b.trailing) for name in ("x0", "reference")
         )
-        z0 = _columns(options.z0, "z0", m, trailing)
+        z0 = _columns(options.z0, "z0", m, b.trailing)
         given = [vector.dtype for vector in (b, x0, z0, reference) if vector is not None]
-        weights = _weights(options.weights, "weights", m, drops)
+        weights = None if options.weights is None else as_vectors(options.weights, "weights")
+        if weights is not None and weights.shape not in ((m,), (m, 1)):
+            raise InputError(f"weights must have the shape {(m,)}, not {weights.shape}.")
+        if weights is not None and weights.dtype.kind == "c":
+            raise InputError("weights must be real.")
         averaging = _weights(options.averaging_weights, "averaging_weights", m)
-        dtype = double(found.tiles.dtype, *given)
-        vectors = b.reshape(m, -1), trailing, x0, z0, reference, weights, averaging
-        return cls(
-            found.tiles, found.chunks, found.column_names, *vectors, dtype, drops or prepared
+        dtype, k, gaps = double(found.tiles.dtype, *given), b.tiles.shape[1], drops or prepared
+        vectors = np.empty((0, k), dtype), b.trailing, x0, z0, reference, None, averaging
+        long = LongSide(weights, b, slice(0, k), 1.0, gaps, drops)
+        return cls(found.tiles, found.chunks, found.column_names, *vectors, dtype, gaps, 0, long)
+
+    def held(self) -> "Problem":
+        """With b and the weights in memory, and checked."""
+        long, m = self.streamed, self.tiles.shape[0]
+        assert long is not None and long.b is not None and long.columns is not None
+        whole = long.columns == slice(0, long.b.tiles.shape[1])
+        b = as_numbers(
+            long.b if whole else long.b.read(slice(0, m), long.columns), "b", long.gaps_in_vectors
         )
+        weights = _weights(long.weights, "weights", m, long.gaps_in_vectors)
+        return replace(self, b=b.reshape(m, -1), weights=weights, streamed=None)
 
     @property
     def single(self) -> bool:
@@ -141,7 +172,10 @@ class Problem:
             return np.ascontiguousarray(vectors, self.answer_dtype).reshape(-1, *self.trailing)
 
     def right_hand_sides(self, columns: Array) -> "Problem":
-        """The problem of these alone."""
+        """The problem of these alone. Streamed ones must be consecutive."""
         vectors = {name: getattr(self, name) for name in ("b", "x0", "z0", "reference")}
         parts: dict[str, Any] = {k: v[:, columns] for k, v in vectors.items() if v is not None}
+        if (long := self.streamed) is not None and long.columns is not None:
+            first = long.columns.start + int(columns[0])
+            parts["streamed"] = replace(long, columns=slice(first, first + len(columns)))
         return replace(self, trailing=(len(columns),), **parts)

@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.errors import InputError
+from rebk_dask.execution.grams import Sums
 from rebk_dask.execution.operator import Operator
+from rebk_dask.execution.survey import Survey
+from rebk_dask.formulation.gaps import NO_ROWS
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem
 from rebk_dask.matrix.norms import Norms
+from rebk_dask.matrix.tiles.long_side import LongSide, StreamedB
+from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.methods.paper.batches import METHODS
 from rebk_dask.methods.system import Check, Stage, System
 from rebk_dask.numeric import EPS, Array, norm, norms, rank_cutoff, ratio
@@ -48,6 +53,7 @@ class Formulation:
     dtype: np.dtype  # of the answer
     A_scale: float
     b_scale: Array
+    survey: Survey | None = None  # where b is streamed
 
     @classmethod
     def of(
@@ -58,22 +64,31 @@ class Formulation:
         spare: float,
         widen: bool | None = None,
     ) -> "Formulation":
-        """Takes one pass for the norms, unless the source has recorded them.
+        """Takes one pass for the norms, unless the source has recorded them and b is at hand.
 
         ``widen`` says to which side damping is added, where a checkpoint has settled that.
         """
         source = A.matrix.source
         (m, n), b = source.shape, problem.b.astype(problem.dtype, copy=False)
         z0 = problem.z0
+        survey, long = None, problem.streamed
         if problem.weights is not None:
-            roots, strips = np.sqrt(problem.weights), source.grid[0]
-            factors = {i: roots[strips.span(i)] for i in range(len(strips))}
-            A, b = (
-                replace(A, matrix=replace(A.matrix, row_factors=factors, gaps=problem.gaps)),
-                roots[:, None] * b,
+            roots, long = (
+                np.sqrt(problem.weights)[:, None],
+                LongSide(Vectors.of(problem.weights), gaps_in_A=problem.gaps),
             )
-            z0 = None if z0 is None else roots[:, None] * z0
-        lengths = (source.norms() if problem.weights is None else None) or A.norms()
+            b, z0 = roots * b, None if z0 is None else roots * z0
+        A = A if long is None else replace(A, matrix=replace(A.matrix, long=long))
+        if problem.streamed is not None:
+            survey = Survey.of(A)
+            if survey.dropped == m:
+                raise InputError(NO_ROWS)
+            lengths, problem = (
+                Norms(np.empty(0), survey.columns),
+                replace(problem, dropped=survey.dropped),
+            )
+        else:
+            lengths = (source.norms() if long is None else None) or A.norms()
 
         damp = options.damp
         if widen is None:
@@ -88,7 +103,8 @@ class Formulation:
             )
         elif damp:
             lengths = Norms(
-                np.append(lengths.rows, np.full(n, damp)), np.hypot(lengths.columns, damp)
+                np.append(lengths.rows, np.full(0 if survey else n, damp)),
+                np.hypot(lengths.columns, damp),
             )
         live = lengths.columns[lengths.columns > 0]
         scale = (
@@ -100,9 +116,12 @@ class Formulation:
             A = replace(
                 A, matrix=replace(A.matrix, scale=scale, damp=damp * scale, damp_axis=int(widen))
             )
+        b_norms = norms(b) if survey is None else survey.b_norms
         b_scale = _power_of_two(
-            norms(b) if problem.reference is None else np.full(b.shape[1], norm(b))
+            b_norms if problem.reference is None else np.full(len(b_norms), norm(b_norms))
         )
+        if survey is not None and long is not None:
+            A = replace(A, matrix=replace(A.matrix, long=replace(long, b_scale=b_scale)))
 
         def working(vector: Array | None, length: int, factor: Any) -> Array:
             whole = np.zeros((length, b.shape[1]), problem.dtype)
@@ -114,7 +133,9 @@ class Formulation:
         cutoff = rank_cutoff((m - problem.dropped, n), source.dtype)
         system = System(
             A=A,
-            b=working(b, A.shape[0], b_scale),
+            b=StreamedB(problem.dtype, b_norms * b_scale)
+            if survey
+            else working(b, A.shape[0], b_scale),
             # The added columns leave a null space in which a start would leave its trace.
             x0=working(None if damp and widen else problem.x0, A.shape[1], x_scale),
             norms=lengths,
@@ -126,8 +147,11 @@ class Formulation:
             reference=None if problem.reference is None else working(problem.reference, n, x_scale),
             atol=None if options.atol is None else options.atol * float(x_scale[0]),
         )
-        z0 = system.b if z0 is None else working(z0, A.shape[0], b_scale)
-        return cls(problem, system, z0, problem.answer_dtype, scale, b_scale)
+        if survey is not None and survey.G is not None and scale == 1 and (b_scale == 1).all():
+            G = np.asfortranarray(survey.G + damp**2 * np.eye(n))
+            system.notes[False]["dense G"] = Sums(G, survey.rhs.astype(problem.dtype))
+        z0 = b if survey else system.b if z0 is None else working(z0, A.shape[0], b_scale)
+        return cls(problem, system, z0, problem.answer_dtype, scale, b_scale, survey)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -155,7 +179,7 @@ class Formulation:
     def residual(self, x: Array, check: Check) -> Array:
         """b − Ax, weighted, without what damping added."""
         added = x[self.shape[1] :]
-        residual = check.residual[: self.shape[0]]
+        residual = check.residual[: 1 if self.survey else self.shape[0]]
         return residual + self.system.A.matrix.damp * added if len(added) else residual
 
     def residual_norms(self, x: Array, check: Check) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from rebk_dask.numeric import Array, Tile, double, norm, norms
 
 @dataclass(frozen=True, eq=False)
 class Norms:
-    rows: Array
+    rows: Array  # empty where the rows are streamed
     columns: Array
 
     @property
@@ -20,7 +20,7 @@ class Norms:
 
     @property
     def frobenius(self) -> float:
-        return norm(min(self.rows, self.columns, key=len))
+        return norm(self.rows if 0 < len(self.rows) <= len(self.columns) else self.columns)
 
 
 def not_finite(name: str, value: complex, where: str) -> InputError:

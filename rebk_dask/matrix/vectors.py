@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.matrix.raw_files import Access
-from rebk_dask.matrix.tiles.sources import TileSource
+from rebk_dask.matrix.tiles.sources import ArrayTiles, TileSource
 from rebk_dask.numeric import Array, double
+
+_VIEW_LIMIT = 2**26  # gives tiles of 4 MB, which is the unit in which they are sent to workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,11 @@ class Vectors:
 
     tiles: TileSource
     trailing: tuple[int, ...] = ()  # the dimensions, beyond the rows, that the user gave
+
+    @classmethod
+    def of(cls, array: Array) -> "Vectors":
+        """Views of an array in memory."""
+        return cls(ArrayTiles(array.reshape(len(array), -1), _VIEW_LIMIT), array.shape[1:])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,6 +50,9 @@ class Vectors:
         return values
 
     def whole(self) -> Array:
+        """It may be the user's own array, so never write to it."""
+        if isinstance(self.tiles, ArrayTiles):
+            return self.tiles.array.reshape(self.shape)
         return Vectors(self.tiles).read(slice(0, self.shape[0])).reshape(self.shape)
 
     @cached_property

@@ -8,6 +8,7 @@ import numpy as np
 
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.norms import Norms
+from rebk_dask.matrix.tiles.long_side import StreamedB
 from rebk_dask.metrics.interface import Equations, Metric, Rung
 from rebk_dask.numeric import EPS, Array, norm, norms, ratio
 from rebk_dask.result import Status
@@ -32,7 +33,7 @@ class System:
     right-hand side, and are in double precision."""
 
     A: Operator
-    b: Array
+    b: Any  # an array, or StreamedB; residuals are then brief, as `Operator.normal` says
     x0: Array
     norms: Norms
     unknowns: int  # the user's; damping a wide matrix adds more
@@ -49,13 +50,17 @@ class System:
         return self.A.shape[0] < self.A.shape[1]
 
     @property
+    def streamed(self) -> bool:
+        return isinstance(self.b, StreamedB)
+
+    @property
     def precision(self) -> float:
         """That of A's entries."""
         return float(np.finfo(self.A.matrix.dtype).eps)
 
     def equations(self, wide: bool) -> Equations:
         B, scale = (self.A.H, self.norms.rows) if wide else (self.A, self.norms.columns)
-        settings = self.cutoff, self.seed, self.rtol, self.spare, self.notes[wide]
+        settings = self.cutoff, self.seed, self.rtol, self.spare, self.notes[wide], self.b_norms
         return Equations(B, wide, scale, self.b, self.x0, *settings)
 
     def forget_notes(self) -> None:
@@ -68,7 +73,7 @@ class System:
 
     @cached_property
     def b_norms(self) -> Array:
-        return norms(self.b)
+        return self.b.norms if self.streamed else norms(self.b)
 
     def sizes(self, x: Array) -> Array:
         """What errors are relative to. With b = 0 the solution may be zero, so x0 stands in."""

@@ -32,13 +32,14 @@ class DenseGram(Rung):
         if B.holds_strips and metric.can_serve(equations):
             square = short**2 * equations.x0.itemsize
             copies = grams.copies_of_dense_gram(B.shape[1], situation.threads)
-            flops = long * short**2 / _SYRK_GAIN + short**3 / 3
+            summed = "dense G" in equations.notes
+            flops = long * short**2 / _SYRK_GAIN * (not summed) + short**3 / 3
             yield Offer(
                 cls(),
                 equations.wide,
                 f"{one_block_of(equations)}, factored by Cholesky of their Gram matrix.",
-                metric.PASSES,
-                set_up=metric.OVERHEAD_SECONDS + costs.arithmetic(flops),
+                1 if summed else metric.PASSES,
+                set_up=metric.OVERHEAD_SECONDS * (not summed) + costs.arithmetic(flops),
                 step=costs.reading(square),
                 # Workers send their sums to one of them, and that one to the client.
                 nbytes=_WORKSPACE * square * (copies + 2 * B.runner.distributed),
@@ -46,7 +47,8 @@ class DenseGram(Rung):
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         B, scale = equations.B, equations.scale
-        sums = grams.dense_gram(B, None if equations.wide else equations.b, equations.x0)
+        sums = equations.notes.pop("dense G", None)  # the first pass may have summed it
+        sums = sums or grams.dense_gram(B, None if equations.wide else equations.b, equations.x0)
         g = sums.rhs
         if not equations.wide and x.any():
             g = B.normal("residual", -x, equations.b)[0]

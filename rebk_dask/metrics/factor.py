@@ -76,7 +76,7 @@ def from_inverse(
     P, doubtful = padded(inverse.P), rate and inverse.null_vector is not None
     rows, lost = norms(P.T), None
     if not (equations.wide or rate) and inverse.cut is not None:
-        lost = lost_shares(inverse, projected, outside, norms(equations.b[:]), equations.B.shape[0])
+        lost = lost_shares(inverse, projected, outside, equations.b_norms, equations.B.shape[0])
     metric = Factor(
         P=P,
         scale=scale,

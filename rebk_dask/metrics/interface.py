@@ -34,6 +34,7 @@ class Equations:
     rtol: float
     spare: float  # bytes
     notes: dict[str, Any]  # what one set-up has found out that may serve another
+    b_norms: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -58,7 +58,9 @@ class Blocks:
         direction = sum(A.shape) * (system.x0.shape[1] + 1) * system.x0.itemsize
         auto, distributed, why, free = options.method == "auto", A.runner.distributed, None, False
         chosen = not auto or options.block_size or options.partition
-        if len(rows if system.wide else columns) == 1:
+        if system.streamed:
+            why = "b is read with A's strips, so the short side is one block."
+        elif len(rows if system.wide else columns) == 1:
             why = "The short side is one block, so the chain uses the short recurrence."
         elif free := not chosen and (A.H if system.wide else A).holds_strips:
             why = (

@@ -82,6 +82,19 @@ class Memory:
     directions: int
 
 
+def long_vector_bytes(long: int, columns: int, itemsize: int) -> int:
+    return (4 * columns * itemsize + 8) * long
+
+
+def short_vector_bytes(short: int, columns: int, itemsize: int) -> int:
+    return 14 * short * (columns + 1) * itemsize
+
+
+def strip_vector_bytes(source: TileSource, columns: int, itemsize: int) -> int:
+    """What a thread holds of a streamed b, its weights and its residual."""
+    return long_vector_bytes(source.grid[0].largest, columns, itemsize)
+
+
 def divide(
     limits: Limits,
     source: TileSource,
@@ -94,10 +107,11 @@ def divide(
     own, limit, threads, workers = limits
     long, short = max(source.shape), min(source.shape)
     tiles = source.tile_bytes()
-    long_vectors = (4 * columns * itemsize + 8) * long
-    vectors = 14 * short * (columns + 1) * itemsize + (0 if workers else long_vectors)
+    long_vectors = 0 if streamed else long_vector_bytes(long, columns, itemsize)
+    vectors = short_vector_bytes(short, columns, itemsize) + (0 if workers else long_vectors)
     free_to_hold = source.in_memory and not copied
     tile = 0 if free_to_hold else int(tiles.max())
+    tile += strip_vector_bytes(source, columns, itemsize) // 2 if streamed else 0
     require_memory(
         vectors + 2 * tile, limit, "this solve", ", or use smaller chunks" * (tile > vectors)
     )

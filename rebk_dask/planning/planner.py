@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any
 
+import numpy as np
+
 from rebk_dask.errors import require_memory
 from rebk_dask.execution.costs import Costs
 from rebk_dask.formulation.options import Options
@@ -73,7 +75,8 @@ class Planner:
 
     def first(self, made: tuple[Rung, bool, Metric] | None = None) -> Stage:
         system, options, say = self.system, self.options, self.decisions.reasons.append
-        if not system.frobenius or not (system.b.any() or system.x0.any() or self.working.z0.any()):
+        given = system.b_norms, system.x0, self.working.z0
+        if not system.frobenius or not any(np.any(vectors) for vectors in given):
             say("A or b is zero, so there is nothing to solve.")
             return Stage(x=system.x0, status=Status.CONVERGED, estimate=0.0)
         if options.method in METHODS:
@@ -186,6 +189,7 @@ class Planner:
         if present and present[0].exact and not situation.null_space:
             rungs = LADDER[LADDER.index(type(present[0])) :]
         rungs = [rung for rung in rungs if self.options.method == "auto" or not rung.needs_auto]
+        rungs = [rung for rung in rungs if not (rung.sweeps and self.system.streamed)]
         known = *situation.tried, *self.decisions.refused
 
         def fitting(situation: Situation) -> list[Offer]:

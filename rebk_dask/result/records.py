@@ -124,8 +124,9 @@ class Result:
     ----------
     x : numpy.ndarray
         The minimum-norm least-squares solution, or the best iterate of a run that stopped short.
-    z : numpy.ndarray
-        The part of b outside the range of A: the z-chain's vector, or else b − Ax.
+    z : numpy.ndarray or dask.array.Array
+        The part of b outside the range of A: the z-chain's vector, or else b − Ax. It is lazy
+        where 40 bytes a row would not fit in ``memory_limit``.
     converged : bool
         Whether the error estimate and the backward-error test both passed.
     status : Status

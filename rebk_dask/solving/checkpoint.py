@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.errors import InputError, StoreError
+from rebk_dask.execution.survey import Survey
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.store.layout import checksum
-from rebk_dask.numeric import Array
+from rebk_dask.numeric import Array, ratio
 from rebk_dask.planning.planner import Planner
 from rebk_dask.result import Status, archive
 from rebk_dask.solving.loop import Driver, State
@@ -56,6 +57,11 @@ class Checkpoint:
         rows, columns = self._header["problem"]["A"][:2]
         return self._header.get("widened", rows < columns or None)
 
+    @property
+    def streamed(self) -> bool | None:
+        """Whether the saved run streamed its b. None leaves the choice open."""
+        return None if self._header is None else self._header.get("streamed", False)
+
     def _read_header(self) -> dict[str, Any]:
         try:
             header = archive.read_header(self.path)
@@ -81,14 +87,18 @@ class Checkpoint:
         if self._header is not None:
             theirs = self._header["problem"]
             self._require(next((k for k, v in self._identity.items() if theirs.get(k) != v), None))
-        self._imprint = np.zeros(1) if tiles else _imprint(planner)
+        survey = planner.working.survey
+        self._imprint = _summary(survey) if survey else np.zeros(1) if tiles else _imprint(planner)
         if self._header is None:
             return None
         try:
             state, imprint = archive.load(self.path, _READERS[self._header["version"]])
         except Exception as error:
             raise StoreError(f"The checkpoint {self.path} is damaged: {error!r}") from None
-        self._require(None if np.allclose(imprint, self._imprint, rtol=0, atol=1e-11) else "A")
+        same = imprint.shape == self._imprint.shape and np.allclose(
+            imprint, self._imprint, rtol=0, atol=1e-11
+        )
+        self._require(None if same else "A, b or weights" if survey else "A")
         status = state.stage.status
         finished = (
             status is not None and status.converged and planner.system.rtol >= self._header["rtol"]
@@ -115,6 +125,7 @@ class Checkpoint:
             "version": FORMAT_VERSION,
             "problem": self._identity,
             "rtol": driver.system.rtol,
+            "streamed": driver.system.streamed,
             "widened": bool(driver.system.A.matrix.damp_axis),
         }
         try:
@@ -129,15 +140,16 @@ def _identity(planner: Planner, tiles: str | None) -> dict[str, Any]:
     system, options, working = planner.system, planner.options, planner.working
     matrix = system.A.matrix
     source, blocks = matrix.source, (planner.blocks.rows, planner.blocks.columns)
+    weights = working.problem.weights
     own_blocks = options.block_size is not None or options.partition is not None
     return {
         "A": [*working.shape, source.dtype.name, tiles],
-        "weights": _digest(*(matrix.row_factors or {}).values()),
+        "weights": _digest(None if weights is None else np.sqrt(weights)),
         **{
             name: getattr(options, name)
             for name in ("damp", "method", "rcond", "seed", "stepsize", "relative_stepsize")
         },
-        "b": _digest(system.b, working.b_scale),
+        "b": _digest(None if system.streamed else system.b, working.b_scale),
         "x0": _digest(system.x0),
         "z0": _digest(working.z0),
         "partition": _digest(
@@ -146,6 +158,13 @@ def _identity(planner: Planner, tiles: str | None) -> dict[str, Any]:
         "averaging_weights": _digest(working.problem.averaging_weights),
         "stopping rule": "rtol" if system.atol is None else "atol",
     }
+
+
+def _summary(survey: Survey) -> Array:
+    """Tells streamed problems apart, from their first pass alone."""
+    cosines = np.nan_to_num(ratio(ratio(survey.rhs, survey.columns[:, None]), survey.b_norms))
+    sizes = np.append(survey.columns, survey.b_norms)
+    return np.concatenate([cosines.ravel(), np.log(sizes + (sizes == 0))])
 
 
 def _imprint(planner: Planner) -> Array:

@@ -40,6 +40,7 @@ class Driver:
         self.working, self.options, self.system = planner.working, planner.options, planner.system
         planner.decisions = state.decisions
         self.status: Status | None = None  # once it has ended
+        self.x = state.stage.x  # the one that was returned
         self.interrupted = False
         self._started, self._passes_before = started - state.elapsed, state.passes
         self._deadline = planner.deadline
@@ -189,7 +190,8 @@ class Driver:
             status = (
                 Status.ROUNDING_FLOOR if status.converged and estimate > system.rtol else status
             )
-        if (z := stage.own_z()) is None:
+        # Of a streamed b there are no rows here, and `residuals.py` makes z.
+        if (z := working.problem.b if system.streamed else stage.own_z()) is None:
             z = np.full_like(system.b, nan) if check is None else working.residual(x, check)
         caveats = (
             caveats_of(
@@ -198,6 +200,7 @@ class Driver:
             if status.converged and check
             else ()
         )
+        self.x = x
         self.status, history = status, self.state.history
         if not history or history[-1].passes != self.passes:
             self._record(check)
@@ -207,7 +210,7 @@ class Driver:
         residuals = (nan, nan) if check is None else working.residual_norms(x, check)
         return Result(
             x=working.x(x),
-            z=working.z(z),
+            z=z if system.streamed else working.z(z),
             converged=status.converged,
             status=status,
             iterations=stage.iterations,

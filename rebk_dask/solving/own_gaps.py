@@ -20,11 +20,20 @@ from rebk_dask.methods.small_fits import Design
 from rebk_dask.numeric import Array, adjoint, norm, norms, rank_cutoff
 from rebk_dask.planning.memory import Memory
 from rebk_dask.result import Plan, Progress, Result, Status
+from rebk_dask.solving.batches import ENDS_ALL, worse
 
 _SMALL_SIDE, _SMALL_BYTES = 64, 2**27  # of a design, and of the products of its columns
 _BATCH_ENTRIES = 2**17  # so that a batch of fits stays in cache
 _SAFE_RANGE = 1e100
-_ENDS_ALL = Status.CANCELLED, Status.CALLBACK, Status.TIME_LIMIT, Status.MAX_PASSES
+
+
+def refuse_single_solve_options(options: Options) -> None:
+    for name in ("checkpoint", "reuse", "atol"):
+        if getattr(options, name) is not None:
+            raise InputError(
+                f"{name} does not go with missing='drop' where the right-hand sides have "
+                "different gaps. Solve them one at a time."
+            )
 
 
 class OwnGaps:
@@ -33,12 +42,7 @@ class OwnGaps:
     def __init__(
         self, A: Operator, memory: Memory, problem: Problem, shared: Array, options: Options
     ) -> None:
-        for name in ("checkpoint", "reuse", "atol"):
-            if getattr(options, name) is not None:
-                raise InputError(
-                    f"{name} does not go with missing='drop' where the right-hand sides have "
-                    "different gaps. Solve them one at a time."
-                )
+        refuse_single_solve_options(options)
         self.A, self.memory, self.options = A, memory, options
         self.problem, self.shared, k = problem, shared, problem.b.shape[1]
         self.x, self.z = (
@@ -117,15 +121,16 @@ class OwnGaps:
             self.rows_used[columns], self.x[:, columns], self.z[:, columns] = used, 0, 0
             if not used:
                 self.errors[columns] = 0
-            if not used or self.status in _ENDS_ALL:
+            if not used or self.status in ENDS_ALL:
                 continue
             spent = sum(part.passes for part in self.parts)
             if budget is not None and spent >= budget:
                 self.status = Status.MAX_PASSES
                 continue
             problem = gaps.masked(self.problem.right_hand_sides(columns), self.shared)
-            A = replace(self.A, matrix=replace(self.A.matrix, variant=len(self.parts) + 1))
-            part = solve(A, problem, replace(self.options, max_passes=budget and budget - spent))
+            part = solve(
+                self.A, problem, replace(self.options, max_passes=budget and budget - spent)
+            )
             self.x[:, columns], self.z[:, columns], self.errors[columns] = (
                 part.x,
                 part.z,
@@ -138,10 +143,7 @@ class OwnGaps:
             )
             self.parts.append(replace(part, z=part.z[:0], _keepsake=None))
             runner.fetched = 0
-            if part.status in _ENDS_ALL or (
-                self.status.converged and part.status is not Status.CONVERGED
-            ):
-                self.status = part.status
+            self.status = worse(self.status, part.status)
 
     def _result(self, together: int, elapsed: float) -> Result:
         problem, parts, (m, n), status = self.problem, self.parts, self.A.shape, self.status

@@ -9,7 +9,7 @@ from rebk_dask.formulation.working import Formulation
 from rebk_dask.methods.one_block.chain import OneBlock
 from rebk_dask.methods.system import Check, Stage, System
 from rebk_dask.metrics.interface import Metric, Rung
-from rebk_dask.numeric import Array, norm
+from rebk_dask.numeric import Array, norm, ratio
 from rebk_dask.result import Result
 
 _RUNS = 61  # of rows, over each of which A x is summed
@@ -26,6 +26,7 @@ class Keepsake:
     sums: Array | None  # of A x
     noise: float  # the size of what those sums were rounded at
     made: tuple[Rung, bool, Metric] | None
+    streamed: bool = False  # the sums are then those of Aᴴ A x
 
 
 def _settings(working: Formulation, rcond: float | None) -> dict[str, object]:
@@ -41,7 +42,13 @@ def keepsake(
     working: Formulation, rcond: float | None, stage: Stage, x: Array, check: Check | None
 ) -> Keepsake:
     system, x = working.system, x[:, :1]
-    sums = None if check is None else _sums(system.b[:, 0]) - _sums(check.residual[:, 0])
+    if check is None:
+        sums = None
+    elif working.survey is not None:
+        rhs = working.survey.rhs[:, 0] * working.A_scale * working.b_scale[0]
+        sums = ratio(rhs - check.gradient[:, 0], system.norms.columns)
+    else:
+        sums = _sums(system.b[:, 0]) - _sums(check.residual[:, 0])
     made = None
     if (
         isinstance(stage, OneBlock)
@@ -51,7 +58,9 @@ def keepsake(
         metric = stage.judge.metric
         made = None if metric.suspect is not None else (stage.rung, stage.wide, metric)
     noise = norm(system.norms.columns * x[:, 0]) + float(system.b_norms[0])
-    return Keepsake(_settings(working, rcond), system.norms.columns, x, sums, noise, made)
+    return Keepsake(
+        _settings(working, rcond), system.norms.columns, x, sums, noise, made, system.streamed
+    )
 
 
 def reused(
@@ -75,6 +84,11 @@ def _same_matrix(kept: Keepsake, system: System) -> bool:
     columns = system.norms.columns
     if columns.shape != kept.columns.shape or not np.allclose(columns, kept.columns, _ROUNDING, 0):
         return False
+    if kept.streamed:
+        sums = ratio(system.A.normal("residual", kept.x)[0][:, 0], columns)
+        return norm(sums - kept.sums) <= _ROUNDING * kept.noise * np.sqrt(len(sums))
+    if system.streamed:
+        raise InputError("reuse needs a solve whose b was streamed too. Use the same memory_limit.")
     nothing = np.zeros((system.A.shape[0], 1), np.result_type(kept.x, system.b))
     sums = -_sums(replace(system, b=nothing).residual(kept.x.astype(nothing.dtype))[:, 0])
     return norm(sums - kept.sums) <= _ROUNDING * kept.noise * np.sqrt(len(nothing) / len(sums))

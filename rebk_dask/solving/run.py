@@ -5,28 +5,22 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import chain, repeat
-from math import inf, nan
+from math import prod
 from typing import Any
 
-import numpy as np
-
-from rebk_dask.execution.graph import Stopped
-from rebk_dask.execution.operator import Operator
-from rebk_dask.formulation import gaps
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem
-from rebk_dask.formulation.working import Formulation
 from rebk_dask.matrix.store import StoreTiles
+from rebk_dask.matrix.stream import Stream
 from rebk_dask.monitoring.watch import Watchers
-from rebk_dask.planning.planner import Planner
+from rebk_dask.numeric import double
+from rebk_dask.planning.streaming import admit
 from rebk_dask.readers.alignment import aligned, names_of
-from rebk_dask.result import Plan, Result, Status
+from rebk_dask.result import Result
+from rebk_dask.solving.call import Call
 from rebk_dask.solving.checkpoint import Checkpoint
-from rebk_dask.solving.loop import Driver, State
-from rebk_dask.solving.opening import Opening, Session
-from rebk_dask.solving.own_gaps import OwnGaps
-from rebk_dask.solving.reuse import reused
+from rebk_dask.solving.loop import Driver
+from rebk_dask.solving.opening import Opening
 from rebk_dask.solving.signals import Interrupts, interrupt_with
 from rebk_dask.solving.tables import solve_table
 
@@ -56,66 +50,19 @@ def run_with(
         opening = Opening.of(A, b, options, cleanup, interrupts.stop)
         if (reduced := solve_table(opening, interrupts, watchers, observers, started)) is not None:
             return reduced
+        _admit(opening)
         session, options = opening.session(), opening.options
-        problem = Problem.of(session.found, session.b, options)
-        copied = problem.weights is not None or problem.gaps
-        # Right-hand sides with gaps of their own are never all in one pass.
-        width = 1 if problem.gaps else problem.b.shape[1]
-        operator, memory = session.operator(width, problem.dtype.itemsize, copied)
-        if session.staged:
-            operator.runner.fetched += operator.matrix.nbytes
-
-        def solve(A: Operator, problem: Problem, options: Options) -> Result:
-            widen = checkpoint.widened if checkpoint else None
-            working = Formulation.of(A, problem, options, memory.spare, widen)
-            planner = Planner(working, options, memory, started)
-            planner.decisions.reasons += [session.staged] if session.staged else []
-            state = checkpoint.resume(planner, bool(session.staged)) if checkpoint else None
-            made = None if options.reuse is None else reused(options.reuse, working, options.rcond)
-            driver = Driver(
-                planner, state or State(planner.first(made), planner.decisions), started
-            )
-            interrupts.deferring = True
-            with next(watching).attached(driver, session.client) as watching_it:
-                result = driver.run(
-                    [*observers, *watching_it, *([checkpoint] if checkpoint else [])]
-                )
-            if checkpoint:
-                checkpoint.save(driver)
-            if driver.interrupted:
-                interrupts.received = signal.SIGINT
-            return result
-
-        watching = chain([watchers], repeat(Watchers(False)))  # one display, however many solves
-        try:
-            if not problem.gaps:
-                result = solve(operator, problem, options)
-            elif gaps.gaps_differ(problem.b, shared := gaps.shared_gaps(operator, problem)):
-                result = OwnGaps(operator, memory, problem, shared, options).run(solve, started)
-            else:
-                result = solve(operator, gaps.masked(problem, shared), options)
-        except Stopped:
-            return _never_began(session, problem, options, started)
-        targets = session.found.target_names if b is None else names
-        if b is None and isinstance(problem.tiles, StoreTiles):
-            targets = targets or problem.tiles.store.target_names
-        return replace(result, column_names=problem.column_names, target_names=targets)
+        call = Call(session, options, checkpoint, interrupts, watchers, observers, started)
+        result, found = call.run(Problem.of(session.found, session.b, options)), session.found
+        if b is None:
+            stored = found.tiles.store.target_names if isinstance(found.tiles, StoreTiles) else None
+            names = found.target_names or stored
+        return replace(result, column_names=found.column_names, target_names=names)
 
 
-def _never_began(session: Session, problem: Problem, options: Options, started: float) -> Result:
-    """The result of a solve that was cancelled during its first pass."""
-    shape, status = problem.tiles.shape, Status.CANCELLED
-    x = (
-        np.zeros((shape[1], problem.b.shape[1]), problem.dtype)
-        if problem.x0 is None
-        else problem.x0.copy()
-    )
-    z = np.full_like(problem.b, nan)
-    x, z = (vectors.reshape(-1, *problem.trailing) for vectors in (x, z))
-    reasons = ("The solve was cancelled before a plan was made.",)
-    plan = Plan(
-        options.method, "unchosen", (1, 1), shape, session.limits.each, "no scheduler", reasons
-    )
-    return Result(
-        x, z, False, status, 0, 0.0, nan, nan, inf, time.perf_counter() - started, (), plan
-    )
+def _admit(opening: Opening) -> None:
+    opened, shape = opening.opened, getattr(opening.b, "shape", ())
+    matrix = opened if isinstance(opened, Stream) else opened.tiles
+    known = all(isinstance(length, int) for length in shape[1:])
+    columns = prod(shape[1:]) if known else 1
+    admit(matrix.shape, columns, double(matrix.dtype).itemsize, opening.limits, opening.options)

@@ -1,35 +1,40 @@
 """The matrix that the methods see: a source's tiles, weighted, damped and perhaps transposed."""
 
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from dask.task_spec import Task
 from scipy import sparse
 
-from rebk_dask.matrix.norms import without_rows
+from rebk_dask.matrix.norms import gap_rows, without_rows
 from rebk_dask.matrix.partition import Grid, Partition
 from rebk_dask.matrix.raw_files import Access, page_cache_bytes
 from rebk_dask.matrix.tiles.cache import Cache
+from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile, adjoint, double
+
+Carry = Callable[[TileSource, list[tuple[int, int]]], Any]
 
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly over [0, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class TiledMatrix:
-    """``scale · diag(row_factors) · source``, with ``damp · I`` below it or to its right."""
+    """``scale · diag(√weights) · source``, with ``damp · I`` below it or to its right."""
 
     source: TileSource
     cache: Cache
     scale: float = 1.0
-    row_factors: Mapping[int, Array] | None = None  # for each row of tiles
+    long: LongSide | None = None
     damp: float = 0.0
     damp_axis: int = 0
     transposed: bool = False
-    gaps: bool = False  # rows whose factor is zero may hold NaN
-    variant: int = 0  # tells apart, in the cache, the row factors that one solve goes through
+    variant: int = 0  # tells apart, in the cache, the weights that one solve goes through
 
     @cached_property
     def grid(self) -> Grid:
@@ -89,16 +94,16 @@ class TiledMatrix:
             i, j = j, i
         tile = self._as_it_lies(i, j)
         if tile is None:
-            changed = self.scale != 1 or self.row_factors is not None
+            changed = self.scale != 1 or self.reweighted
             nbytes *= double(self.dtype).itemsize // self.dtype.itemsize if changed else 1
-            key = i, j, self.scale, self.row_factors is None, self.variant
+            key = i, j, self.scale, self.reweighted, self.variant
             tile = self.cache.fetch(key, partial(self._load, i, j), nbytes)
         return adjoint(tile) if self.transposed else tile
 
     def _as_it_lies(self, i: int, j: int) -> Tile | None:
         """A tile that is in memory and needs no change, and so no place in the cache."""
         rows, columns = self.source.grid
-        plain = self.source.in_memory and self.scale == 1 and self.row_factors is None
+        plain = self.source.in_memory and self.scale == 1 and not self.reweighted
         if not plain or i >= len(rows) or j >= len(columns):
             return None
         tile = self.source.tile(i, j, Access())
@@ -115,14 +120,38 @@ class TiledMatrix:
         if self.waits and (i * len(columns) + j) * _GOLDEN % 1 >= self._page_cache_share:
             access = access._replace(direct=True)
         tile = self.source.tile(i, j, access).astype(self.dtype, copy=False)
-        if self.row_factors is None:
+        factors = (
+            self.beside(i, tile if len(columns) == 1 else None)[0] if self.reweighted else None
+        )
+        if factors is None:
             return tile if self.scale == 1 else tile.astype(double(self.dtype)) * self.scale
-        factors = self.row_factors[i] * self.scale
-        if self.gaps:
+        if self.long is not None and self.long.gaps_in_A:
             tile = without_rows(tile, factors == 0)
+        factors = factors if self.scale == 1 else factors * self.scale
         if sparse.issparse(tile):
             return sparse.diags_array(factors, format="csr") @ tile
         return factors[:, None] * tile
+
+    @property
+    def reweighted(self) -> bool:
+        return self.long is not None and (self.long.weights is not None or self.long.gaps_in_A)
+
+    @cached_property
+    def _last_strip(self) -> dict[int, tuple[int, Any]]:
+        return {}  # of each thread, since all the tiles of a strip and its b ask for the same
+
+    def beside(self, i: int, whole: Tile | None = None) -> tuple[Array | None, Array | None, int]:
+        """`LongSide.read` for the source's strip i, which may be at hand ``whole``."""
+        assert self.long is not None
+        (rows, columns), thread, gaps = self.source.grid, threading.get_ident(), None
+        if self._last_strip.get(thread, (None,))[0] != i:
+            if self.long.scans:
+                tiles = (self.source.tile(i, j, Access()) for j in range(len(columns)))
+                gaps = np.logical_or.reduce(
+                    list(map(gap_rows, tiles if whole is None else [whole]))
+                )
+            self._last_strip[thread] = i, self.long.read(rows.span(i), gaps)
+        return self._last_strip[thread][1]
 
     def _damping(self, side: Partition, i: int, j: int) -> Tile:
         shape = int(side.sizes[i]), int(side.sizes[j])
@@ -137,14 +166,21 @@ class TiledMatrix:
         height, width = map(len, self.source.grid)
         return [(i, j) for i in rows if i < height for j in columns if j < width]
 
-    def for_tiles(self, rows: Sequence[int], columns: Sequence[int]) -> "TiledMatrix":
-        """A copy to send to a task, without the weights that it will not need."""
-        factors = self.row_factors
-        if factors is not None:
-            factors = {
-                i: factors[i] for i in (columns if self.transposed else rows) if i in factors
-            }
-        return replace(self, row_factors=factors)
+    def portable(self, rows: Sequence[int], columns: Sequence[int], carry: Carry) -> Task:
+        """A task that gives this matrix in another process, for these rows and columns of tiles.
+
+        ``carry(source, places)`` gives the argument that stands for a source there.
+        """
+        places = self.stored_tiles(rows, columns)
+        if self.long is not None and self.long.scans:
+            across = range(len(self.source.grid[1]))
+            places = [(i, j) for i in sorted({i for i, _ in places}) for j in across]
+        spans = [self.source.grid[0].span(i) for i in sorted({i for i, _ in places})]
+        needs = {} if self.long is None else self.long.needs(spans)
+        long = self.long and self.long.with_tiles(lambda _: None)
+        hollow = replace(self, source=None, long=long)  # type: ignore[arg-type]
+        carried = [carry(self.source, places), *(carry(*need) for need in needs.values())]
+        return Task(None, _filled, hollow, list(needs), *carried)
 
     def fetch_costs(self, blocks: Partition) -> Array:
         """The bytes fetched to read each block of rows."""
@@ -153,3 +189,26 @@ class TiledMatrix:
             return blocks.sums(np.repeat(strip_bytes / strips.sizes, strips.sizes))
         pairs = np.unique(blocks.labels() * len(strips) + strips.labels())
         return np.bincount(pairs // len(strips), strip_bytes[pairs % len(strips)], len(blocks))
+
+
+def _filled(hollow: TiledMatrix, names: list[str], source: TileSource, *tiles: Any) -> TiledMatrix:
+    long = hollow.long and hollow.long.with_tiles(dict(zip(names, tiles, strict=True)).get)
+    return replace(hollow, source=source, long=long)
+
+
+class OwnRows:
+    """A streamed b, from the start of the strip ``first`` on."""
+
+    def __init__(self, matrix: TiledMatrix, first: int) -> None:
+        self._matrix, self._start = matrix, matrix.grid[0].span(first).start
+
+    def __getitem__(self, rows: slice, /) -> Array:
+        """Rows within one strip. Those that damping added have no columns, which means zeros."""
+        strips = self._matrix.source.grid[0]
+        rows = slice(rows.start + self._start, rows.stop + self._start)
+        if rows.start >= strips.length:
+            return np.empty((rows.stop - rows.start, 0))
+        ((i, inside, _),) = strips.locate(rows)
+        b = self._matrix.beside(i)[1]
+        assert b is not None
+        return b[inside]

@@ -34,8 +34,9 @@ class Tall:
 
     def fresh(self, system: System, x: Array, t: Array, extra: Array, safe: Array | None) -> Fresh:
         x, k = x + t, x.shape[1]
-        g, lengths, w = system.A.normal("residual", -np.hstack([x, extra]), system.b, bool(x.any()))
-        residual = np.ascontiguousarray(w[:, :k]) if x.any() else system.b
+        keep = system.streamed or bool(x.any())
+        g, lengths, w = system.A.normal("residual", -np.hstack([x, extra]), system.b, keep)
+        residual = np.ascontiguousarray(w[:, :k]) if keep else system.b
         return Fresh(x, g, lengths, residual, Check(residual, g[:, :k]))
 
     def errors(self, metric: Metric, z: Array, lengths: Array, smallest: float) -> Array:

@@ -31,7 +31,7 @@ def can_help(system: System) -> bool:
     enough = _MOST_PASSES * m >= _FEWEST_STEPS * max(n, A.matrix.grid[0].largest)
     return (
         enough
-        and not system.wide
+        and not (system.wide or system.streamed)
         and A.holds_strips
         and not system.x0.any()
         and not A.matrix.source.sparse

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rebk_dask.execution import order
+from rebk_dask.execution.graph import TASK_BYTES
 from rebk_dask.execution.lanes import Layout, run_program
-from rebk_dask.execution.operator import TASK_BYTES
 from rebk_dask.execution.small_steps import run_small_steps
 from rebk_dask.methods.paper.algorithm_1 import algorithm_1, x_chain_alone
 from rebk_dask.methods.system import System

@@ -11,8 +11,9 @@ from math import ceil
 import numpy as np
 
 from rebk_dask.execution import order
+from rebk_dask.execution.graph import TASK_BYTES
 from rebk_dask.execution.lanes import Layout, run_program
-from rebk_dask.execution.operator import TASK_BYTES, Operator
+from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.partition import Partition
 from rebk_dask.methods.paper.algorithm_1 import exact_sweep
 from rebk_dask.methods.stopping import forecast, verdict
