@@ -10,7 +10,7 @@ from scipy import sparse
 import rebk_dask as rk
 from benchmarks import contestants, workloads
 from benchmarks.harness import isolated, print_table, read_seconds
-from rebk_dask.execution.operator import TASK_BYTES
+from rebk_dask.execution.graph import TASK_BYTES
 from rebk_dask.monitoring import dashboard, feed
 
 SWEEPS = 1000

@@ -132,7 +132,12 @@ def _gather(vector: da.Array, client: Any) -> Array:
 
 def _tiles(array: da.Array, client: Any, sight: Sight, placement: Any) -> PersistedTiles:
     futures = _futures(array, client)
-    inspected = client.gather(client.map(_inspect, list(futures.values()), pure=False, **placement))
+    inspections = client.map(_inspect, list(futures.values()), pure=False, **placement)
+    try:
+        inspected = client.gather(inspections)
+    finally:
+        for future in inspections:  # as in `persist`
+            future.release()
     if any(len(facts) != 4 for facts in inspected):
         raise InputError("The chunks of A do not all have 2 dimensions.")
     measures = np.reshape(inspected, (*array.numblocks, 4))
