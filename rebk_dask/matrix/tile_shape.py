@@ -7,6 +7,7 @@ _SMALL_TILE_BYTES = 2**18
 _STRIP_BYTES = 2**27
 _STRIPS = 16
 _BLOCKS_ACROSS = 8
+_FEWEST_COLUMNS = 2.5  # that memory must hold for a method that keeps long vectors
 
 
 def _even(length: int, largest: float) -> int:
@@ -23,6 +24,8 @@ def dense_tile_shape(shape: tuple[int, int], itemsize: int, memory_limit: int) -
     """Tiles of a few MB, such that a row of them and a column of them each fit in memory."""
     long, short = max(shape), min(shape)
     fits = 0.55 * memory_limit / (long * itemsize)
+    if fits < _FEWEST_COLUMNS:  # it is only ever read by strips, which narrow tiles slow down
+        fits = short
     across = _even(short, max(16, min(max(short / _BLOCKS_ACROSS, 128), fits, 1024)))
     strip = min(_STRIP_BYTES, memory_limit / 7) / (short * itemsize)
     row_bytes = across * itemsize

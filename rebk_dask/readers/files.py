@@ -11,6 +11,7 @@ from fsspec.utils import glob_translate
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import PreparedMatrix, StoreTiles, layout
+from rebk_dask.matrix.store.prepared import stored_b
 from rebk_dask.readers.arrays import zarr_arrays
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.lines import COMPRESSIONS, TextFile
@@ -56,8 +57,8 @@ _REFUSED = {
 
 def open_store(store: PreparedMatrix, context: Context) -> Found:
     context.selection.allow_only("a prepared store, whose columns and b were chosen by prepare")
-    tiles = StoreTiles(store)
-    return Found(tiles, tiles.grid, store.b, store.column_names)
+    tiles, b = StoreTiles(store), stored_b(store, context.memory_limit)
+    return Found(tiles, tiles.grid, b, store.column_names, "", store.target_names)
 
 
 def open_path(path: str | os.PathLike[str], context: Context) -> Opened:

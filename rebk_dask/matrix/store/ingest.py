@@ -26,7 +26,7 @@ def _tile_shape(
     stream: Stream, block_size: tuple[int, int] | None, dtype: np.dtype, memory_limit: int
 ) -> tuple[int, int]:
     rows, columns = stream.shape
-    require_memory(16 * (rows + columns) + 2**16, memory_limit, "preparing A")
+    require_memory(16 * columns + 2**16, memory_limit, "preparing A")
     if block_size is None and stream.sparse:
         return strip_shape(stream.shape, stream.nbytes, memory_limit)
     if block_size is None:
@@ -49,6 +49,7 @@ def write_store(
     compress: bool = False,
     overwrite: bool = False,
     gaps: bool = False,
+    with_b: bool = True,
 ) -> PreparedMatrix:
     dtype = stream.dtype if dtype is None else dtype
     if stream.dtype.kind == "c" and dtype.kind != "c":
@@ -60,7 +61,7 @@ def write_store(
                 nbytes = stream.nbytes * dtype.itemsize / stream.dtype.itemsize
                 remedy = "Choose another disk, or pass compress=True or dtype='float32'."
                 require_room(os.path.dirname(root.address), nbytes, remedy)
-            writer = StoreWriter(root, tile_shape, dtype, stream.sparse, compress, gaps)
+            writer = StoreWriter(root, tile_shape, stream.shape[1], dtype, stream.sparse, compress, gaps)
             known = None if stream.estimated else stream.shape[0], stream.shape[1]
             assembler = (
                 SparseAssembler(writer, memory_limit // 3, scratch)
@@ -69,7 +70,8 @@ def write_store(
             )
             stream.feed(assembler.add, memory_limit // 2)
             assembler.finish(stream.shape)
-            writer.finish(stream.shape, stream.b, stream.column_names, stream.target_names)
+            b = stream.b if with_b else None
+            writer.finish(stream.shape, b, stream.column_names, stream.target_names)
     except StoreError:
         raise
     except OSError as error:

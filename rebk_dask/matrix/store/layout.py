@@ -34,9 +34,14 @@ def description_checksum(description: dict[str, Any]) -> str:
     return f"{checksum(json.dumps(content, sort_keys=True).encode()):016x}"
 
 
-def chunk_key(ndim: int) -> str:
-    """The key of an array's first chunk."""
-    return "c" + "/0" * ndim
+def chunk_key(ndim: int, i: int = 0, j: int = 0) -> str:
+    """The key of a chunk. No array is cut along a third dimension."""
+    return "/".join(map(str, ("c", i, j, *[0] * ndim)[: ndim + 1]))
+
+
+def padded(array: Array, shape: tuple[int, ...]) -> Array:
+    missing = [(0, whole - length) for whole, length in zip(shape, array.shape, strict=True)]
+    return array if array.shape == shape else np.pad(array, missing)
 
 
 def encode(array: Array, compress: bool) -> Any:
@@ -68,7 +73,8 @@ def read_description(root: Location) -> dict[str, Any] | None:
 
 def write_description(root: Location, description: dict[str, Any]) -> None:
     # Whatever version 1 can express stays open to the releases that know no other.
-    version = FORMAT_VERSION if "gaps" in description.get("arrays", ()) else 1
+    in_strips = any("chunks" in entry for entry in description.get("arrays", {}).values())
+    version = FORMAT_VERSION if in_strips or description.get("drops") else 1
     description = {**description, "format_version": version}
     description["checksum"] = description_checksum(description)
     group = {"zarr_format": 3, "node_type": "group", "attributes": {MARK: description}}

@@ -1,22 +1,28 @@
 """Reading a prepared store."""
 
+import hashlib
+import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import xxhash
 from dask.system import CPU_COUNT
 from scipy import sparse
 
 from rebk_dask.errors import InputError, StoreError
+from rebk_dask.matrix.gathering import flat_vectors, is_long
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.store import layout
 from rebk_dask.matrix.tiles.sources import TileSource, csr_view
+from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile
 from rebk_dask.result import views
 
@@ -34,19 +40,14 @@ class StoreTiles(TileSource):
         self.compressed = store.compressed
         self.location = store.path
         #: Whether it was prepared to leave out rows that hold a NaN, and whether A has any.
-        self.drops = "gaps" in store.description["arrays"]
-        self.has_gaps = self.drops and bool(store.array("gaps").any())
-
-    def gaps(self) -> Array | None:
-        """The rows that hold a NaN, if the store was prepared to leave those out."""
-        return self.store.array("gaps") if "gaps" in self.store.description["arrays"] else None
+        self.drops: bool = store.description.get("drops", False)
+        self.has_gaps: bool = store.description.get("has_gaps", False)
 
     def norms(self) -> Norms:
         return Norms(self.store.array("row_norms"), self.store.array("column_norms"))
 
     def reachable(self) -> bool:
-        found = layout.read_description(self.store.root)
-        return found is not None and found.get("checksum") == self.store.description["checksum"]
+        return _unchanged(self.store)
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
         rows, columns = self.grid[0].span(i), self.grid[1].span(j)
@@ -91,6 +92,67 @@ class StoreTiles(TileSource):
 
     def _damaged(self, i: int, j: int, key: str, fault: str) -> StoreError:
         return StoreError(f"Tile ({i}, {j}) of {self.location} ({key}) {fault}. {_REMEDY}")
+
+
+class StripTiles(TileSource):
+    """An array of a store that lies in strips, with all dimensions but the first merged."""
+
+    def __init__(self, store: "PreparedMatrix", name: str) -> None:
+        entry = store.description["arrays"][name]
+        self.name, self.trailing, self.location = name, tuple(entry["shape"][1:]), store.path
+        self._chunk = entry["chunks"][0], prod(entry["chunks"][1:])
+        self._stored = entry["dtype"]
+        grid = regular_grid((entry["shape"][0], prod(self.trailing)), self._chunk)
+        super().__init__(grid, entry["dtype"])
+        self.store = PreparedMatrix(store.root, {**store.description, "column_names": None})
+        self.checksums = store.array(f"{name}_checksums")
+
+    def reachable(self) -> bool:
+        return _unchanged(self.store)
+
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        key = f"{self.name}/{layout.chunk_key(1 + len(self.trailing), i, j)}"
+        try:
+            stored = (self.store.root / key).read(access)
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            raise _bad_array(self.store, self.name, f"missing {key}") from None
+        if layout.checksum(stored) != self.checksums[i, j]:
+            raise _bad_array(self.store, self.name, f"damaged in {key}")
+        rows, columns = self.grid[0].span(i), self.grid[1].span(j)
+        values = layout.decode(stored, self._stored, False).reshape(self._chunk)
+        return values[: rows.stop - rows.start, : columns.stop - columns.start]
+
+
+def _unchanged(store: "PreparedMatrix") -> bool:
+    found = layout.read_description(store.root)
+    return found is not None and found.get("checksum") == store.description["checksum"]
+
+
+def _bad_array(store: "PreparedMatrix", name: str, fault: str) -> StoreError:
+    now = layout.read_description(store.root)
+    if now is not None and now.get("checksum") != store.description["checksum"]:
+        return StoreError(f"{store.path} has been replaced since it was opened. Open it again.")
+    return StoreError(f"The array {name} of {store.path} is {fault}. {_REMEDY}")
+
+
+def stored_b(store: "PreparedMatrix", memory_limit: int) -> Array | Vectors | None:
+    """The store's b, which is left where it lies if it is long."""
+    if (entry := store.description["arrays"].get("b")) is None:
+        return None
+    rows, trailing = entry["shape"][0], tuple(entry["shape"][1:])
+    if "chunks" in entry:
+        return Vectors(StripTiles(store, "b"), trailing)
+    if not (store.root.local and is_long(8 * prod(entry["shape"]), memory_limit)):
+        return store.b
+    # Version 1 has one checksum for it all.
+    path = (store.root / "b" / layout.chunk_key(1 + len(trailing))).address
+    if not os.path.isfile(path):
+        raise _bad_array(store, "b", "missing")
+    with open(path, "rb") as file:
+        if hashlib.file_digest(file, xxhash.xxh3_64).hexdigest() != entry["checksum"]:  # type: ignore[arg-type]
+            raise _bad_array(store, "b", "damaged")
+    dtype = np.dtype(entry["dtype"]).newbyteorder("<")
+    return flat_vectors(path, 0, (rows, *trailing), dtype, memory_limit)
 
 
 def _valid_csr(indices: Array, indptr: Array, width: int) -> bool:
@@ -153,21 +215,18 @@ class PreparedMatrix:
         return cls(root, description)
 
     def array(self, name: str) -> Array:
-        """One of the small arrays beside the tiles, verified."""
+        """One of the arrays beside the tiles, whole and verified."""
         entry = self.description["arrays"][name]
+        if "chunks" in entry:
+            whole = Vectors(StripTiles(self, name), tuple(entry["shape"][1:])).whole()
+            return whole.astype(entry["dtype"], copy=False)
         try:
             stored = (self.root / name / layout.chunk_key(len(entry["shape"]))).read()
         except FileNotFoundError:
-            raise self._bad_array(name, "missing") from None
+            raise _bad_array(self, name, "missing") from None
         if f"{layout.checksum(stored):016x}" != entry["checksum"]:
-            raise self._bad_array(name, "damaged")
+            raise _bad_array(self, name, "damaged")
         return layout.decode(stored, entry["dtype"], False).reshape(entry["shape"]).copy()
-
-    def _bad_array(self, name: str, fault: str) -> StoreError:
-        now = layout.read_description(self.root)
-        if now is not None and now.get("checksum") != self.description["checksum"]:
-            return StoreError(f"{self.path} has been replaced since it was opened. Open it again.")
-        return StoreError(f"The array {name} of {self.path} is {fault}. {_REMEDY}")
 
     @cached_property
     def b(self) -> Array | None:
@@ -188,8 +247,13 @@ class PreparedMatrix:
 
     def verify(self) -> None:
         """Read the whole store, and raise StoreError naming whatever is damaged."""
-        for name in self.description["arrays"]:
-            self.array(name)
+        for name, entry in self.description["arrays"].items():
+            if "chunks" not in entry:
+                self.array(name)
+                continue
+            strips = StripTiles(self, name)
+            for i, j in np.ndindex(strips.checksums.shape):
+                strips.tile(i, j, Access())
         tiles = StoreTiles(self)
 
         def fault(place: tuple[int, ...]) -> str | None:

@@ -3,15 +3,20 @@
 import threading
 from collections.abc import Sequence
 from functools import lru_cache
+from math import ceil, prod
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
+from rebk_dask.errors import InputError
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.norms import gap_rows, tile_norms, without_rows
 from rebk_dask.matrix.store import layout
+from rebk_dask.matrix.store.strips import StripWriter
+from rebk_dask.matrix.tile_shape import TILE_BYTES
+from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile
 
 _GROUP = b'{"zarr_format": 3, "node_type": "group", "attributes": {}}'
@@ -40,45 +45,87 @@ def _array_metadata(
 
 
 class StoreWriter:
-    """Takes tiles in any order and from any thread. `finish` writes the completion mark."""
+    """Takes tiles in any order and from any thread. `finish` writes the completion mark.
+
+    A pickled copy starts empty. Another process may give it whole strips, and hand its `records`
+    to `merge` here.
+    """
 
     def __init__(
         self,
         root: Location,
         tile_shape: tuple[int, int],
+        columns: int,
         dtype: np.dtype,
         sparse: bool,
         compress: bool,
-        gaps: bool = False,
+        drops: bool = False,
     ) -> None:
+        self._arguments = root, tile_shape, columns, dtype, sparse, compress, drops
         self.root, self.tile_shape, self.dtype = root, tile_shape, dtype
-        self.sparse, self.compress = sparse, compress
-        self._records: dict[tuple[int, int], tuple[int, int]] = {}
-        self._norms: tuple[dict[int, Array], dict[int, Array]] = {}, {}
-        self._gaps: dict[int, Array] | None = {} if gaps else None  # for each row of tiles
+        self.sparse, self.compress, self.drops = sparse, compress, drops
+        self._across = ceil(columns / tile_shape[1])
+        self._tiles: dict[tuple[int, int], tuple[int, int]] = {}  # checksums and entries
+        self._column_norms, self._has_gaps = np.zeros(columns), False
+        self._strips = {
+            name: StripWriter(root / name, tile_shape[0]) for name in ("row_norms", "b")
+        }
+        # Of strips that still lack tiles: how many they have, and their norms unless on disk.
+        self._begun: dict[int, tuple[int, Array | None]] = {}
         self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoreWriter, self._arguments
 
     def write(self, i: int, j: int, tile: Tile) -> None:
         height, width = self.tile_shape
         if not self.sparse:
             tile = np.ascontiguousarray(tile)
-        gaps = None if self._gaps is None else gap_rows(tile)
-        whole = tile if gaps is None else without_rows(tile, gaps)
+        whole = without_rows(tile, gap_rows(tile)) if self.drops else tile
         found = tile_norms(whole, (i * height, j * width))
         record = self._write_sparse(i, j, tile) if self.sparse else self._write_dense(i, j, tile)
         with self._lock:
-            self._records[i, j] = record
-            if self._gaps is not None and gaps is not None:
-                self._gaps[i] = gaps | self._gaps.get(i, False)
-            for side, key, part in zip(
-                self._norms, (i, j), (found.rows, found.columns), strict=True
-            ):
-                side[key] = np.hypot(side[key], part) if key in side else part
+            self._tiles[i, j] = record
+            self._has_gaps |= whole is not tile
+            columns = self._column_norms[j * width : (j + 1) * width]
+            np.hypot(columns, found.columns, out=columns)
+            rows = self._row_norms(i, found.rows)
+        if rows is not None:
+            self._strips["row_norms"].put(i, rows)
+
+    def _row_norms(self, i: int, part: Array) -> Array | None:
+        """Those of the strip, once this was its last tile."""
+        strips = self._strips["row_norms"]
+        count, before = self._begun.pop(i, (0, None))
+        if count:
+            part = np.hypot(strips.read(i)[: len(part)] if before is None else before, part)
+        if count + 1 == self._across:
+            return part
+        # A source that comes a column at a time begins every strip before it ends one.
+        if spills := len(self._begun) * part.nbytes > 2 * TILE_BYTES:
+            strips.write(i, part)
+        self._begun[i] = count + 1, None if spills else part
+        return None
+
+    def write_b(self, i: int, values: Array) -> None:
+        """The rows of b that go with strip i, in b's own dimensions."""
+        self._strips["b"].put(i, np.array(values))
+
+    def records(self) -> Any:
+        strips = {name: each.records() for name, each in self._strips.items()}
+        return self._tiles, self._column_norms, self._has_gaps, strips
+
+    def merge(self, records: Any) -> None:
+        tiles, column_norms, has_gaps, strips = records
+        with self._lock:
+            self._tiles |= tiles
+            self._column_norms = np.hypot(self._column_norms, column_norms)
+            self._has_gaps |= has_gaps
+            for name, each in strips.items():
+                self._strips[name].merge(each)
 
     def _write_dense(self, i: int, j: int, tile: Array) -> tuple[int, int]:
-        if tile.shape != self.tile_shape:
-            (height, width), (rows, columns) = self.tile_shape, tile.shape
-            tile = np.pad(tile, ((0, height - rows), (0, width - columns)))
+        tile = layout.padded(tile, self.tile_shape)
         stored = layout.encode(tile, self.compress)
         (self.root / f"A/c/{i}/{j}").write(stored)
         return layout.checksum(stored), 0
@@ -107,37 +154,63 @@ class StoreWriter:
         (self.root / name / layout.chunk_key(array.ndim)).write(stored)
         return stored
 
+    def _small(self, name: str, array: Array, dimensions: tuple[str, ...]) -> dict[str, Any]:
+        checksum = layout.checksum(self._write_array(name, array, dimensions))
+        described = {"shape": list(array.shape), "dtype": array.dtype.name}
+        return {name: described | {"checksum": f"{checksum:016x}"}}
+
+    def _long(self, name: str, rows: int) -> dict[str, Any]:
+        strips, places = self._strips[name], range(ceil(rows / self.tile_shape[0]))
+        if strips.kind is None:
+            return {}
+        dtype, trailing = strips.kind
+        further = (f"right_hand_side_{axis + 1}" for axis in range(1, len(trailing)))
+        dimensions = ("row", "right_hand_side", *further)[: 1 + len(trailing)]
+        if not strips.checksums:
+            return self._small(name, np.concatenate([strips.held[i] for i in places]), dimensions)
+        strips.flush()
+        shape, chunks = (rows, *trailing), strips.chunks()
+        metadata = _array_metadata(shape, chunks, dtype, False, dimensions)
+        (self.root / name / layout.METADATA).write(metadata)
+        checksums = np.array([strips.checksums[i] for i in places], np.uint64)
+        entry = {"shape": list(shape), "dtype": dtype.name, "chunks": list(chunks)}
+        by_chunk = "tile_row", f"{name}_chunk"
+        return {name: entry} | self._small(f"{name}_checksums", checksums, by_chunk)
+
+    def _copy_b(self, b: Array | Vectors, rows: int) -> None:
+        if b.shape[0] != rows:
+            raise InputError(f"b has {b.shape[0]} rows, but A has {rows}.")
+        height = self.tile_shape[0]
+        step = height * max(1, TILE_BYTES // (8 * height * prod(b.shape[1:])))
+        for start in range(0, rows, step):
+            span = slice(start, min(start + step, rows))
+            if isinstance(b, Vectors):
+                values = b.read(span).astype(b.tiles.dtype, copy=False).reshape(-1, *b.trailing)
+            else:
+                values = b[span]
+            for first in range(0, len(values), height):
+                self.write_b((start + first) // height, values[first : first + height])
+
     def finish(
         self,
         shape: tuple[int, int],
-        b: Array | None,
+        b: Array | Vectors | None,
         column_names: Sequence[str] | None,
         target_names: Sequence[str] | None = None,
     ) -> None:
-        rows, columns = (np.concatenate([side[k] for k in sorted(side)]) for side in self._norms)
-        grid = len(self._norms[0]), len(self._norms[1])
-        records = np.array([self._records[place] for place in np.ndindex(grid)], np.uint64)
-        by_tile = ("tile_row", "tile_column")
-        arrays: dict[str, tuple[Array, tuple[str, ...]]] = {
-            "row_norms": (rows, ("row",)),
-            "column_norms": (columns, ("column",)),
-            "checksums": (records[:, 0].reshape(grid), by_tile),
-        }
-        if self.sparse:
-            arrays["nonzeros"] = records[:, 1].reshape(grid).astype(np.int64), by_tile
-        if self._gaps is not None:
-            arrays["gaps"] = np.concatenate([self._gaps[i] for i in sorted(self._gaps)]), ("row",)
+        """``b`` is None also where `write_b` has had it."""
         if b is not None:
-            further = (f"right_hand_side_{axis}" for axis in range(2, b.ndim))
-            arrays["b"] = b, ("row", "right_hand_side", *further)[: b.ndim]
-        entries = {
-            name: {
-                "shape": list(array.shape),
-                "dtype": array.dtype.name,
-                "checksum": f"{layout.checksum(self._write_array(name, array, dimensions)):016x}",
-            }
-            for name, (array, dimensions) in arrays.items()
-        }
+            self._copy_b(b, shape[0])
+        grid = ceil(shape[0] / self.tile_shape[0]), self._across
+        records = np.array([self._tiles[i, j] for i, j in np.ndindex(grid)], np.uint64)
+        by_tile = ("tile_row", "tile_column")
+        entries = self._long("row_norms", shape[0])
+        entries |= self._small("column_norms", self._column_norms, ("column",))
+        entries |= self._small("checksums", records[:, 0].reshape(grid), by_tile)
+        if self.sparse:
+            nonzeros = records[:, 1].reshape(grid).astype(np.int64)
+            entries |= self._small("nonzeros", nonzeros, by_tile)
+        entries |= self._long("b", shape[0])
         dense = shape, self.tile_shape, self.dtype, self.compress, ("row", "column")
         (self.root / "A" / layout.METADATA).write(
             _GROUP if self.sparse else _array_metadata(*dense)
@@ -153,4 +226,6 @@ class StoreWriter:
             "target_names": None if target_names is None else list(target_names),
             "arrays": entries,
         }
+        if self.drops:
+            description |= {"drops": True, "has_gaps": self._has_gaps}
         layout.write_description(self.root, description)
