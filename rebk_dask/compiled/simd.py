@@ -107,6 +107,21 @@ def total(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The `total` of each, as one quad."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        def folded(left: Any, right: Any, *orders: list[int]) -> Any:
+            masks = (ir.Constant(ir.VectorType(_INT, 4), order) for order in orders)
+            return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))
+
+        halves = (folded(*pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in (args[:2], args[2:]))
+        return folded(next(halves), next(halves), [0, 1, 4, 5], [2, 3, 6, 7])
+
+    return quad(quad, quad, quad, quad), generate
+
+
+@intrinsic
 def prefetch(typing: Any, address: Any) -> Any:
     """Start to bring a line into the second-level cache. Any address is safe."""
 

@@ -11,8 +11,9 @@ from scipy import sparse
 from scipy.linalg import get_blas_funcs
 
 from rebk_dask.execution.blas import blas_threads
-from rebk_dask.execution.kernels import dense_rows, panels, widened
+from rebk_dask.execution.kernels import dense_parts, panels, widened
 from rebk_dask.execution.operator import Operator
+from rebk_dask.execution.products import thin_gram
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.matrix.tiles.panel import Panel, multiply
 from rebk_dask.matrix.tiles.sources import csr_rows, nbytes_of
@@ -187,17 +188,32 @@ def _dense_gram(
     total = total or Sums(np.zeros((n, n), dtype, order="F"), np.zeros((n, 1), like.dtype))
     G, rhs = np.require(total.G, requirements=["F", "W"]), total.rhs
     with blas_threads(threads):
-        for block, rows in dense_rows(matrix, strips, n):
-            w = None if b is None else widened(b, rows, like)
-            if n <= _SMALL_SIDE:
-                G += (block.T @ block.conj()).T
-                rhs = rhs if w is None else rhs + multiply(adjoint(block), w)
-                continue
-            (update,) = get_blas_funcs(("herk" if dtype.kind == "c" else "syrk",), (G,))
-            update(1.0, adjoint(block), 1.0, G, overwrite_c=True)
-            # Not NumPy's BLAS, whose idle threads would spin against SciPy's.
-            rhs = rhs if w is None else rhs + np.einsum("ij,ik", block.conj(), w)
+        for panel, rows in panels(matrix, strips, hold=True):
+            w = widened(b, rows, like[:, : 0 if b is None else None])
+            part = _add_gram(G, panel, w)
+            rhs = rhs if b is None else rhs + part
+            del panel
     return Sums(G, rhs)
+
+
+def _add_gram(G: Array, panel: Panel, w: Array) -> Array:
+    """Returns Bᴴw."""
+    n = len(G)
+    raise_if_stopped()
+    if (sums := thin_gram(panel, w)) is not None:
+        G += sums[:, :n]
+        return sums[:, n:]
+    rhs = np.zeros((n, w.shape[1]), double(G.dtype, w.dtype))
+    for block, rows in dense_parts(panel, slice(0, len(w)), n):
+        if n <= _SMALL_SIDE:
+            G += (block.T @ block.conj()).T
+            rhs += multiply(adjoint(block), w[rows]) if w.size else 0
+            continue
+        (update,) = get_blas_funcs(("herk" if G.dtype.kind == "c" else "syrk",), (G,))
+        update(1.0, adjoint(block), 1.0, G, overwrite_c=True)
+        # Not NumPy's BLAS, whose idle threads would spin against SciPy's.
+        rhs += np.einsum("ij,ik", block.conj(), w[rows]) if w.size else 0
+    return rhs
 
 
 def gram_times(B: Operator, test: Tile) -> Array:

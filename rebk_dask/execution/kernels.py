@@ -8,11 +8,12 @@ from scipy import sparse
 
 from rebk_dask import numeric
 from rebk_dask.execution.products import COMPILED_BYTES, BothProducts, unsigned
+from rebk_dask.execution.small_tiles import Run
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.matrix.norms import Norms, tile_norms
 from rebk_dask.matrix.parallel import one_ahead
 from rebk_dask.matrix.tiles.panel import Panel
-from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.matrix.tiles.tiled import OwnRows, TiledMatrix
 from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
 _DENSE_BYTES = 2**24
@@ -36,13 +37,17 @@ def panels(
 
 def dense_rows(matrix: TiledMatrix, strips: range, width: int) -> Iterator[tuple[Array, slice]]:
     """A few rows at a time, so that neither a sparse nor a large strip is ever dense whole."""
-    height = max(16, _DENSE_BYTES // (8 * width))
     for panel, rows in panels(matrix, strips, hold=True):
-        for start in range(0, panel.shape[0], height):
-            raise_if_stopped()
-            stop = min(start + height, panel.shape[0])
-            yield panel.dense(slice(start, stop)), slice(rows.start + start, rows.start + stop)
+        yield from dense_parts(panel, rows, width)
         del panel
+
+
+def dense_parts(panel: Panel, rows: slice, width: int) -> Iterator[tuple[Array, slice]]:
+    height = max(16, _DENSE_BYTES // (8 * width))
+    for start in range(0, panel.shape[0], height):
+        raise_if_stopped()
+        stop = min(start + height, panel.shape[0])
+        yield panel.dense(slice(start, stop)), slice(rows.start + start, rows.start + stop)
 
 
 def widened(v: Rows | None, rows: slice, like: Array) -> Array:
@@ -73,18 +78,37 @@ def normal_product(
 ) -> NormalProduct:
     p = p.astype(double(p.dtype, matrix.dtype), copy=False)
     products, lengths, kept = BothProducts(p), np.zeros(p.shape[1]), []
-    for panel, rows in panels(matrix, strips, strips_held > 0, strips_held > 1 and matrix.waits):
-        w = widened(v, rows, p)
-        products.add(panel, w)
+    for w in _residuals(products, matrix, strips, v, p, strips_held):
         lengths = np.hypot(lengths, own := numeric.norms(w))
         if keep:
             kept.append(own[None] if brief else w)
-        del panel  # before the next strip is read
     if total is None:
         return NormalProduct(products.total(), lengths, kept)
     return NormalProduct(
         total.product + products.total(), np.hypot(total.lengths, lengths), total.kept + kept
     )
+
+
+def _residuals(
+    products: BothProducts, matrix: TiledMatrix, strips: range, v: Rows | None, p: Array, held: int
+) -> Iterator[Array]:
+    """v + Bp, a strip or a run of small strips at a time, each added to ``products``."""
+    grid, first = matrix.grid[0], matrix.grid[0].span(strips[0]).start
+    # A streamed b comes a strip at a time.
+    length = products.run_length(matrix) if held and not isinstance(v, OwnRows) else 0
+    while length > 1 and (run := Run(matrix, strips[:length])).strips:
+        span = grid.span(strips.start, run.strips.stop)
+        w = widened(v, slice(span.start - first, span.stop - first), p)
+        if not (done := products.add_run(run, w)):
+            break
+        yield w[: grid.span(strips[done - 1]).stop - span.start]
+        strips = strips[done:]
+    skipped = int(grid.bounds[strips.start]) - first
+    for panel, rows in panels(matrix, strips, held > 0, held > 1 and matrix.waits):
+        w = widened(v, slice(rows.start + skipped, rows.stop + skipped), p)
+        products.add(panel, w)
+        del panel  # before the next strip is read
+        yield w
 
 
 def norms(total: Norms | None, matrix: TiledMatrix, strips: range, v: None) -> Norms:

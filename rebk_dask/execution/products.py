@@ -6,13 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from rebk_dask.execution import small_tiles
 from rebk_dask.matrix.tiles.panel import Panel, multiply
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Tile, aligned_zeros
 
 #: For a smaller matrix, loading numba takes longer than it could save.
 COMPILED_BYTES = 2**24
-_MOST_COMPILED_COLUMNS = 4  # beyond this, BLAS's matrix products are faster
+_PAIRED_VECTORS = range(5)  # for more, matrix products are faster than two vectors at a time
 _CACHE_BYTES = 2**22
+# Where the blocked kernels beat BLAS: the vectors, the columns of a strip, and those of a G.
+_BLOCKED_VECTORS, _BLOCKED_WIDTHS, _GRAM_WIDTHS = range(5, 49), range(16, 8193), range(16, 129)
+_BLOCK_ROWS = 32
 
 
 class _Table(NamedTuple):
@@ -23,16 +28,19 @@ class _Table(NamedTuple):
     by_rows: bool  # whether it is the panel's rows that are contiguous
 
 
-def _compiles(panel: Panel, vectors: Array) -> bool:
-    # A real matrix treats real and imaginary parts as so many more columns.
+def _real(vectors: Array) -> Array:
+    """A real matrix treats real and imaginary parts as so many more columns."""
+    return vectors.view(np.float64) if vectors.dtype.kind == "c" else vectors
+
+
+def _compiles(matrix: TiledMatrix, vectors: Array, counts: range = _PAIRED_VECTORS) -> bool:
     columns = vectors.shape[1] * vectors.itemsize // 8
-    large = panel.matrix.nbytes >= COMPILED_BYTES
-    return large and panel.dtype.kind == "f" and columns <= _MOST_COMPILED_COLUMNS
+    return matrix.nbytes >= COMPILED_BYTES and matrix.dtype.kind == "f" and columns in counts
 
 
-def _table(panel: Panel, vectors: Array) -> _Table | None:
+def _table(panel: Panel, vectors: Array, counts: range = _PAIRED_VECTORS) -> _Table | None:
     pieces = [piece for piece in panel.held or () if getattr(piece[2], "nnz", 1)]
-    if not pieces or not _compiles(panel, vectors):
+    if not pieces or not _compiles(panel.matrix, vectors, counts):
         return None
     first = pieces[0][2]
     if sparse.issparse(first):
@@ -51,10 +59,18 @@ def _table(panel: Panel, vectors: Array) -> _Table | None:
     return _Table(np.array(entries), np.empty(0, first.dtype), bool(along))
 
 
-def _in_rows(length: int, vectors: Array | None = None) -> Array:
-    """Two columns as two rows, aligned for vector loads and off the strides that alias in cache."""
-    stride = (length + 7) // 8 * 8 + 40
-    rows = aligned_zeros(2 * stride).reshape(2, stride)[:, :length]
+def _whole_rows(panel: Panel, vectors: Array, counts: range, widths: range) -> _Table | None:
+    """The table for the blocked kernels, which copy each row from the tiles side by side."""
+    table = _table(panel, vectors, counts) if panel.shape[1] in widths else None
+    if table is None or not table.by_rows or table.tiles[:, 3].sum() != panel.shape[1]:
+        return None
+    return table if (table.tiles[:, 5] == panel.shape[0]).all() else None
+
+
+def _in_rows(length: int, vectors: Array | None = None, count: int = 2) -> Array:
+    """Columns as rows, aligned for vector loads and off the strides that alias in cache."""
+    stride = (length + 15) // 16 * 16 + 40
+    rows = aligned_zeros(count * stride).reshape(count, stride)[:, :length]
     if vectors is not None:
         rows[: vectors.shape[1]] = vectors.T
     return rows
@@ -62,7 +78,7 @@ def _in_rows(length: int, vectors: Array | None = None) -> Array:
 
 def _pairs(*vectors: Array) -> Iterator[list[Array]]:
     """Views of the same two real columns of each."""
-    real = [array.view(np.float64) if array.dtype.kind == "c" else array for array in vectors]
+    real = list(map(_real, vectors))
     for first in range(0, real[0].shape[1], 2):
         yield [array[:, first : first + 2] for array in real]
 
@@ -90,6 +106,19 @@ def adjoint_times(panel: Panel, u: Array) -> Array:
     return _product(table, u, panel.shape[1], not table.by_rows)
 
 
+def thin_gram(panel: Panel, w: Array) -> Array | None:
+    """Bᵀ[B w] for a thin and real strip B, with only the upper triangle of BᵀB. Else None."""
+    table = _whole_rows(panel, w, range(_BLOCKED_VECTORS.stop), _GRAM_WIDTHS)
+    if table is None or w.dtype.kind != "f":
+        return None
+    from rebk_dask.compiled import blocked
+
+    n, width = panel.shape[1], panel.shape[1] + w.shape[1]
+    G, block = _in_rows(width, count=n + 2), _in_rows(width, count=2 * _BLOCK_ROWS)
+    blocked.gram(table.tiles, table.like, w, G, block)
+    return np.triu(G[:n])
+
+
 def unsigned(tile: Tile) -> tuple[Array, Array, Array]:
     """A CSR tile's arrays. Unsigned indices spare numba its test for negative ones."""
     return (
@@ -110,10 +139,13 @@ class BothProducts:
         self._g = np.zeros_like(self._p)
         self._dense: list[tuple[Array, Array]] = []
         self._slots: list[Array] = []
+        self._blocked: list[Array] = []
 
     def add(self, panel: Panel, w: Array) -> None:
         if (table := _table(panel, self._p)) is not None:
             self._add_dense(table, w)
+        elif (table := _whole_rows(panel, self._p, _BLOCKED_VECTORS, _BLOCKED_WIDTHS)) is not None:
+            self._add_blocked(table, w)
         elif not self._add_sparse(panel, w):
             w += panel.times(self._p)
             if panel.dtype.kind == "c":
@@ -122,8 +154,23 @@ class BothProducts:
             for _, columns, tile in panel.pieces():
                 self._g[columns] += multiply(tile.T, w)
 
+    def run_length(self, matrix: TiledMatrix) -> int:
+        """How many strips `add_run` can take at a time, if any."""
+        return small_tiles.run_length(matrix) if _compiles(matrix, self._p, range(1, 3)) else 0
+
+    def add_run(self, run: small_tiles.Run, w: Array) -> int:
+        """Returns the number of its strips that are done."""
+        ((p, g),), pair = self._dense_pairs(), _real(w)
+        rows = _in_rows(len(w), pair)
+        done = run.add_products(p, rows, g)
+        pair[:] = rows[: pair.shape[1]].T
+        return done
+
     def total(self) -> Array:
         """g. Call it once, at the end."""
+        if self._blocked:
+            real = _real(self._g)
+            real += self._blocked[1][: real.shape[1]].T
         for (g,), (_, rows) in zip(_pairs(self._g), self._dense, strict=False):
             g += rows[: g.shape[1]].T
         for (g,), slots in zip(_pairs(self._g), self._slots, strict=False):
@@ -131,12 +178,26 @@ class BothProducts:
                 g[:, column] += slots[:, 2 + column]
         return self._g
 
+    def _add_blocked(self, table: _Table, w: Array) -> None:
+        from rebk_dask.compiled import blocked
+
+        if not self._blocked:
+            n, count = len(self._p), -(-_real(w).shape[1] // 3) * 3
+            p = _in_rows(n, _real(self._p), count)
+            self._blocked = [p, _in_rows(n, count=count), _in_rows(n, count=_BLOCK_ROWS)]
+        p, g, block = self._blocked
+        blocked.both(table.tiles, table.like, p, _real(w), g, block)
+
+    def _dense_pairs(self) -> list[tuple[Array, Array]]:
+        n = len(self._p)
+        self._dense = self._dense or [(_in_rows(n, p), _in_rows(n)) for (p,) in _pairs(self._p)]
+        return self._dense
+
     def _add_dense(self, table: _Table, w: Array) -> None:
         from rebk_dask.compiled import products
 
         n = len(self._p)
-        self._dense = self._dense or [(_in_rows(n, p), _in_rows(n)) for (p,) in _pairs(self._p)]
-        for (p, g), (pair,) in zip(self._dense, _pairs(w), strict=True):
+        for (p, g), (pair,) in zip(self._dense_pairs(), _pairs(w), strict=True):
             rows = _in_rows(len(w), pair)
             if table.by_rows:
                 products.by_rows(table.tiles, table.like, p, rows, g)
@@ -151,7 +212,7 @@ class BothProducts:
             pair[:] = rows[: pair.shape[1]].T
 
     def _add_sparse(self, panel: Panel, w: Array) -> bool:
-        if not (panel.sparse and panel.held and _compiles(panel, self._p)):
+        if not (panel.sparse and panel.held and _compiles(panel.matrix, self._p)):
             return False
         (_, _, tile), *others = panel.held
         if others or tile.format != "csr" or not tile.nnz:

@@ -81,6 +81,11 @@ class _Loan:
         weakref.finalize(self, _idle.append, space).atexit = False
 
 
+def borrowed(length: int) -> Array:
+    """Bytes from the pool of buffers, for code that writes by address."""
+    return np.asarray(_Loan(length))
+
+
 def free_buffers() -> None:
     with _idle_lock:
         _idle.clear()

@@ -5,9 +5,10 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from rebk_dask.execution import kernels, products
+from rebk_dask.compiled import blocked, tile_files
+from rebk_dask.execution import grams, kernels, products, small_tiles
 from rebk_dask.matrix.store import StoreTiles
-from rebk_dask.matrix.tiles.cache import Cache
+from rebk_dask.matrix.tiles.cache import Cache, lease
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.readers.arrays.in_process import in_memory
@@ -63,3 +64,75 @@ def test_compiled_norms(seed, monkeypatch):
         np.testing.assert_allclose(
             lengths / scale, np.linalg.norm(A.astype(float), axis=axis), 1e-13
         )
+
+
+def _stored(A, path, tile, budget=0, **changes):
+    return TiledMatrix(
+        StoreTiles(rk.prepare(A, path, block_size=tile)), Cache(str(path), budget), **changes
+    )
+
+
+def _calls(monkeypatch, module, name):
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args: calls.append(1) or function(*args))
+    return calls
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_many_vectors_and_thin_grams(seed, tmp_path, monkeypatch):
+    monkeypatch.setattr(products, "COMPILED_BYTES", 0)
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(1, 300), rng.integers(16, [129, 1400][seed % 4 == 3])
+    A = rng.standard_normal((m, n)).astype([np.float64, np.float32][seed % 3 == 1])
+    matrix = _stored(A, tmp_path / "A.zarr", (int(rng.integers(50, 200)), int(rng.integers(5, n))))
+    shape = n, rng.integers(5, 24)
+    p = rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if seed % 5 == 0 else 0)
+    b, strips = rng.standard_normal((m, shape[1])), range(len(matrix.grid[0]))
+    calls = _calls(monkeypatch, blocked, "both")
+    found = kernels.normal_product(None, matrix, strips, b, p, 1, True)
+    assert calls
+    np.testing.assert_allclose(np.vstack(found.kept), b + A @ p, atol=1e-10)
+    np.testing.assert_allclose(found.product, A.T @ (b + A @ p), atol=1e-9)
+
+    calls, b = _calls(monkeypatch, blocked, "gram"), b if seed % 2 else None
+    sums = grams._dense_gram(None, matrix, strips, b, p.real[:0], 1)
+    assert bool(calls) == (n <= 128)
+    np.testing.assert_allclose(np.triu(sums.G), np.triu(A.T @ A.astype(float)), atol=1e-10)
+    np.testing.assert_allclose(sums.rhs, 0 if b is None else A.T @ b, atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_runs_of_small_tiles(seed, tmp_path, monkeypatch):
+    monkeypatch.setattr(products, "COMPILED_BYTES", 0)
+    monkeypatch.setattr(small_tiles, "_RUN_ROWS", 100)
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal(rng.integers(100, 200, 2)).astype([float, np.float32][seed % 3 == 1])
+    transposed, damp = bool(seed % 2), 0.5 * (seed % 8 > 5)
+    changes = {"transposed": transposed, "damp": damp, "damp_axis": int(transposed)}
+    budget = [0, A.nbytes // 2, 10**9][seed // 2 % 3]
+    matrix = _stored(A, tmp_path / "é.zarr", tuple(rng.integers(20, 45, 2)), budget, **changes)
+    B = A.T if transposed else A
+    B = np.vstack([B, damp * np.eye(B.shape[1])])[: matrix.shape[0]]
+    strips = range(1, len(matrix.grid[0]))
+    B = B[matrix.grid[0].span(1).start :]
+    columns, unit = [(1, 1), (2, 1), (1, 1j)][seed % 3]
+    p, b = (rng.standard_normal((length, columns)) * unit for length in B.shape[::-1])
+    calls, held = _calls(monkeypatch, tile_files, "both"), lease(matrix.cache.solve)
+    for verified in False, True:
+        found = kernels.normal_product(None, matrix, strips, b, p, 1, True)
+        assert bool(calls) == verified and held.seen
+        np.testing.assert_allclose(np.vstack(found.kept), b + B @ p, atol=1e-10)
+        np.testing.assert_allclose(found.product, B.T @ (b + B @ p), atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [None, 100, 801])
+def test_a_small_tile_that_changes_between_passes_is_named(size, tmp_path, monkeypatch):
+    monkeypatch.setattr(products, "COMPILED_BYTES", 0)
+    matrix = _stored(np.ones((60, 20)), tmp_path / "A.zarr", (10, 10))
+    held, arguments = lease(matrix.cache.solve), (matrix, range(6), None, np.ones((20, 1)), 1, True)
+    kernels.normal_product(None, *arguments)
+    assert len(held.seen) == 12
+    file = tmp_path / "A.zarr/A/c/3/1"
+    file.unlink() if size is None else file.write_bytes(bytes(size))
+    with pytest.raises(rk.StoreError, match=r"Tile \(3, 1\)"):
+        kernels.normal_product(None, *arguments)

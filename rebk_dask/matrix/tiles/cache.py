@@ -1,8 +1,9 @@
 """What one process remembers for one solve: tiles that fit, and which ones it has verified."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -70,6 +71,11 @@ class Cache:
         if keep:
             kept.values[key] = value
         return value
+
+    def known(self, keys: Iterable[Hashable]) -> list[Any]:
+        """The kept value or else None, for each key up to the first that was never fetched."""
+        kept = _solves.get(self.solve) or Lease(self.solve)
+        return [kept.values.get(key) for key in takewhile(kept.seen.__contains__, keys)]
 
 
 def open_solves() -> list[str]:
