@@ -6,7 +6,7 @@ import tempfile
 
 import psutil
 
-from benchmarks import cluster, gaps, hard, ingest, others, small_blocks, speed
+from benchmarks import cluster, gaps, hard, ingest, long, others, small_blocks, speed
 
 SECTIONS = {
     "speed": speed.main,
@@ -19,6 +19,7 @@ SECTIONS = {
     "cluster": cluster.main,
     "ingest": ingest.main,
     "small-blocks": small_blocks.main,
+    **long.SECTIONS,
 }
 
 if __name__ == "__main__":

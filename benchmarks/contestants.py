@@ -61,6 +61,7 @@ def ours(work, in_memory=False, workers=0, worker_memory="auto", repeats=4, **op
                 isinstance(e, dict) and e.get("action") == "remove-worker" for e in events
             )
             timing.note = f"{paused} pauses, {removed} workers lost"
+            timing.mishaps = paused + removed
         return timing
 
 
@@ -163,10 +164,10 @@ def scipy_in_memory(work, solver, repeats):
     )
 
 
-def normal_equations(work):
+def normal_equations(work, repeats=1):
     def gram(A):
         # A strip times its own transpose goes to syrk, at half the cost of Dask's matmul.
-        b = da.from_array(work.b[: len(A), None], chunks=(A.chunks[0], 1))
+        b = da.from_array(work.b[: len(A), None], chunks=(A.chunks[0], 1), name=False)
         shape = 1, A.shape[1] + 1, A.shape[1]
         parts = da.map_blocks(
             lambda strip, part: np.vstack([strip.T @ strip, part.T @ strip])[None],
@@ -178,14 +179,17 @@ def normal_equations(work):
         )
         return parts.sum(axis=0).compute()
 
-    A, threads, note = _fastest_setting(work, gram, _chunkings(work)[1:], rows=2**15)
+    (height, n), *groups = _chunkings(work)[1:]
+    taller = [(16 * height, n)] if height * n <= 2**20 else []
+    chunkings = [(height, n), *groups, *taller]
+    A, threads, note = _fastest_setting(work, gram, chunkings, rows=max(2**15, 2**26 // n))
 
     def run():
         with threadpool_limits(threads):
             sums = gram(A)
         return linalg.solve(sums[:-1], sums[-1], assume_a="pos"), 1
 
-    return timed(run, work.x, note=note)
+    return timed(run, work.x, repeats, note=note)
 
 
 def dask_lstsq(work):

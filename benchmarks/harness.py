@@ -23,6 +23,7 @@ class Timing:
     passes: float = float("nan")
     peak: float = float("nan")
     note: str = ""
+    mishaps: int = 0  # workers paused or lost
 
 
 def isolated(function, *args, **kwargs):

@@ -20,7 +20,7 @@ SHAPE = 131072, 2048
 @dataclass
 class Workload:
     path: str
-    b: np.ndarray
+    b: np.ndarray | str | None
     x: np.ndarray
     prepared: Timing | None = None
     cold: bool = False  # each contestant starts with none of it in the page cache
