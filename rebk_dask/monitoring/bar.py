@@ -11,7 +11,9 @@ from rebk_dask.result import Progress
 
 def share_done(progress: Progress, tolerance: float) -> float:
     """How many of the wanted digits have been gained, as a share."""
-    estimate = progress.error_estimate
+    estimate, left = progress.error_estimate, progress.passes_remaining
+    if not progress.iterations and left and isfinite(left):  # a table is being read
+        return progress.passes / (progress.passes + left)
     if not isfinite(estimate) or estimate >= 1:
         return 0.0
     return 1.0 if estimate <= tolerance else log(estimate) / log(tolerance)

@@ -5,9 +5,8 @@ import os
 import time
 from collections.abc import Callable
 from math import isfinite
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from rebk_dask.formulation.working import Formulation
 from rebk_dask.result import Plan, Progress
 
 Event = dict[str, Any]
@@ -17,10 +16,28 @@ _MOST_RECORDS = 400
 logger = logging.getLogger("rebk_dask")
 
 
-class Watched(Protocol):
-    """A running solve."""
+class Subject(NamedTuple):
+    """What is being solved."""
 
-    working: Formulation
+    solve: str
+    name: str
+    shape: tuple[int, int]
+    nbytes: float
+    rtol: float
+
+
+def subject_of(solve: Any) -> Subject:
+    if hasattr(solve, "subject"):
+        return solve.subject
+    system = solve.working.system
+    matrix = system.A.matrix
+    name = os.path.basename(matrix.source.location or "A")
+    return Subject(matrix.cache.solve, name, solve.working.shape, matrix.nbytes, system.rtol)
+
+
+class Watched(Protocol):
+    """A running solve. It has a ``subject``, or else a ``working`` formulation."""
+
     status: Any  # None until it has ended
 
     @property
@@ -61,18 +78,18 @@ class Feed:
             self.send("running")
 
     def send(self, status: str) -> None:
-        solve, system = self._solve, self._solve.working.system
-        matrix, (m, n) = system.A.matrix, solve.working.shape
+        solve, subject = self._solve, subject_of(self._solve)
+        m, n = subject.shape
         last = solve.history[-1] if solve.history else None
         pace = last.elapsed / last.passes if last and last.passes else 0.0
         passes_left = (last.passes_remaining if last else None) if status == "running" else 0.0
         event = {
-            "solve": matrix.cache.solve,
-            "title": f"{os.path.basename(matrix.source.location or 'A')} ({m:,} × {n:,})",
+            "solve": subject.solve,
+            "title": f"{subject.name} ({m:,} × {n:,})",
             "status": status,
             "plan": str(solve.plan),
-            "tolerance": system.rtol,
-            "bytes_per_second": matrix.nbytes / pace if pace else 0.0,
+            "tolerance": subject.rtol,
+            "bytes_per_second": subject.nbytes / pace if pace else 0.0,
             "seconds_remaining": float(passes_left * pace)
             if passes_left is not None and isfinite(passes_left)
             else None,

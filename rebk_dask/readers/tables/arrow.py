@@ -13,7 +13,9 @@ from rebk_dask.numeric import Array
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.selection import MOST_COLUMNS, describe, leave_out
 from rebk_dask.readers.common.spool import Spool
-from rebk_dask.readers.tables.arrow_values import Floats, entry_type, is_list, list_length
+from rebk_dask.readers.tables.parts import TableParts
+from rebk_dask.readers.tables.totals import Tally
+from rebk_dask.readers.tables.arrow_values import Floats, all_finite, entry_type, is_list, list_length
 from rebk_dask.readers.tables.batches import batch_height, refuse_gap, table_stream
 
 
@@ -73,7 +75,42 @@ def _data_columns(schema: Any) -> list[str]:
     return [name for name in schema.names if name not in index and not unnamed.fullmatch(name)]
 
 
-def open_arrow(table: ArrowTable, context: Context) -> Stream:
+@dataclass(frozen=True)
+class _Numbers:
+    """The chosen columns of a part."""
+
+    part: Any
+    floats: Floats
+    names: Sequence[str]  # all the table's
+    drops: bool
+
+    @property
+    def source(self) -> Any:
+        return self.part.source
+
+    @property
+    def rows(self) -> int:
+        return self.part.rows
+
+    def read(self, budget: int, tally: Tally | None = None) -> Iterator[Array]:
+        floats, done, labels = self.floats, self.part.first_row, self.floats.labels
+        height = batch_height(budget // 2, len(labels))
+        for batch in self.part.batches(list(dict.fromkeys(floats.names)), height):
+            values = floats.of(batch, self.source, done)
+            if not self.drops and not all_finite(values):
+                row, k = np.argwhere(~np.isfinite(values))[0]
+                position = self.names.index(floats.owner(k))
+                where = f"row {done + row + 1}, column {position + 1} ({labels[k]!r})"
+                raise refuse_gap(f"{self.source}, {where}", values[row, k])
+            done += len(values)
+            if len(values):
+                yield values
+
+    def review(self, earlier: Tally, own: Tally) -> Tally:
+        return own
+
+
+def open_arrow(table: ArrowTable, context: Context, in_files: bool = False) -> Stream:
     """Positions count the table's own columns, so a column of lists is chosen as a whole."""
     selection = context.selection
     columns, targets = selection.pick(table.names, len(table.names), table.source)
@@ -81,20 +118,12 @@ def open_arrow(table: ArrowTable, context: Context) -> Stream:
     labels = floats.labels
     n = sum(length or 1 for length in floats.lengths[: len(columns)])
 
+    def numbers(part: Part) -> _Numbers:
+        return _Numbers(part, floats, table.names, selection.drops)
+
     def batches(budget: int) -> Iterator[Array]:
-        height = batch_height(budget // 2, len(labels))
         for part in table.parts:
-            done = part.first_row
-            for batch in part.batches(list(dict.fromkeys(floats.names)), height):
-                values = floats.of(batch, part.source, done)
-                if not selection.drops and not np.isfinite(values).all():
-                    row, k = np.argwhere(~np.isfinite(values))[0]
-                    position = table.names.index(floats.owner(k))
-                    where = f"row {done + row + 1}, column {position + 1} ({labels[k]!r})"
-                    raise refuse_gap(f"{part.source}, {where}", values[row, k])
-                done += len(values)
-                if len(values):
-                    yield values
+            yield from numbers(part).read(budget)
 
     read, rows = batches, table.rows
     if rows is None:
@@ -103,9 +132,12 @@ def open_arrow(table: ArrowTable, context: Context) -> Stream:
             spool.add(rows, values)
             rows += len(values)
         read = lambda budget: (values for _, values in spool.drain())  # noqa: E731
-    return table_stream(
+    stream = table_stream(
         table.source, read, rows, range(n), range(n, len(labels)), labels, floats.dtype
     )
+    if in_files:
+        stream.parts = TableParts(lambda cut: list(map(numbers, table.parts)), n, len(labels) - n)
+    return stream
 
 
 def whole_table(table: ArrowTable) -> Array:

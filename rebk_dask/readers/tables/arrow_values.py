@@ -5,6 +5,7 @@ Arrow is optional, and is imported only once one of its objects is at hand.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -55,11 +56,27 @@ def list_length(column: Any) -> int:
     return next(filter(None, _decoded(column).value_lengths().to_pylist()), 0)
 
 
+@cache
+def _floating() -> tuple[Any, Any]:
+    import pyarrow as pa
+
+    return pa.float64(), pa.float32()
+
+
+def all_finite(values: Array) -> bool:
+    """BLAS tells quickest, unless the squares overflow."""
+    flat = values.ravel("K")
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(flat @ flat) or np.isfinite(flat).all())
+
+
 def _numbers(column: Any) -> Array:
     column = _decoded(column)
+    if column.type in _floating():
+        return column.to_numpy(zero_copy_only=False)
     if column.type == "halffloat" and not column.null_count:  # older versions cannot cast these
         return column.to_numpy()
-    column = column if column.type == "float32" else column.cast("float64", safe=False)
+    column = column.cast("float64", safe=False)
     return column.to_numpy(zero_copy_only=False)
 
 

@@ -14,14 +14,14 @@ from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.lines import TextFile, count_lines, run_bytes
 from rebk_dask.readers.common.selection import Selection, describe, named
 from rebk_dask.readers.tables.batches import table_stream
-from rebk_dask.readers.tables.cells import Row, is_gap
 from rebk_dask.readers.tables.dialect import sniff
 from rebk_dask.readers.tables.layout import Layout, choose_columns, notation
 from rebk_dask.readers.tables.parsing import BLANK_IS_PASSED_OVER, LineParser
+from rebk_dask.readers.tables.parts import TablePart, TableParts
+from rebk_dask.readers.tables.text_parts import text_parts
 from rebk_dask.readers.tables.totals import Totals
 
 _BLANK_LINE = re.compile(rb"\n[ \t]*\n")
-_TAIL = 2**14
 
 
 def open_delimited(locations: Sequence[Location], context: Context) -> Stream:
@@ -37,17 +37,31 @@ def open_delimited(locations: Sequence[Location], context: Context) -> Stream:
     )
     rows = int(total * sample.count(b"\n") / len(sample))
 
-    def batches(budget: int) -> Iterator[Array]:
+    def files() -> Iterator[_File]:
         currencies: dict[int, str] = {}
         for k, location in enumerate(locations):
             if file := first.sibling(location, context) if k else first:
                 file.check_currencies(currencies)
-                yield from file.batches(budget, vector)
+                yield file
+
+    def batches(budget: int) -> Iterator[Array]:
+        for file in files():
+            yield from file.batches(budget, vector)
+
+    def parts(cut: bool) -> list[TablePart]:
+        found = list[TablePart]()
+        for file in files():
+            found += text_parts(file.text, file.layout, file.parser, selection.encoding, cut)
+            if file is not first:  # which may yet be fed
+                file.text.close()
+        return found
 
     stream = table_stream(
         text.location, batches, rows, columns, targets, layout.names, estimated=True
     )
     stream.doubt = 100 if text.compression else 2
+    if layout.width > 1:  # or what a blank line means would depend on the lines after it
+        stream.parts = TableParts(parts, len(columns), len(targets))
     return stream
 
 
@@ -109,7 +123,7 @@ class _File:
                 last = line, run
             yield values
         self.text.close()
-        if last and (row := self._last_row(*last)):
+        if last and (row := self.parser.last_row(*last)):
             totals.warn(f"{self.parser.place} {row.line}", row, self.layout.body)
 
     def _without_last_blanks(
@@ -128,13 +142,3 @@ class _File:
                 warnings.warn(f"{place}: {BLANK_IS_PASSED_OVER}", stacklevel=1)
                 watching = False
             yield line, run
-
-    def _last_row(self, line: int, run: bytes) -> Row | None:
-        """The last with a number in it. The end of the run will nearly always do."""
-        for start in (run.rfind(b"\n", 0, max(len(run) - _TAIL, 0)) + 1, 0):
-            if start and run.count(b'"', start) % 2:
-                continue
-            for row in reversed(self.parser.rows(run[start:], line + count_lines(run[:start]))):
-                if any(row.cells) and not all(is_gap(row.cells[k]) for k in self.parser.wanted):
-                    return row
-        return None

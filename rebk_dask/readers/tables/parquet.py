@@ -1,5 +1,6 @@
 """Parquet files as one table, with the columns that Hive keeps in the names of their folders."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -20,9 +21,11 @@ PART_BYTES = 2**26
 @contextmanager
 def _opened(location: Location) -> Iterator[Any]:
     parquet = require("pyarrow.parquet", "tables", f"Reading {location.name}")
+    import pyarrow as pa
+
     with (
         reading(location, "Parquet"),
-        open(location.address, "rb") if location.local else location.open() as file,
+        pa.OSFile(os.fsencode(location.address)) if location.local else location.open() as file,
     ):
         yield parquet.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
 
@@ -33,6 +36,7 @@ class RowGroups:
     schema: Any
     groups: range
     first_row: int
+    rows: int
     keys: dict[str, Any]  # the values of the partition columns, as Arrow scalars
 
     def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
@@ -60,7 +64,7 @@ def _parts(location: Location, file: Any, keys: dict[str, Any]) -> Iterator[RowG
         group = file.metadata.row_group(k)
         rows, nbytes = rows + group.num_rows, nbytes + group.total_byte_size
         if rows > first_row and (nbytes >= PART_BYTES or k + 1 == file.num_row_groups):
-            yield RowGroups(location, schema, range(start, k + 1), first_row, keys)
+            yield RowGroups(location, schema, range(start, k + 1), first_row, rows - first_row, keys)
             start, first_row, nbytes = k + 1, rows, 0
 
 
@@ -104,4 +108,4 @@ def parquet_table(locations: Sequence[Location], folders: Sequence[str] = ()) ->
 def open_parquet(
     locations: Sequence[Location], context: Context, folders: Sequence[str] = ()
 ) -> Stream:
-    return open_arrow(parquet_table(locations, folders), context)
+    return open_arrow(parquet_table(locations, folders), context, in_files=True)

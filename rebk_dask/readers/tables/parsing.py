@@ -14,6 +14,7 @@ import numpy as np
 
 from rebk_dask.errors import DROP_GAPS, InputError
 from rebk_dask.numeric import Array
+from rebk_dask.readers.common.lines import count_lines
 from rebk_dask.readers.common.selection import describe
 from rebk_dask.readers.tables.cells import (
     COMMON_GAPS,
@@ -27,6 +28,7 @@ from rebk_dask.readers.tables.cells import (
 from rebk_dask.readers.tables.dialect import rows_of
 from rebk_dask.readers.tables.totals import is_total_label
 
+_TAIL = 2**14
 #: For a file of one column, whose blank lines cannot be told from gaps.
 BLANK_IS_PASSED_OVER = (
     "the blank is passed over, so the values below it move up a row. If it is a gap: " + DROP_GAPS
@@ -96,6 +98,16 @@ class LineParser(RowParser):
             problem = "a quote is left open, and would swallow the rows after it"
             raise self.error(problem, rows[-1].line)
         return rows
+
+    def last_row(self, line: int, run: bytes) -> Row | None:
+        """The last with a number in it. The end of the run will nearly always do."""
+        for start in (run.rfind(b"\n", 0, max(len(run) - _TAIL, 0)) + 1, 0):
+            if start and run.count(b'"', start) % 2:
+                continue
+            for row in reversed(self.rows(run[start:], line + count_lines(run[:start]))):
+                if any(row.cells) and not all(is_gap(row.cells[k]) for k in self.wanted):
+                    return row
+        return None
 
     def _with_arrow(self, run: bytes) -> Array | None:
         try:

@@ -3,12 +3,15 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from math import comb, log, sqrt
+from typing import Any
 
 import numpy as np
 
 from rebk_dask.numeric import Array
 from rebk_dask.readers.tables.cells import Row
+from rebk_dask.result.archive import saved
 
 _LABEL = re.compile(
     r"((grand|overall|sub)[ -]?)?(totals?|sums?)( général| general)?\s*:?"
@@ -29,12 +32,28 @@ def _last_place(value: float) -> float:
     return 10.0 ** -len(np.format_float_positional(value).partition(".")[2])
 
 
+@saved("totals")
+@dataclass(eq=False)
 class Totals:
     """The column sums of one file, without its last row of numbers."""
 
-    def __init__(self, width: int) -> None:
-        self._sums, self._rows = np.zeros(width), 0
-        self._last, self._head = np.full(width, np.nan), np.empty((0, width))
+    width: int
+    sums: Any = None
+    rows: int = 0
+    last: Any = None
+    head: Any = None
+
+    def __post_init__(self) -> None:
+        if self.sums is None:
+            self.sums, self.last = np.zeros(self.width), np.full(self.width, np.nan)
+            self.head = np.empty((0, self.width))
+
+    def followed_by(self, later: "Totals") -> "Totals":
+        if not later.rows:
+            return self
+        with np.errstate(all="ignore"):
+            sums = self.sums + np.nan_to_num(self.last) + later.sums
+        return Totals(self.width, sums, self.rows + later.rows, later.last, self.head)
 
     def add(self, values: Array) -> bool:
         """Whether the last row of numbers is now among these."""
@@ -47,24 +66,24 @@ class Totals:
             sums = np.einsum("ij->j", values[: end - 1])
             if np.isnan(sums).any():
                 sums = np.nansum(values[: end - 1], axis=0)
-            self._sums += sums + np.nan_to_num(self._last)
-        self._last, self._rows = values[end - 1].copy(), self._rows + end
-        if (room := min(_HEAD, 12 + 10**5 // len(sums)) - len(self._head)) > 0:
-            self._head = np.concatenate([self._head, values[: min(end, room)]])
+            self.sums += sums + np.nan_to_num(self.last)
+        self.last, self.rows = values[end - 1].copy(), self.rows + end
+        if (room := min(_HEAD, 12 + 10**5 // len(sums)) - len(self.head)) > 0:
+            self.head = np.concatenate([self.head, values[: min(end, room)]])
         return True
 
     def _adds_up(self) -> bool:
         """Whether most columns end in their sum, as far as it is printed, and not by chance."""
-        above = self._rows - 1
+        above = self.rows - 1
         if above < 3:
             return False
-        head = np.abs(np.nan_to_num(self._head[:above]))
+        head = np.abs(np.nan_to_num(self.head[:above]))
         # Zeros, and the "sum" of a single entry, match in many an ordinary table.
-        telling = np.flatnonzero((np.abs(self._last) > 0) & (np.count_nonzero(head, axis=0) > 1))
+        telling = np.flatnonzero((np.abs(self.last) > 0) & (np.count_nonzero(head, axis=0) > 1))
         log_chances = []
         for k in telling:
-            total, typical = float(self._last[k]), float(np.sum(head[:, k] / len(head)))
-            unit, error = _last_place(total), abs(total - float(self._sums[k]))
+            total, typical = float(self.last[k]), float(np.sum(head[:, k] / len(head)))
+            unit, error = _last_place(total), abs(total - float(self.sums[k]))
             rounding = sqrt(above) * (unit + _SIX_DIGITS * typical) + _SIX_DIGITS * abs(total)
             if error <= rounding:
                 chance = (2 * error + unit) / max(abs(total), typical)
@@ -87,13 +106,34 @@ class Totals:
         ]
         if self._adds_up():
             sign = "holds the sums of the rows above it"
-        elif labels and self._rows > 1:
+        elif labels and self.rows > 1:
             sign = f"is labelled {labels[0]!r}"
         else:
             return
-        fate = "" if np.isnan(self._last).any() else ", but it is fitted like any other row"
+        fate = "" if np.isnan(self.last).any() else ", but it is fitted like any other row"
         warnings.warn(
             f"{place}: the last row {sign}. It looks like a row of totals{fate}. "
             "Delete it, unless it is an observation.",
             stacklevel=1,
+        )
+
+
+@saved("tally")
+@dataclass(eq=False)
+class Tally:
+    """What some lines of a file have shown."""
+
+    lines: int = 0
+    totals: Totals | None = None
+    last_line: int = 0  # of the last row of numbers, counting within these lines
+    last_cells: list[str] = field(default_factory=list)
+
+    def followed_by(self, later: "Tally") -> "Tally":
+        if self.totals is None or later.totals is None:
+            return later
+        last = self.lines + later.last_line, later.last_cells
+        return Tally(
+            self.lines + later.lines,
+            self.totals.followed_by(later.totals),
+            *(last if later.last_cells else (self.last_line, self.last_cells)),
         )
