@@ -13,13 +13,13 @@ from rebk_dask.execution.blas import blas_threads
 from rebk_dask.formulation.options import block_shape, byte_count
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import PreparedMatrix
-from rebk_dask.matrix.store.ingest import write_store
 from rebk_dask.planning.memory import current_client, limits_of, machine_memory
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.regions import as_stream
 from rebk_dask.readers.common.selection import Selection
 from rebk_dask.readers.sources import open_source
 from rebk_dask.solving.signals import Interrupts
+from rebk_dask.solving.tables.preparing import write_source
 
 
 def prepare(
@@ -75,7 +75,7 @@ def prepare(
         limits_of(limit, client, interrupts.stop)  # waits for workers, and checks them
         context = Context(limit, cleanup, storage_options, chosen)
         stream = as_stream(open_source(source, context, client=client))
-        return write_store(
+        return write_source(
             stream,
             target,
             limit,

@@ -4,7 +4,7 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice
@@ -35,6 +35,7 @@ class Crew:
         witnesses: Iterable[Witness],
         stop: threading.Event,
         deadline: float = float("inf"),
+        least: int = _LEAST_BUDGET,
     ) -> None:
         self.client, self._stop, self._deadline = client, stop, deadline
         self._sight = None if client is None else Sight(client, witnesses)
@@ -43,7 +44,7 @@ class Crew:
         threads = CPU_COUNT if self.client is None else limits.threads
         room = limits.each // 2
         if self.client is None:
-            threads = max(1, min(threads, room // _LEAST_BUDGET))
+            threads = max(1, min(threads, room // max(least, _LEAST_BUDGET)))
         self.budget = min(room // threads, _MOST_BUDGET)
         self._threads = min(threads, CPU_COUNT)
         self._slots, self._workers = limits.threads * limits.workers, limits.workers
@@ -59,7 +60,7 @@ class Crew:
             self.client = None if self.fault else self.client
         return self.client is not None
 
-    def each(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+    def each(self, task: Callable[..., Any], arguments: Sequence[Any]) -> Generator[Any, None, None]:
         """The results in order, so that sums are repeatable and the first error is raised."""
         done = 0
         if self.client is not None:
