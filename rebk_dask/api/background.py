@@ -7,6 +7,8 @@ from concurrent.futures import CancelledError, Future
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from rebk_dask.api.solution import warn_unless_converged
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.formulation.options import VECTORS, Options
@@ -17,6 +19,8 @@ from rebk_dask.result import Progress, Result
 from rebk_dask.solving.loop import Driver
 from rebk_dask.solving.run import run_with
 from rebk_dask.solving.signals import Interrupts
+
+_MOST_MAPPED_COPY = 2**22
 
 
 class Run:
@@ -95,13 +99,15 @@ def _terminate(number: int, frame: Any) -> None:
 
 
 def _snapshot(vector: Any) -> Any:
+    if isinstance(vector, np.memmap) and vector.nbytes > _MOST_MAPPED_COPY:
+        return vector
     return vector.copy() if hasattr(vector, "copy") and not isinstance(vector, PathLike) else vector
 
 
 def submit(A: Any, b: Any = None, **keywords: Any) -> Run:
     """Start `solve` in the background, and return at once.
 
-    b and the other vectors are copied. A is not, so leave it unchanged meanwhile.
+    b and the other vectors are copied. A and large memmaps are not, so leave them unchanged.
     """
     keywords |= {name: _snapshot(keywords[name]) for name in keywords.keys() & VECTORS}
     options = Options.of(**keywords)

@@ -88,7 +88,10 @@ def check_dimensions(path: Path, b: str | None, options: Options) -> None:
         return
     with ExitStack() as cleanup, warnings.catch_warnings(action="ignore"):  # the solve will warn
         context = Context(
-            machine_memory() // 2, cleanup, options.storage_options, options.selection
+            options.memory_limit or machine_memory() // 2,
+            cleanup,
+            options.storage_options,
+            options.selection,
         )
         shape = np.shape(read_vectors(b, "b", context))
     if len(shape) > 2:

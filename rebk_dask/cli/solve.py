@@ -32,7 +32,7 @@ from rebk_dask.solving.run import run
 @click.option("--reference", metavar="FILE", help="A known solution.")
 @click.option("--atol", type=float, help="Stop this close to the reference.")
 @click.option("--damp", type=float, default=0.0, help="Add damp²‖x‖² to the objective.")
-@click.option("--weights", metavar="FILE", help="A weight for each row.")
+@click.option("--weights", metavar="FILE|COLUMN", help="A weight for each row.")
 @click.option("--rcond", type=float, help="NumPy's rank cut-off.")
 @click.option("--x0", metavar="FILE", help="A warm start.")
 @click.option("--z0", metavar="FILE", help="The paper's z⁰.")

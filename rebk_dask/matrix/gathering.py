@@ -1,4 +1,4 @@
-"""b, or the weights, from pieces: an array while it is short, and a scratch file once it is long."""
+"""b, or the weights, from pieces: an array while it is short, and a scratch file once long."""
 
 import os
 import threading

@@ -8,7 +8,7 @@ import numpy as np
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.tile_shape import sparse_bytes
-from rebk_dask.numeric import Array, Tile, storage_dtype
+from rebk_dask.numeric import Tile, storage_dtype
 
 MOST_ROWS = 10**10
 MOST_BYTES = 10**15
@@ -32,12 +32,13 @@ class Stream:
     nonzeros: int | None = None  # about how many; None for a dense matrix
     estimated: bool = False
     doubt: int = 1  # by what factor the size may be underestimated
-    b: Array | None = None
+    b: Any = None  # an array or, if it is long, `Vectors`
     column_names: tuple[str, ...] | None = None
     no_b: str = ""  # what to tell a user who expected the source to hold b
     chunks: tuple[tuple[int, ...], ...] | None = None
     target_names: tuple[str, ...] | None = None  # of b's columns
     parts: Any = None  # of a table whose files or row groups can be read apart
+    scratch: Callable[[], str] | None = None  # makes a folder in which feed may leave a long b
 
     def __post_init__(self) -> None:
         check_shape(self.shape)

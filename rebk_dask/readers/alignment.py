@@ -9,6 +9,7 @@ import dask.array as da
 from dask.base import is_dask_collection
 
 from rebk_dask.errors import InputError
+from rebk_dask.readers.common.selection import names_a_column
 from rebk_dask.readers.labels import Labels
 from rebk_dask.readers.lazy_labels import planned_together, with_checked_labels
 from rebk_dask.readers.shuffles import Shuffles, check_shuffles
@@ -23,6 +24,8 @@ def aligned(A: Any, b: Any, weights: Any) -> tuple[Any, Any, Any]:
 
     Where Dask holds the labels, they are checked later, when it evaluates the values.
     """
+    if names_a_column(weights):  # whose rows are A's own
+        return *aligned(A, b, None)[:2], weights
     if b is None and weights is None:
         return A, b, weights
     arrow_objects.require_row_order(A, "A")

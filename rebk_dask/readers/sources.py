@@ -2,7 +2,6 @@
 
 import os
 import re
-from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -15,7 +14,8 @@ from rebk_dask.matrix.stream import Stream
 from rebk_dask.readers.arrays.foreign import as_vectors, is_foreign, unwrapped
 from rebk_dask.readers.arrays.in_process import in_memory
 from rebk_dask.readers.arrays.lazy import open_dask
-from rebk_dask.readers.arrays.variables import read_whole
+from rebk_dask.readers.arrays.long_vectors import vectors_of
+from rebk_dask.readers.arrays.variables import for_vector
 from rebk_dask.readers.arrays.zarr_arrays import open_node
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import with_intercept
@@ -26,7 +26,9 @@ from rebk_dask.readers.tables.frames import is_frame, open_frame
 def open_source(source: Any, context: Context, b: Any = None, client: Any = None) -> Opened:
     """``b`` matters only when it is lazy: it is then evaluated along with a lazy A."""
     opened = _open(source, context, as_lazy(b), client)
-    return with_intercept(opened) if context.selection.intercept else opened
+    if isinstance(opened, Stream):
+        opened.scratch = context.scratch
+    return with_intercept(opened, context.memory_limit) if context.selection.intercept else opened
 
 
 def as_lazy(value: Any) -> da.Array | None:
@@ -60,14 +62,11 @@ def _open(source: Any, context: Context, b: da.Array | None, client: Any) -> Ope
 
 
 def read_vectors(value: Any, name: str, context: Context) -> Any:
-    """A path becomes the vector, or the columns, that its file holds. Others stay as they are."""
+    """The vector or columns in a file or a stored array: `Vectors` if long, or else an array."""
     if not isinstance(value, str | os.PathLike):
         return as_vectors(value, name, context)
     if re.fullmatch(r"[\w ]+", os.fspath(value)) and not os.path.exists(value):
         hint = "To name a column, use target." if name == "b" else "It cannot name a column."
         raise InputError(f"{name} is read as a file, and {value} does not exist. {hint}")
-    usual = {"b": ("b", "y", "rhs"), "x0": ("x0", "x"), "reference": ("reference", "x")}.get(
-        name, (name,)
-    )
-    context = replace(context, names=usual, selection=context.selection.for_vectors())
-    return read_whole(open_path(value, context), context)
+    context = for_vector(name, context)
+    return vectors_of(open_path(value, context), context)

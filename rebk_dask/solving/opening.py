@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from dask.base import is_dask_collection
 
 from rebk_dask.errors import InputError
@@ -17,19 +18,23 @@ from rebk_dask.formulation.options import VECTORS, Options
 from rebk_dask.formulation.problem import check_b_shape
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiles.cache import Cache
+from rebk_dask.matrix.tiles.columns import SomeColumns
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.planning.memory import (
     Limits,
     Memory,
     current_client,
     divide,
     limits_of,
-    machine_memory,
 )
 from rebk_dask.readers.arrays.lazy import evaluate
 from rebk_dask.readers.common.context import Context, Found, Opened
+from rebk_dask.readers.common.selection import names_a_column
 from rebk_dask.readers.sources import as_lazy, open_source, read_vectors
 from rebk_dask.solving.staging import stage
+
+_MOST_FOR_VECTORS = 2**29  # of memory, since more would not read them faster
 
 
 @dataclass
@@ -57,10 +62,10 @@ class Opening:
     ) -> "Opening":
         stop = stop or threading.Event()
         inputs = cleanup.enter_context(ExitStack())  # of its own, since a lazy z takes it over
-        b, options = _open_vectors(b, options, inputs)
-        vectors = {name: as_lazy(getattr(options, name)) for name in VECTORS}
-        client = current_client(options.client, A, b, *vectors.values())
+        client = current_client(options.client, A, b, *(getattr(options, v) for v in VECTORS))
         limits = limits_of(options.memory_limit, client, stop)
+        b, options = _open_vectors(b, options, limits.each, inputs)
+        vectors = {name: as_lazy(getattr(options, name)) for name in VECTORS}
         context = Context(
             limits.each, inputs, options.storage_options, options.selection, vectors=vectors
         )
@@ -75,10 +80,12 @@ class Opening:
         """Lazy vectors among the options are replaced by their values."""
         A, b, client, vectors = self.A, self.b, self.client, self.context.vectors
         found, staged = stage(self.opened, self.context, client is None, self.stop)
+        if self.options.selection.weights is not None and vectors["weights"] is None:
+            found, vectors["weights"] = _split_off_weights(found)
         # A lazy b is evaluated in the same graph as a lazy A.
         if b is None or (is_dask_collection(A) and is_dask_collection(b) and found.b is not None):
             b = found.b
-        values = vectors | evaluate({**vectors, "b": as_lazy(b)}, client)
+        values = vectors | evaluate({**vectors, "b": as_lazy(b)}, client, self.context)
         b = values.pop("b", b)
         for name, value in values.items():
             if value is not None:
@@ -116,10 +123,27 @@ class Session:
         return Operator(runner, TiledMatrix(source, Cache(name, memory.cache)), memory.hold), memory
 
 
-def _open_vectors(b: Any, options: Options, cleanup: ExitStack) -> tuple[Any, Options]:
-    """Read b, and the keywords that are vectors, where they are given as paths."""
+def _open_vectors(b: Any, options: Options, limit: int, cleanup: ExitStack) -> tuple[Any, Options]:
+    """Open b, and the keywords that are vectors, where they are given as paths."""
     if b is not None and options.selection.target is not None:
         raise InputError("Give b or target, not both.")
-    context = Context(machine_memory() // 2, cleanup, options.storage_options, options.selection)
+    if names_a_column(options.weights):
+        selection = replace(options.selection, weights=options.weights)
+        options = replace(options, weights=None, selection=selection)
+    limit = min(limit, _MOST_FOR_VECTORS)
+    context = Context(limit, cleanup, options.storage_options, options.selection)
     vectors = {name: read_vectors(getattr(options, name), name, context) for name in VECTORS}
     return read_vectors(b, "b", context), replace(options, **vectors)
+
+
+def _split_off_weights(found: Found) -> tuple[Found, Any]:
+    """A table delivers them as the last column of b."""
+    if len(found.b.shape) == 1:
+        return replace(found, b=None, target_names=None), found.b
+    k, names = found.b.shape[1] - 1, found.target_names and found.target_names[:-1]
+    if isinstance(found.b, Vectors):
+        b: Any = Vectors(SomeColumns(found.b.tiles, slice(0, k)), (k,) * (k > 1))
+        weights = Vectors(SomeColumns(found.b.tiles, slice(k, k + 1)))
+    else:
+        b, weights = np.ascontiguousarray(found.b[:, slice(k) if k > 1 else 0]), found.b[:, k]
+    return replace(found, b=b, target_names=names), weights

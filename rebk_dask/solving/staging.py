@@ -62,7 +62,9 @@ def _drain(stream: Stream, context: Context, stop: threading.Event) -> tuple[Fou
         require_scratch_room(stream.nbytes)
         target = Location(context.scratch()) / "A.zarr"
         shape = _chunk_shape(stream, limit)
-        store = write_store(stream, target, limit, shape, gaps=context.selection.drops)
+        store = write_store(
+            stream, target, limit, shape, gaps=context.selection.drops, with_b=False
+        )
         tiles, where = StoreTiles(store), "a scratch store"
     chunks = None
     if stream.chunks is not None:

@@ -62,7 +62,9 @@ def test_masked_entries_become_nan(dtype, declared, where):
 def test_a_lazy_b_keeps_all_its_dimensions(where):
     cube = np.arange(360.0).reshape(60, 3, 2)
     lazy = da.from_array(cube, (25, 2, 1))
-    np.testing.assert_array_equal(evaluate({"b": lazy}, where)["b"], cube)
+    np.testing.assert_array_equal(
+        evaluate({"b": lazy}, where, Context(2**26, ExitStack()))["b"], cube
+    )
     with ExitStack() as cleanup:
         stream = as_stream(open_source(da.from_array(A, 20), Context(2**26, cleanup), lazy, where))
         collect(stream, 2**26)

@@ -61,7 +61,9 @@ def write_store(
                 nbytes = stream.nbytes * dtype.itemsize / stream.dtype.itemsize
                 remedy = "Choose another disk, or pass compress=True or dtype='float32'."
                 require_room(os.path.dirname(root.address), nbytes, remedy)
-            writer = StoreWriter(root, tile_shape, stream.shape[1], dtype, stream.sparse, compress, gaps)
+            writer = StoreWriter(
+                root, tile_shape, stream.shape[1], dtype, stream.sparse, compress, gaps
+            )
             known = None if stream.estimated else stream.shape[0], stream.shape[1]
             assembler = (
                 SparseAssembler(writer, memory_limit // 3, scratch)

@@ -149,7 +149,7 @@ def stored_b(store: "PreparedMatrix", memory_limit: int) -> Array | Vectors | No
     if not os.path.isfile(path):
         raise _bad_array(store, "b", "missing")
     with open(path, "rb") as file:
-        if hashlib.file_digest(file, xxhash.xxh3_64).hexdigest() != entry["checksum"]:  # type: ignore[arg-type]
+        if hashlib.file_digest(file, xxhash.xxh3_64).hexdigest() != entry["checksum"]:
             raise _bad_array(store, "b", "damaged")
     dtype = np.dtype(entry["dtype"]).newbyteorder("<")
     return flat_vectors(path, 0, (rows, *trailing), dtype, memory_limit)

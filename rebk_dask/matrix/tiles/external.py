@@ -36,13 +36,20 @@ def refuse_pickles(array: Any) -> None:
 
 
 class ZarrTiles(TileSource):
-    """A user's Zarr array. Bare local chunks are read as files; all others through zarr."""
+    """A user's Zarr array. Bare local chunks are read as files; all others through zarr.
+
+    A vector is one column.
+    """
 
     def __init__(self, array: Any, location: Any = None) -> None:
-        check_shape(array.shape)
+        shape: Any
+        shape, self._chunks = (
+            (*sizes, 1) if array.ndim == 1 else sizes for sizes in (array.shape, array.chunks)
+        )
+        check_shape(shape)
         refuse_pickles(array)
-        sizes = merged_chunks(array.chunks, array.shape, storage_dtype(array.dtype).itemsize)
-        super().__init__(regular_grid(array.shape, sizes), array.dtype)
+        sizes = merged_chunks(self._chunks, shape, storage_dtype(array.dtype).itemsize)
+        super().__init__(regular_grid(shape, sizes), array.dtype)
         store, self._root = array.store, None
         if isinstance(store, LocalStore):
             self._root = os.path.abspath(os.path.join(store.root, array.path))
@@ -52,9 +59,7 @@ class ZarrTiles(TileSource):
         self.array, self._remote = array, location
         self.location = self._root or (None if location is None else str(location))
         self.compressed = bool(array.compressors)
-        whole = all(
-            a == min(b, c) for a, b, c in zip(sizes, array.chunks, array.shape, strict=True)
-        )
+        whole = all(a == min(b, c) for a, b, c in zip(sizes, self._chunks, shape, strict=True))
         self._as_files = self._root is not None and whole and _is_bare(array)
 
     def reachable(self) -> bool:
@@ -66,22 +71,24 @@ class ZarrTiles(TileSource):
             return chunk[: rows.stop - rows.start, : columns.stop - columns.start]
         if not self.reachable():  # or every chunk would read as the fill value
             raise StoreError(f"The Zarr array at {self.location} has disappeared.")
+        region, height = (rows, columns)[: self.array.ndim], rows.stop - rows.start
         try:
             if self._remote is None:
-                return self.array[rows, columns]
-            return self._remote.retrying(lambda: self.array[rows, columns])
+                return self.array[region].reshape(height, -1)
+            return self._remote.retrying(lambda: self.array[region]).reshape(height, -1)
         except (ValueError, RuntimeError) as error:
             where = f"rows {rows.start}:{rows.stop}, columns {columns.start}:{columns.stop}"
             raise StoreError(f"The Zarr chunk at {where} cannot be decoded: {error}") from None
 
     def _bare(self, i: int, j: int, access: Access) -> Array | None:
+        key = self.array.metadata.encode_chunk_key((i, j)[: self.array.ndim])
         try:
-            raw = read_bytes(f"{self._root}/{self.array.metadata.encode_chunk_key((i, j))}", access)
+            raw = read_bytes(f"{self._root}/{key}", access)
         except FileNotFoundError:
             return None
         if raw.size != prod(self.array.chunks) * self.array.dtype.itemsize:
             return None
-        return raw.view(self.array.dtype.newbyteorder("<")).reshape(self.array.chunks)
+        return raw.view(self.array.dtype.newbyteorder("<")).reshape(self._chunks)
 
 
 def _is_bare(array: Any) -> bool:

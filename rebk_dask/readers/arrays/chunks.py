@@ -1,5 +1,6 @@
 """The chunks of a Dask array, wherever they are evaluated."""
 
+from math import inf, prod
 from typing import Any
 
 import dask.array as da
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import InputError
+from rebk_dask.matrix.gathering import is_long
 from rebk_dask.matrix.partition import Grid, Partition
 from rebk_dask.matrix.stream import check_shape
 from rebk_dask.matrix.tiles.sources import canonical
@@ -37,6 +39,28 @@ def _dense(chunk: Any) -> Array:
 def as_dense(vector: da.Array) -> da.Array:
     """b, or the like, in chunks that can be joined without losing a gap."""
     return vector.map_blocks(_dense, meta=np.empty((0,) * vector.ndim, vector.dtype))
+
+
+def may_be_long(name: str, vector: da.Array, memory_limit: float) -> bool:
+    """Of b or the weights. The number of rows may be unknown."""
+    if name not in ("b", "weights") or not vector.ndim or not prod(vector.shape[1:]) > 0:
+        return False
+    numeric = vector.dtype.kind in "biufc" and memory_limit < inf
+    return numeric and (np.isnan(vector.size) or is_long(8 * vector.size, memory_limit))
+
+
+def _merged(chunk: Array) -> Array:
+    return chunk.reshape(len(chunk), prod(chunk.shape[1:]))
+
+
+def as_columns(vector: da.Array) -> da.Array:
+    """In two dimensions: all but the first are merged."""
+    if vector.ndim == 1:
+        return vector[:, None]
+    further = list(range(2, vector.ndim))
+    widths = tuple(size * prod(vector.shape[2:]) for size in vector.chunks[1])
+    chunks, meta = (vector.chunks[0], widths), np.empty((0, 0), vector.dtype)
+    return vector.map_blocks(_merged, drop_axis=further, chunks=chunks, meta=meta)
 
 
 def measure(chunk: Tile) -> tuple[int, ...]:

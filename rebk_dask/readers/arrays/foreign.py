@@ -2,12 +2,18 @@
 
 from typing import Any
 
+import dask.array as da
+import numpy as np
 import zarr
 
+from rebk_dask.matrix.tiles.external import ZarrTiles
 from rebk_dask.readers.arrays import hdf5_arrays, netcdf_arrays, xarray_arrays, zarr_arrays
+from rebk_dask.readers.arrays.in_process import mapped_vectors
+from rebk_dask.readers.arrays.lazy import zarr_behind
+from rebk_dask.readers.arrays.long_vectors import stays_out, vectors_of
 from rebk_dask.readers.arrays.stored import Stored
-from rebk_dask.readers.arrays.variables import for_vector, read_whole
-from rebk_dask.readers.common.context import Context, Opened
+from rebk_dask.readers.arrays.variables import for_vector
+from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import stream_array
 
 # For each library: a member of its class of arrays, and one that only its collections have.
@@ -62,15 +68,27 @@ def unwrapped(source: Any, context: Context, client: Any = None) -> Any:
 
 def as_vectors(value: Any, name: str, context: Context) -> Any:
     """b, or the like, with the values that its format means."""
-    if isinstance(value, zarr.Array):
-        return zarr_arrays.stored_array(value, name).whole()
     context = for_vector(name, context)
+    if isinstance(value, np.memmap) and stays_out(value.shape, value.dtype, context):
+        return mapped_vectors(value, context.memory_limit)
+    if isinstance(value, da.Array) and stays_out(value.shape, value.dtype, context):
+        stored = zarr_behind(value) if value.ndim <= 2 else None
+        return (
+            value if stored is None else vectors_of(Found(ZarrTiles(stored)), context, value.shape)
+        )
+    if isinstance(value, zarr.Array):
+        if not stays_out(value.shape, value.dtype, context):
+            return zarr_arrays.stored_array(value, name).whole()
+        return vectors_of(zarr_arrays.open_node(value, context), context, value.shape)
     if isinstance(value, zarr.Group):
-        return read_whole(zarr_arrays.open_node(value, context), context)
+        return vectors_of(zarr_arrays.open_node(value, context), context)
     if not is_foreign(value):
         return value
     if _is_collection(value):
-        return read_whole(_open_collection(value, context, None), context)
+        return vectors_of(_open_collection(value, context, None), context)
     if _library(value) == "xarray":
-        return xarray_arrays.as_vector(value, name)
-    return _stored(value, name).whole()
+        return xarray_arrays.as_vector(value, name, context)
+    stored = _stored(value, name)
+    if stored.numeric and stays_out(stored.shape, stored.dtype, context):
+        return vectors_of(stored.open(context), context, stored.shape)
+    return stored.whole()

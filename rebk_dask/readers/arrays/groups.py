@@ -10,10 +10,12 @@ from scipy import sparse
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.stream import Sink, Stream
-from rebk_dask.numeric import Array, storage_dtype
+from rebk_dask.numeric import storage_dtype
+from rebk_dask.readers.arrays.long_vectors import Flattened
 from rebk_dask.readers.arrays.packing import text_of
 from rebk_dask.readers.arrays.stored import Stored, without_coordinates
-from rebk_dask.readers.arrays.variables import Variable, Whole
+from rebk_dask.readers.arrays.variables import Variable
+from rebk_dask.readers.common.compressed import entry_lines, mismatch
 from rebk_dask.readers.common.context import Context
 
 _COMPRESSED = "data", "indices", "indptr"
@@ -21,22 +23,19 @@ Opener = Callable[[Any], Stored]
 
 
 def stream_compressed(
-    name: str, shape: tuple[int, int], by_columns: bool, starts: Array, indices: Any, data: Any
+    name: str, shape: tuple[int, int], by_columns: bool, starts: Any, indices: Any, data: Any
 ) -> Stream:
-    """Compressed rows or columns. ``indices`` and ``data`` are read a slice at a time."""
-    whole = starts.dtype.kind in "iu" and indices.dtype.kind in "iu"
-    starts = starts.astype(np.int64) if whole else starts
-    fits = whole and starts.shape == (shape[by_columns] + 1,) and starts[0] == 0
+    """Compressed rows or columns. The three arrays are read a slice at a time."""
+    whole, length = starts.dtype.kind in "iu" and indices.dtype.kind in "iu", shape[by_columns]
+    fits = whole and starts.shape == (length + 1,)
     # Writers may keep spare room after the last entry, as SciPy and MATLAB allow.
-    count = int(starts[-1]) if fits else 0
-    if not fits or count > min(data.shape[0], indices.shape[0]) or (np.diff(starts) < 0).any():
-        raise InputError(f"{name} is damaged: its indptr does not match its data.")
+    count = int(starts[length : length + 1][0]) if fits else -1
+    if not 0 <= count <= min(data.shape[0], indices.shape[0]):
+        raise mismatch(name)
 
     def feed(sink: Sink, budget: int) -> None:
         step = max(1024, min(budget // 200, 2**21))
-        for first in range(0, count, step):
-            entries = slice(first, min(first + step, count))
-            lines = starts.searchsorted(np.arange(first, entries.stop), "right") - 1
+        for entries, lines in entry_lines(name, starts.__getitem__, length, count, step):
             places = lines, indices[entries].astype(np.int64)
             values = data[entries].astype(storage_dtype(data.dtype), copy=False)
             try:
@@ -70,13 +69,13 @@ def _sparse(name: str, attrs: Any, members: Mapping[str, Any], stored: Opener) -
     def open_(context: Context) -> Stream:
         data, indices, indptr = (stored(members[part]) for part in _COMPRESSED)
         indices, indptr = (replace(part, attrs={}, netcdf=False) for part in (indices, indptr))
-        return stream_compressed(name, shape, "csc" in layouts, indptr.whole(), indices, data)
+        return stream_compressed(name, shape, "csc" in layouts, indptr, indices, data)
 
     return Variable(shape, open_)
 
 
 def _nullable(values: Stored, mask: Stored, context: Context) -> Stream:
-    return Whole.of(np.where(mask.whole(), np.nan, values.whole()))
+    return Flattened.of(np.where(mask.whole(), np.nan, values.whole()))
 
 
 def tree_variables(

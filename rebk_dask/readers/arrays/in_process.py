@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import InputError
+from rebk_dask.matrix.gathering import flat_vectors
 from rebk_dask.matrix.stream import check_shape
 from rebk_dask.matrix.tiles.external import FlatFileTiles
 from rebk_dask.matrix.tiles.sources import ArrayTiles, SparseTiles, TileSource
@@ -35,6 +36,15 @@ def in_memory(array: Any, memory_limit: int) -> TileSource:
         raise InputError(f"A must be an array, a store or a path, not a {type(array).__name__}.")
     check_shape(dense.shape)
     return ArrayTiles(dense, memory_limit)
+
+
+def mapped_vectors(array: Any, memory_limit: int) -> Any:
+    """A memmap is read from its file, since its pages would count against the process."""
+    fortran = not array.flags.c_contiguous
+    if not _is_whole_file(array) or (fortran and array.ndim > 2):
+        return array
+    layout = array.offset, array.shape, array.dtype
+    return flat_vectors(str(array.filename), *layout, memory_limit, fortran)
 
 
 def _is_whole_file(array: Any) -> bool:

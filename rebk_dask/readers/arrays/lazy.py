@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from math import prod
 from typing import Any
 
 import dask.array as da
@@ -15,10 +17,20 @@ from dask.task_spec import Task, TaskRef
 from scipy import sparse
 
 from rebk_dask.errors import InputError
+from rebk_dask.matrix.gathering import Gatherer, is_long
 from rebk_dask.matrix.stream import Sink, Stream, check_shape
 from rebk_dask.matrix.tiles.external import ZarrTiles
+from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile, storage_dtype
-from rebk_dask.readers.arrays.chunks import as_dense, grid_of, measure, plain, sizes_of
+from rebk_dask.readers.arrays.chunks import (
+    as_columns,
+    as_dense,
+    grid_of,
+    may_be_long,
+    measure,
+    plain,
+    sizes_of,
+)
 from rebk_dask.readers.arrays.persisted import (
     PersistedTiles,
     for_the_cluster,
@@ -31,6 +43,7 @@ from rebk_dask.readers.common.spool import Spool
 
 Parts = Mapping[str, da.Array]
 Take = Callable[[int, int, Tile], None]
+Taken = tuple[da.Array, Take]
 
 _PLAIN_GETTERS = da.core.getter, da.core.getter_nofancy, da.core.getter_inline
 
@@ -39,7 +52,7 @@ def _is_sparse(array: da.Array) -> bool:
     return sparse.issparse(array._meta) or hasattr(array._meta, "to_scipy_sparse")
 
 
-def _zarr_behind(array: da.Array) -> Any:
+def zarr_behind(array: da.Array) -> Any:
     """The Zarr array of which the graph is a plain read. That is better read where it lies."""
     layers = getattr(array.dask, "layers", {})
     read = layers.get(array.name)
@@ -60,78 +73,133 @@ def open_dask(array: da.Array, b: Any, context: Context, client: Any) -> Opened:
     chunks are streamed."""
     check_shape(tuple(1 if np.isnan(length) else length for length in array.shape))
     storage_dtype(array.dtype)
-    stored = _zarr_behind(array)
+    stored = zarr_behind(array)
     if stored is not None and not (client is not None and context.selection.intercept):
         return Found(ZarrTiles(stored), grid_of(array.chunks))
-    vectors = _lazy({**context.vectors, "b": b})
-    tiles, known = _on_cluster({"A": array, **vectors}, client)
+    vectors = _Lazy({**context.vectors, "b": b}, context)
+    tiles = vectors.on_cluster(client, array)
 
-    def finish(take: Take | None = None, threads: int | None = None) -> Array | None:
+    def finish(take: Take | None = None, threads: int | None = None) -> Any:
         """Evaluate what the cluster has not, and return the values of b."""
-        rest = {name: part for name, part in vectors.items() if name not in known}
-        values = known | _on_threads(rest, threads, None if take is None else (array, take))
+        values = vectors.finish(threads, None if take is None else (array, take))
         context.vectors.update({name: values[name] for name in values.keys() - {"b"}})
         return values.get("b")
 
     if tiles is not None:
-        context.cleanup.callback(tiles.futures.clear)
         return Found(tiles, tiles.grid, finish())
     if np.isnan(array.shape).any() or _is_sparse(array):
         return _spooled(array, finish, context)
     return _streamed(array, finish)
 
 
-def evaluate(vectors: Mapping[str, Any], client: Any) -> dict[str, Array]:
-    """The values of those that are Dask arrays, from one graph."""
-    parts = _lazy(vectors)
-    _, known = _on_cluster(parts, client)
-    return known | _on_threads({name: part for name, part in parts.items() if name not in known})
+def evaluate(vectors: Mapping[str, Any], client: Any, context: Context) -> dict[str, Any]:
+    """The values of those that are Dask arrays, from one graph. Long ones are `Vectors`."""
+    lazy = _Lazy(vectors, context)
+    lazy.on_cluster(client)
+    return lazy.finish()
 
 
-def _lazy(vectors: Mapping[str, Any]) -> dict[str, da.Array]:
-    return {name: as_dense(part) for name, part in vectors.items() if isinstance(part, da.Array)}
+class _Lazy:
+    """Vectors that are being evaluated. A long one stays on the workers, or goes to scratch."""
+
+    def __init__(self, vectors: Mapping[str, Any], context: Context) -> None:
+        self._context, self._known = context, dict[str, Any]()
+        self._parts = {k: as_dense(v) for k, v in vectors.items() if isinstance(v, da.Array)}
+        self._trailing = {
+            name: part.shape[1:]
+            for name, part in self._parts.items()
+            if may_be_long(name, part, context.memory_limit)
+        }
+        self._parts |= {name: as_columns(self._parts[name]) for name in self._trailing}
+
+    def _stays(self, name: str, nbytes: int) -> bool:
+        return name in self._trailing and is_long(nbytes, self._context.memory_limit)
+
+    def on_cluster(self, client: Any, A: da.Array | None = None) -> PersistedTiles | None:
+        """As much as the cluster can evaluate rightly."""
+        parts = self._parts if A is None else {"A": A, **self._parts}
+        if client is None or not parts:
+            return None
+        names, sight = for_the_cluster(parts, client)
+        chosen = {name: parts[name] for name in names}
+        try:
+            self._known = persist(chosen, client, sight, self._stays)
+        except (OSError, InputError) as error:
+            # A task read what the workers cannot, or a worker that cannot see the data has joined.
+            if needs_cluster(chosen) or not (isinstance(error, OSError) or sight.fault()):
+                raise
+        for value in self._known.values():
+            if isinstance(value, PersistedTiles):
+                self._context.cleanup.callback(value.futures.clear)
+        return self._known.pop("A", None)
+
+    def finish(self, threads: int | None = None, matrix: Taken | None = None) -> dict[str, Any]:
+        """The values of all. The rest are evaluated here, in one graph with any ``matrix``."""
+        rest = {name: part for name, part in self._parts.items() if name not in self._known}
+        share = replace(self._context, memory_limit=self._context.memory_limit // 5)
+        spools = {name: _Measured(rest.pop(name), share) for name in self._trailing.keys() & rest}
+        taken = [(spool.array, spool.keep) for spool in spools.values()]
+        values: dict[str, Any] = self._known | _on_threads(rest, threads, taken + ([matrix] if matrix else []))
+        for name, trailing in self._trailing.items():
+            if name in spools:
+                values[name] = spools[name].gathered(trailing, self._context)
+            elif isinstance(values[name], PersistedTiles):
+                values[name] = Vectors(values[name], trailing)
+            else:
+                values[name] = values[name].reshape(-1, *trailing)
+        return values
 
 
-def _on_cluster(parts: Parts, client: Any) -> tuple[PersistedTiles | None, dict[str, Array]]:
-    """As much as the cluster can evaluate rightly."""
-    if client is None or not parts:
-        return None, {}
-    names, sight = for_the_cluster(parts, client)
-    chosen = {name: parts[name] for name in names}
-    try:
-        return persist(chosen, client, sight)
-    except (OSError, InputError) as error:
-        # A task read what the workers cannot, or a worker that cannot see the data has joined.
-        if needs_cluster(chosen) or not (isinstance(error, OSError) or sight.fault()):
-            raise
-    return None, {}
+class _Measured:
+    """The chunks of an array, kept until all their sizes are known."""
+
+    def __init__(self, array: da.Array, context: Context) -> None:
+        self.array, self._spool, self._dtypes = array, Spool(context), {array.dtype}
+        self.measures = np.zeros((*array.numblocks, 3), np.int64)
+
+    def keep(self, i: int, j: int, chunk: Tile) -> None:
+        self.measures[i, j] = measure(chunk)
+        self._dtypes.add(chunk.dtype)
+        self._spool.add((i, j), chunk)
+
+    def feed(self, sink: Sink, budget: int = 0) -> None:
+        rows = np.cumsum([0, *self.measures[:, 0, 0]]).tolist()
+        columns = np.cumsum([0, *self.measures[0, :, 1]]).tolist()
+        for (i, j), chunk in self._spool.drain():
+            sink(rows[i], columns[j], chunk)
+
+    def gathered(self, trailing: tuple[int, ...], context: Context) -> Array | Vectors:
+        dtype = np.result_type(*self._dtypes)
+        gatherer = Gatherer(prod(trailing), dtype, context.memory_limit, context.scratch)
+        self.feed(gatherer.add)
+        return gatherer.finish((int(self.measures[:, 0, 0].sum()), *trailing))
 
 
-def _on_threads(
-    vectors: Parts, threads: int | None = None, matrix: tuple[da.Array, Take] | None = None
-) -> dict[str, Array]:
-    """The values of the vectors. Each chunk of the matrix is handed to its function."""
-    if not (vectors or matrix):
+def _on_threads(vectors: Parts, threads: int | None, taken: list[Taken]) -> dict[str, Array]:
+    """The values of the vectors. Each chunk of the ``taken`` is handed to its function."""
+    if not (vectors or taken):
         return {}
-    parts = [*vectors.values(), *(matrix[:1] if matrix else ())]
+    parts = [*vectors.values(), *(array for array, _ in taken)]
     # As one graph: optimised apart, each would get its own copy of an ancestor that they share.
     merged = HighLevelGraph.merge(*(part.__dask_graph__() for part in parts))
     graph = dict(da.optimize(merged, [part.__dask_keys__() for part in parts]))
     keys = []
-    if matrix:
-        array, take = parts[-1], matrix[1]
-        keys = [("take-chunk", i, j) for i, j in np.ndindex(array.numblocks)]
-        for key in keys:
-            chunk = TaskRef((array.name, *key[1:]))
-            graph[key] = Task(key, lambda i, j, value: take(i, j, plain(value)), *key[1:], chunk)
-    wanted: Any = [keys, *(part.__dask_keys__() for part in parts[: len(vectors)])]
+    for number, (array, take) in enumerate(taken):
+        for i, j in np.ndindex(array.numblocks):
+            keys.append(key := ("take-chunk", i, j, number))
+            graph[key] = Task(key, _hand_over, take, i, j, TaskRef((array.name, i, j)))
+    wanted: Any = [keys, *(part.__dask_keys__() for part in vectors.values())]
     # A pool of our own, so that after a failure no task is still writing when we clean up.
     with ThreadPoolExecutor(threads or CPU_COUNT) as pool:
         _, *blocks = dask.threaded.get(graph, wanted, pool=pool)
     return dict(zip(vectors, map(da.core.concatenate3, blocks), strict=True))
 
 
-def _streamed(array: da.Array, run: Callable[[Take, int], Array | None]) -> Stream:
+def _hand_over(take: Take, i: int, j: int, chunk: Any) -> None:
+    take(i, j, plain(chunk))
+
+
+def _streamed(array: da.Array, run: Callable[[Take, int], Any]) -> Stream:
     starts = [np.cumsum((0, *sizes)).tolist() for sizes in array.chunks]
 
     def feed(sink: Sink, budget: int) -> None:
@@ -154,23 +222,12 @@ def _streamed(array: da.Array, run: Callable[[Take, int], Array | None]) -> Stre
     return stream
 
 
-def _spooled(array: da.Array, run: Callable[[Take, int], Array | None], context: Context) -> Stream:
+def _spooled(array: da.Array, run: Callable[[Take, int], Any], context: Context) -> Stream:
     """For chunks whose sizes are known only once computed."""
-    spool, measures = Spool(context), np.zeros((*array.numblocks, 3), np.int64)
-
-    def keep(i: int, j: int, chunk: Tile) -> None:
-        measures[i, j] = measure(chunk)
-        spool.add((i, j), chunk)
-
-    values = run(keep, threads_for(0, context.memory_limit))
+    kept = _Measured(array, context)
+    values = run(kept.keep, threads_for(0, context.memory_limit))
+    measures = kept.measures
     chunks = sizes_of(measures)
-    starts = [np.cumsum((0, *sizes)).tolist() for sizes in chunks]
-
-    def feed(sink: Sink, budget: int) -> None:
-        for (i, j), chunk in spool.drain():
-            sink(starts[0][i], starts[1][j], chunk)
-
     nonzeros = int(measures[..., 2].clip(0).sum()) if (measures[..., 2] >= 0).any() else None
-    return Stream(
-        (starts[0][-1], starts[1][-1]), array.dtype, feed, nonzeros, b=values, chunks=chunks
-    )
+    shape = sum(chunks[0]), sum(chunks[1])
+    return Stream(shape, array.dtype, kept.feed, nonzeros, b=values, chunks=chunks)

@@ -5,11 +5,11 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from scipy import sparse
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.partition import Grid, Partition
 from rebk_dask.matrix.raw_files import Access
+from rebk_dask.matrix.tiles.columns import with_ones
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile
 from rebk_dask.readers.arrays.chunks import grid_of, measure, plain, sizes_of
@@ -42,17 +42,10 @@ class PersistedTiles(TileSource):
         """Give the matrix a first column of ones, on the workers."""
         rows, columns = self.grid
         first = [(i, 0) for i in range(len(rows))]
-        _replace(self.futures[0, 0].client, self.futures, first, _with_ones)
+        _replace(self.futures[0, 0].client, self.futures, first, with_ones)
         self.grid = rows, Partition.of_sizes([columns.sizes[0] + 1, *columns.sizes[1:]])
         if self.nonzeros is not None:
             self.nonzeros[:, 0] += rows.sizes
-
-
-def _with_ones(tile: Tile) -> Tile:
-    ones = np.ones((tile.shape[0], 1), tile.dtype)
-    if sparse.issparse(tile):
-        return plain(sparse.hstack([sparse.csr_array(ones), tile]))
-    return np.hstack([ones, tile])
 
 
 def _placement(client: Any) -> dict[str, Any]:
@@ -99,23 +92,35 @@ def needs_cluster(parts: Mapping[str, da.Array]) -> bool:
 
 
 def persist(
-    parts: Mapping[str, da.Array], client: Any, sight: Sight
-) -> tuple[PersistedTiles | None, dict[str, Array]]:
-    """From one graph: the tiles of the part named A, if there is one, and the others' values."""
+    parts: Mapping[str, da.Array], client: Any, sight: Sight, stays: Callable[[str, int], bool]
+) -> dict[str, Any]:
+    """From one graph: the tiles of A, and of each part that ``stays`` given its name and bytes, and
+    the values of the others."""
     if not parts:
-        return None, {}
+        return {}
     placement = _placement(client)
     held = dict(zip(parts, client.persist(list(parts.values()), **placement), strict=True))
     futures = client.futures_of(list(held.values()))
     try:
-        tiles = _tiles(held.pop("A"), client, sight, placement) if "A" in held else None
-        values = {name: _gather(vector, client) for name, vector in held.items()}
+        values = {
+            name: _tiles(part, client, sight, placement)
+            if name == "A" or stays(name, _bytes(part, client, placement))
+            else _gather(part, client)
+            for name, part in held.items()
+        }
         sight.require()  # a worker may have joined meanwhile
     except BaseException:
         for future in futures:  # a failed one holds its traceback, which holds all the others
             future.release()
         raise
-    return tiles, values
+    return values
+
+
+def _bytes(array: da.Array, client: Any, placement: Any) -> int:
+    if not np.isnan(array.size):
+        return 8 * array.size
+    sizes = client.map(np.size, client.futures_of(array), pure=False, **placement)
+    return 8 * sum(client.gather(sizes))
 
 
 def _futures(array: da.Array, client: Any) -> dict[Any, Any]:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.numeric import Array, storage_dtype
+from rebk_dask.readers.arrays.long_vectors import Flattened
 from rebk_dask.readers.arrays.packing import Packing, text_of
-from rebk_dask.readers.arrays.variables import Variable, Whole, reading
+from rebk_dask.readers.arrays.variables import Variable, reading
 from rebk_dask.readers.common.context import Context, Opened
 from rebk_dask.readers.common.regions import stream_array
 
@@ -76,7 +77,7 @@ class Stored:
     def open(self, context: Context, transpose: bool = False) -> Opened:
         if len(self.shape) == 2:
             return stream_array(self, transpose)
-        return Whole.of(self.whole().T if transpose else self.whole())
+        return Flattened.of(self.whole().T if transpose and self.shape[1:] else self)
 
     def variable(self) -> Variable:
         return Variable(self.shape, self.open, dims=self.dims, described_by=self._described_by())

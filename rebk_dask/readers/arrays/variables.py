@@ -3,37 +3,15 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from rebk_dask.errors import InputError, StoreError, suggestion
 from rebk_dask.matrix.location import Location
-from rebk_dask.matrix.store.ingest import collect
-from rebk_dask.matrix.stream import Stream
-from rebk_dask.numeric import Array
 from rebk_dask.readers.arrays.in_process import in_memory
+from rebk_dask.readers.arrays.long_vectors import Flattened, vectors_of
 from rebk_dask.readers.common.context import Context, Found, Opened
-from rebk_dask.readers.common.regions import as_stream
-
-
-@dataclass
-class Whole(Stream):
-    """An array of any number of dimensions that has been read, with all but the first merged."""
-
-    values: Any = None
-
-    @classmethod
-    def of(cls, values: Array) -> "Whole":
-        shape = (len(values), prod(values.shape[1:])) if values.ndim else ()
-        return cls(
-            shape,  # type: ignore[arg-type]
-            values.dtype,
-            lambda sink, _: sink(0, 0, values.reshape(shape)),
-            values=values,
-        )
 
 
 @dataclass(frozen=True)
@@ -49,7 +27,7 @@ class Variable:
     @classmethod
     def in_memory(cls, value: Any) -> "Variable":
         if value.ndim != 2:
-            return cls(value.shape, lambda _: Whole.of(value))
+            return cls(value.shape, lambda _: Flattened.of(value))
         return cls(value.shape, lambda context: Found(in_memory(value, context.memory_limit)))
 
     @classmethod
@@ -77,15 +55,6 @@ def reading(location: Any, kind: str) -> Iterator[None]:
         problem = f"{type(error).__name__}: {error}"
         problem = location.redact(problem) if isinstance(location, Location) else problem
         raise InputError(f"Cannot read {location} as a {kind} file. {problem}") from None
-
-
-def read_whole(opened: Opened, context: Context) -> Array:
-    """A small array, with a single row or column as a vector."""
-    if isinstance(opened, Whole) and opened.values.ndim > 2:
-        return opened.values
-    values = collect(as_stream(opened), context.memory_limit)
-    values = values.toarray() if sparse.issparse(values) else values
-    return values.ravel() if 1 in values.shape else values
 
 
 def for_vector(name: str, context: Context) -> Context:
@@ -210,5 +179,8 @@ def open_variables(
             f"{targets[0]!r} in {source} runs along {target.dims[0]!r}, but the rows of {name!r} "
             f"run along {matrix.dims[0]!r}."
         )
-    b = read_whole(target.open(for_vector("b", context)), context)
-    return replace(opened, b=np.moveaxis(b, axis, 0) if b.ndim > 1 else b)
+    context = for_vector("b", context)
+    if axis and len(target.shape) > 2:
+        whole = vectors_of(target.open(context), replace(context, names=()))
+        return replace(opened, b=np.moveaxis(np.asarray(whole), axis, 0))
+    return replace(opened, b=vectors_of(target.open(context), context, turned=bool(axis)))

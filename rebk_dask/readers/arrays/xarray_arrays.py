@@ -7,11 +7,13 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.readers.arrays.in_process import in_memory
-from rebk_dask.readers.arrays.lazy import open_dask
+from rebk_dask.readers.arrays.lazy import evaluate, open_dask
+from rebk_dask.readers.arrays.long_vectors import Flattened, stays_out, vectors_of
 from rebk_dask.readers.arrays.packing import Packing, default_fill
 from rebk_dask.readers.arrays.stored import Stored
-from rebk_dask.readers.arrays.variables import Whole, open_variables
+from rebk_dask.readers.arrays.variables import open_variables
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import stream_array
 
@@ -61,19 +63,26 @@ def _decoded(array: Any, stored: Stored) -> Any:
     return lazy.map_blocks(stored.packing.decode, dtype=stored.dtype) if stored.packing else lazy
 
 
+def _is_sliced(array: Any, stored: Stored) -> bool:
+    """One that was opened from a file is read only as far as it is asked for."""
+    backed = "source" in array.encoding or "preferred_chunks" in array.encoding
+    return array.chunks is None and (backed or not _is_plain(array, stored))
+
+
 def as_matrix(array: Any, name: str = "A") -> Any:
     """A stream, or else the plain or lazy array within."""
     stored = _stored(array, name)
-    # Sliced, since one that was opened from a file is read only as far as it is asked for.
-    backed = "source" in array.encoding or "preferred_chunks" in array.encoding
-    if array.chunks is None and (backed or not _is_plain(array, stored)):
+    if _is_sliced(array, stored):
         return stream_array(stored)
     return _decoded(array, stored)
 
 
-def as_vector(array: Any, name: str) -> Any:
-    """Still labelled."""
-    if _is_plain(array, stored := _stored(array, name)):
+def as_vector(array: Any, name: str, context: Context) -> Any:
+    """Still labelled, unless it is long."""
+    stored = _stored(array, name)
+    if _is_sliced(array, stored) and stays_out(array.shape, array.dtype, context):
+        return vectors_of(stored.open(context), context, array.shape)
+    if _is_plain(array, stored):
         return array
     decoded = array.copy(deep=False, data=_decoded(array, stored))
     decoded.attrs, decoded.encoding = {}, {}
@@ -82,9 +91,11 @@ def as_vector(array: Any, name: str) -> Any:
 
 def _open(array: Any, name: str, client: Any, context: Context) -> Opened:
     if context.names:
-        values = _decoded(array, _stored(array, name))
-        lazy = isinstance(values, da.Array)
-        return Whole.of(np.asarray(values.compute(scheduler=client) if lazy else values))
+        if array.chunks is None:
+            return Flattened.of(_stored(array, name))
+        lazy = {"b" if array.ndim <= 2 else name: _decoded(array, _stored(array, name))}
+        (values,) = evaluate(lazy, client, context).values()
+        return Found(values.tiles) if isinstance(values, Vectors) else Flattened.of(values)
     if isinstance(matrix := as_matrix(array, name), da.Array):
         return open_dask(matrix, None, context, client)
     return matrix if isinstance(matrix, Opened) else Found(in_memory(matrix, context.memory_limit))

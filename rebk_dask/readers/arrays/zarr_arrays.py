@@ -9,9 +9,11 @@ import zarr
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.raw_files import Access
+from rebk_dask.matrix.stream import check_shape
 from rebk_dask.matrix.tiles.external import ZarrTiles, refuse_pickles
 from rebk_dask.numeric import Tile
 from rebk_dask.readers.arrays.groups import main_matrix, tree_variables
+from rebk_dask.readers.arrays.long_vectors import stays_out
 from rebk_dask.readers.arrays.packing import Packing
 from rebk_dask.readers.arrays.stored import Stored
 from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
@@ -49,11 +51,11 @@ def stored_array(array: Any, source: Any = "the Zarr input") -> Stored:
 
 def _open_array(array: Any, source: Any, location: Location | None, context: Context) -> Opened:
     stored = stored_array(array, source)
-    if array.ndim != 2:
+    if array.ndim != 2 and not (array.ndim == 1 and stays_out(array.shape, array.dtype, context)):
         return stored.open(context)
     packing = stored.packing
     tiles = UnpackedTiles(array, location, packing) if packing else ZarrTiles(array, location)
-    return Found(tiles, regular_grid(array.shape, array.chunks))
+    return Found(tiles, regular_grid(array.shape, array.chunks) if array.ndim == 2 else None)
 
 
 def open_node(node: Any, context: Context, location: Location | None = None) -> Opened:
@@ -62,7 +64,7 @@ def open_node(node: Any, context: Context, location: Location | None = None) -> 
     if isinstance(node, zarr.Array):
         context.selection.allow_only(name)
         if node.ndim != 2 and not (node.ndim and context.names):
-            ZarrTiles(node)  # raises the error about its dimensions
+            check_shape(node.shape)
         return _open_array(node, name, remote, context)
 
     def variable(array: Any) -> Variable | None:

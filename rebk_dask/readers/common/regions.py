@@ -14,6 +14,7 @@ from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.stream import Sink, Stream, check_shape
+from rebk_dask.matrix.tiles.columns import OnesFirst
 from rebk_dask.numeric import Array, Tile, storage_dtype
 from rebk_dask.readers.common.context import Found, Opened
 
@@ -95,13 +96,17 @@ def deliver_flat(
         values, done = values[count:], done + count
 
 
-def with_intercept(opened: Opened) -> Opened:
+def with_intercept(opened: Opened, memory_limit: int) -> Opened:
     """With a first column of ones."""
     n = (opened if isinstance(opened, Stream) else opened.tiles).shape[1]
     names = "intercept", *(opened.column_names or (str(k + 1) for k in range(n)))
     if isinstance(opened, Found) and hasattr(opened.tiles, "prepend_ones"):
         opened.tiles.prepend_ones()
         return replace(opened, chunks=None, column_names=names)
+    # A small one is copied instead, once for all passes.
+    large = isinstance(opened, Found) and 2 * opened.tiles.tile_bytes().sum() > memory_limit
+    if isinstance(opened, Found) and large and not opened.tiles.in_memory:
+        return replace(opened, tiles=OnesFirst(opened.tiles), chunks=None, column_names=names)
     inner = as_stream(opened)
 
     def feed(sink: Sink, budget: int) -> None:
@@ -113,7 +118,9 @@ def with_intercept(opened: Opened) -> Opened:
         inner.feed(shifted, budget)
         outer.shape, outer.b = (inner.shape[0], outer.shape[1]), inner.b
         if inner.sparse:
-            sink(0, 0, sparse.coo_array(np.ones((inner.shape[0], 1))))
+            step = max(1024, budget // 200)
+            for row in range(0, inner.shape[0], step):
+                sink(row, 0, sparse.coo_array(np.ones((min(step, inner.shape[0] - row), 1))))
 
     m = inner.shape[0]
     outer = replace(

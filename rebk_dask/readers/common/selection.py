@@ -1,7 +1,9 @@
 """Which part of a source is meant, and how to read a table that could be read two ways."""
 
 import codecs
+import glob
 import numbers
+import os
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -33,7 +35,7 @@ class Selection:
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any], others: Sequence[str] = ()) -> "Selection":
-        known = [field.name for field in fields(cls)]
+        known = [field.name for field in fields(cls) if field.name != "weights"]
         for name in keywords.keys() - known:
             raise InputError(f"Unknown keyword {name!r}. {suggestion(name, [*others, *known])}")
         return cls(**keywords)
@@ -81,6 +83,11 @@ class Selection:
         for name in ("variable", "target", "columns"):
             if getattr(self, name) is not None and name not in allowed:
                 raise InputError(f"{name} does not apply to {source}.")
+        if self.weights is not None and "columns" not in allowed:
+            raise InputError(
+                f"weights is read as a file, and {self.weights} does not exist. It can name a "
+                f"column only of a table, which {source} is not."
+            )
 
     def for_vectors(self) -> "Selection":
         """The settings that b's file is taken to share with A's."""
@@ -108,7 +115,10 @@ class Selection:
             k for k in (range(width) if self.columns is None else chosen) if k not in targets
         ]
         if self.weights is not None:
-            weights = _find(self.weights, names, width, source)
+            try:
+                weights = _find(self.weights, names, width, source)
+            except InputError as error:
+                raise InputError(f"The file {self.weights} does not exist, and {error}") from None
             if len(weights) != 1:
                 raise InputError(f"weights must name one column of {source}.")
             columns = [k for k in columns if k in chosen or k not in weights]
@@ -116,6 +126,14 @@ class Selection:
         if not columns:
             raise InputError(f"No column of {source} is left for A.")
         return columns, targets
+
+
+def names_a_column(weights: Any) -> bool:
+    """Text that is not the name of a file, a pattern that matches one, or a URL."""
+    if not isinstance(weights, str) or not weights or "://" in weights:
+        return False
+    path = os.path.expanduser(weights)
+    return not (os.path.lexists(path) or any(glob.iglob(path, recursive=True)))
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -4,9 +4,8 @@ import io
 import re
 from typing import Any
 
-import numpy as np
-
 from rebk_dask.errors import InputError, require
+from rebk_dask.matrix.gathering import Gatherer
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.stream import Sink, Stream
 from rebk_dask.readers.common.context import Context
@@ -26,7 +25,8 @@ def open_libsvm(location: Location, context: Context) -> Stream:
         return datasets.load_svmlight_file(io.BytesIO(lines), zero_based=True)
 
     text, spool = TextFile(location, context), Spool(context)
-    labels, rows, width, nonzeros, base = [], 0, 0, 0, 1
+    labels = Gatherer(1, float, context.memory_limit, context.scratch)
+    rows, width, nonzeros, base = 0, 0, 0, 1
     for first_line, run in text.runs(run_bytes(context.memory_limit // 2)):
         try:
             piece, values = parse(run)
@@ -43,7 +43,7 @@ def open_libsvm(location: Location, context: Context) -> Stream:
             # The format counts columns from 1, but some writers count from 0.
             width, base = max(width, piece.shape[1]), min(base, piece.indices.min())
             spool.add(rows, piece)
-        labels.append(values)
+        labels.add(rows, 0, values[:, None])
         rows, nonzeros = rows + len(values), nonzeros + piece.nnz
     if not nonzeros:
         raise InputError(f"{location} holds no entries.")
@@ -52,4 +52,4 @@ def open_libsvm(location: Location, context: Context) -> Stream:
         for row, piece in spool.drain():
             sink(row, 0, piece[:, base:])
 
-    return Stream((rows, width - base), float, feed, nonzeros, b=np.concatenate(labels))
+    return Stream((rows, width - base), float, feed, nonzeros, b=labels.finish((rows,)))

@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz files, with SciPy's sparse ones. Pickled objects are never loaded."""
 
 import zipfile
+from collections.abc import Iterator
 from functools import partial
 from math import prod
 from typing import IO, Any
@@ -11,10 +12,13 @@ from scipy import sparse
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.stream import Sink, Stream, check_shape
+from rebk_dask.matrix.tile_shape import TILE_BYTES
 from rebk_dask.matrix.tiles.external import FlatFileTiles
 from rebk_dask.numeric import Array, storage_dtype
 from rebk_dask.readers.arrays.in_process import in_memory
-from rebk_dask.readers.arrays.variables import Variable, Whole, open_variables, reading
+from rebk_dask.readers.arrays.long_vectors import Flattened
+from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
+from rebk_dask.readers.common.compressed import entry_lines, mismatch
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import REGION_BYTES, deliver_flat
 
@@ -47,8 +51,9 @@ class _Values:
         return (*self.shape, 1) if len(self.shape) == 1 and context.names else self.shape
 
     def stream(self, shape: Any) -> Stream:
-        if len(shape) > 2:
-            return Whole.of(self.read().reshape(shape, order="F" if self.fortran else "C"))
+        if len(shape) > 2 and self.fortran:
+            return Flattened.of(self.read().reshape(shape, order="F"))
+        trailing, shape = shape[1:], (shape[0], prod(shape[1:])) if len(shape) > 2 else shape
 
         def feed(sink: Sink, budget: int) -> None:
             step = max(1, min(REGION_BYTES, budget // 4) // 8)
@@ -57,7 +62,7 @@ class _Values:
                     sink, shape, self.fortran, done, self.read(min(step, self.count - done))
                 )
 
-        return Stream(shape, self.dtype, feed)
+        return Flattened(shape, self.dtype, feed, trailing=trailing)
 
 
 def open_npy(location: Location, context: Context) -> Opened:
@@ -69,7 +74,8 @@ def open_npy(location: Location, context: Context) -> Opened:
     if not location.local or len(shape) > 2:
         return values.stream(shape)
     layout = values.offset, shape, values.dtype, values.fortran
-    return Found(FlatFileTiles(location.address, *layout, context.memory_limit))
+    limit = min(context.memory_limit, 16 * TILE_BYTES) if context.names else context.memory_limit
+    return Found(FlatFileTiles(location.address, *layout, limit))
 
 
 def open_npz(location: Location, context: Context) -> Opened:
@@ -104,27 +110,27 @@ def _open_sparse(location: Location, members: dict[str, _Values], context: Conte
             whole.check_format(full_check=True)
         return Found(in_memory(whole, context.memory_limit))
     data = members["data"]
-    starts = None if layout == "coo" else members["indptr"].read()
-    if starts is not None and (
-        starts[0] != 0 or starts[-1] != data.count or (np.diff(starts) < 0).any()
-    ):
-        raise InputError(f"{location} is damaged: its indptr does not match its data.")
+    length = shape[layout == "csc"]
+    if layout != "coo" and members["indptr"].count != length + 1:
+        raise mismatch(location)
 
-    def piece(first: int, count: int) -> Any:
-        if starts is None:
-            coordinates = members["row"].read(count), members["col"].read(count)
-        else:
-            lines = starts.searchsorted(np.arange(first, first + count), "right") - 1
-            coordinates = lines, members["indices"].read(count)
-        return sparse.coo_array(
-            (data.read(count), coordinates[:: -1 if layout == "csc" else 1]), shape=shape
-        )
+    def pointers(span: slice) -> Array:
+        return members["indptr"].read(span.stop - span.start)
+
+    def coordinates(step: int) -> Iterator[tuple[Array, Array]]:
+        if layout == "coo":
+            for first in range(0, data.count, step):
+                count = min(step, data.count - first)
+                yield members["row"].read(count), members["col"].read(count)
+            return
+        for _, lines in entry_lines(location, pointers, length, data.count, step):
+            others = members["indices"].read(len(lines))
+            yield (others, lines) if layout == "csc" else (lines, others)
 
     def feed(sink: Sink, budget: int) -> None:
-        step = max(1024, min(budget // 200, 2**21))
-        for first in range(0, data.count, step):
+        for places in coordinates(max(1024, min(budget // 200, 2**21))):
             with reading(location, "SciPy sparse"):
-                entries = piece(first, min(step, data.count - first))
+                entries = sparse.coo_array((data.read(len(places[0])), places), shape=shape)
             sink(0, 0, entries)
 
     return Stream(shape, data.dtype, feed, data.count)

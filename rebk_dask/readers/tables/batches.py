@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.errors import DROP_GAPS, InputError
+from rebk_dask.matrix.gathering import Gatherer
 from rebk_dask.matrix.stream import Sink, Stream
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.regions import REGION_BYTES
@@ -37,17 +38,17 @@ def table_stream(
     n = len(columns)
 
     def feed(sink: Sink, budget: int) -> None:
-        done, parts = 0, []
+        done, b = 0, Gatherer(len(targets), dtype, 2 * budget, stream.scratch)
         for batch in batches(budget):
             sink(done, 0, batch[:, :n])
-            parts.append(batch[:, n:].copy())
+            if targets:
+                b.add(done, 0, batch[:, n:])
             done += len(batch)
         if not done:
             raise InputError(f"{source} holds no rows of numbers.")
         stream.shape = done, n
         if targets:
-            b = np.concatenate(parts)
-            stream.b = b[:, 0] if len(targets) == 1 else b
+            stream.b = b.finish((done,) if len(targets) == 1 else (done, len(targets)))
 
     stream = Stream((max(rows, 1), n), dtype, feed, estimated=estimated, no_b=NO_TARGET)
     if names is not None or list(columns) != list(range(n)):

@@ -43,6 +43,10 @@ def open_frame(frame: Any, b: Any, context: Context, client: Any) -> Opened:
     opened: Opened
     if hasattr(frame, "map_partitions"):
         A, own_b = _lazy_arrays(frame, columns, targets, dtype)
+        if context.selection.weights is not None:  # apart, while they are still a graph
+            *targets, _ = targets
+            context.vectors["weights"] = own_b[:, -1] if targets else own_b
+            own_b = own_b[:, slice(-1) if targets[1:] else 0] if targets else None
         opened = open_dask(A, own_b if targets else b, context, client)
     elif (nonzeros := _sparse_entries(frame, columns)) is not None:
         opened = _sparse_stream(frame, columns, targets, dtype, nonzeros, context.selection.drops)
