@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from distributed import get_task_stream
 
-from rebk_dask import ConvergenceWarning, InputError, Status, solve, submit
+from rebk_dask import ConvergenceWarning, InputError, Status, prepare, solve, submit
 from rebk_dask.readers.tables import parquet, text_parts
 from rebk_dask.solving.tables import table
 
@@ -25,6 +26,12 @@ def small_parts(monkeypatch):
     monkeypatch.setattr(text_parts, "PART_BYTES", 2**19)
     monkeypatch.setattr(table, "QUICKLY_STAGED", 0)
     monkeypatch.setattr(table, "LEAST_BYTES", 0)
+
+
+@pytest.fixture(params=["BLAS", "compiled"])
+def kernels(request, monkeypatch):
+    if request.param == "compiled":
+        monkeypatch.setattr(table, "COMPILED_BYTES", 0)
 
 
 def problem(condition=1.0, noise=0.1, m=M):
@@ -88,7 +95,7 @@ def test_the_file_is_read_once(tmp_path, name):
 
 @pytest.mark.parametrize("condition", [1, 1e2, 1e4, 1e7, 1e10, 1e13])
 @pytest.mark.parametrize("noise", [0, 1e-3])
-def test_any_condition(tmp_path, condition, noise):
+def test_any_condition(tmp_path, kernels, condition, noise):
     A, b = problem(condition, noise)
     with warnings.catch_warnings(action="ignore"):
         result = solve(write(tmp_path / "t.parquet", A, y=b), target="y", memory_limit=SMALL)
@@ -100,7 +107,7 @@ def test_any_condition(tmp_path, condition, noise):
 
 
 @pytest.mark.parametrize("start", [0, 1])
-def test_dependent_columns_give_the_least_norm(tmp_path, start):
+def test_dependent_columns_give_the_least_norm(tmp_path, kernels, start):
     A, b = problem()
     group = np.arange(M) % 3
     A = np.column_stack([A, A[:, 0] * 3, np.eye(3)[group], np.zeros(M), np.full(M, 0.1)])
@@ -142,7 +149,7 @@ def test_arrays_rcond_and_single_precision(tmp_path):
     assert error(result.x, lapack(A * w[:, None] ** 0.5, b * w**0.5, 0.01)) < 1e-6
 
 
-def test_errors_name_their_place(tmp_path):
+def test_errors_name_their_place(tmp_path, kernels):
     A, b = problem()
     w = np.ones(M)
     w[20_000] = -1
@@ -236,3 +243,30 @@ def test_the_client_reads_what_workers_cannot_see(tmp_path, client):
     result = solve("memory://tall.parquet", target="y", client=client)
     memory.rm("/tall.parquet")
     assert "cannot see" in result.plan.reasons[-1] and error(result.x, lapack(A, b)) < 1e-11
+
+
+@pytest.mark.parametrize("gap", [False, True])
+def test_an_intercept_beside_large_means(tmp_path, kernels, gap):
+    A, b = problem(m=M + 3)
+    A, B = A + 100, np.column_stack([b, b**2])
+    A[-1, 0] = np.nan if gap else A[-1, 0]
+    path = write(tmp_path / "t.parquet", A, y=B[:, 0], v=B[:, 1])
+    result = solve(path, target=["y", "v"], intercept=True, missing="drop")
+    A, B = np.column_stack([np.ones(M + 3), A])[: M + 3 - gap], B[: M + 3 - gap]
+    assert reduced(result) and error(result.x, lapack(A, B)) < 1e-10
+    np.testing.assert_allclose(result.z[: len(A)], B - A @ result.x, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["t.parquet", "t.csv"])
+@pytest.mark.parametrize("tile", [(700, 4), (12_000, 7)])
+@pytest.mark.parametrize("place", ["disk", "memory://tall.zarr"])
+def test_prepare_in_parts(tmp_path, client, name, tile, place):
+    A, b = problem()
+    path, on_disk = write(tmp_path / name, A, y=b), place == "disk"
+    place = tmp_path / "store" if on_disk else place
+    with client.as_current(), get_task_stream(client) as ran:
+        store = prepare(path, place, target="y", intercept=True, block_size=tile, overwrite=True)
+    assert any("_write" in str(task["key"]) for task in ran.data) == on_disk
+    A = np.column_stack([np.ones(M), A])
+    np.testing.assert_array_equal(store.to_dask().compute(scheduler="sync"), A)
+    assert error(solve(store).x, lapack(A, b)) < 1e-10 and store.target_names == ("y",)

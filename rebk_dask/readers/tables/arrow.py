@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,10 +14,16 @@ from rebk_dask.numeric import Array
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.selection import MOST_COLUMNS, describe, leave_out
 from rebk_dask.readers.common.spool import Spool
-from rebk_dask.readers.tables.parts import TableParts
-from rebk_dask.readers.tables.totals import Tally
-from rebk_dask.readers.tables.arrow_values import Floats, all_finite, entry_type, is_list, list_length
+from rebk_dask.readers.tables.arrow_values import (
+    Floats,
+    all_finite,
+    entry_type,
+    is_list,
+    list_length,
+)
 from rebk_dask.readers.tables.batches import batch_height, refuse_gap, table_stream
+from rebk_dask.readers.tables.parts import Columns, TableParts
+from rebk_dask.readers.tables.totals import Tally
 
 
 class Part(Protocol):
@@ -92,19 +99,26 @@ class _Numbers:
     def rows(self) -> int:
         return self.part.rows
 
-    def read(self, budget: int, tally: Tally | None = None) -> Iterator[Array]:
-        floats, done, labels = self.floats, self.part.first_row, self.floats.labels
-        height = batch_height(budget // 2, len(labels))
-        for batch in self.part.batches(list(dict.fromkeys(floats.names)), height):
-            values = floats.of(batch, self.source, done)
-            if not self.drops and not all_finite(values):
-                row, k = np.argwhere(~np.isfinite(values))[0]
-                position = self.names.index(floats.owner(k))
-                where = f"row {done + row + 1}, column {position + 1} ({labels[k]!r})"
-                raise refuse_gap(f"{self.source}, {where}", values[row, k])
-            done += len(values)
-            if len(values):
-                yield values
+    def read(self, budget: int, tally: Tally | None = None, raw: bool = False) -> Iterator[Any]:
+        floats, done = self.floats, self.part.first_row
+        height = batch_height(budget // 2, len(floats.labels))
+        # With a tally the parts are read side by side, which beats threads within each.
+        part = self.part if tally is None else replace(self.part, threaded=False)
+        for batch in part.batches(list(dict.fromkeys(floats.names)), height):
+            if len(batch):
+                buffers = floats.doubles(batch) if raw else None
+                checked = partial(self._checked, batch, done)
+                yield checked() if buffers is None else Columns(buffers, len(batch), checked)
+            done += len(batch)
+
+    def _checked(self, batch: Any, first_row: int) -> Array:
+        values = self.floats.of(batch, self.source, first_row)
+        if not self.drops and not all_finite(values):
+            row, k = np.argwhere(~np.isfinite(values))[0]
+            position, label = self.names.index(self.floats.owner(k)), self.floats.labels[k]
+            where = f"row {first_row + row + 1}, column {position + 1} ({label!r})"
+            raise refuse_gap(f"{self.source}, {where}", values[row, k])
+        return values
 
     def review(self, earlier: Tally, own: Tally) -> Tally:
         return own

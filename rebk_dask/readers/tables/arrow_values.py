@@ -101,6 +101,15 @@ class Floats:
         ends = np.cumsum([length or 1 for length in self.lengths])
         return self.names[int(np.searchsorted(ends, position, side="right"))]
 
+    def doubles(self, batch: Any) -> list[Any] | None:
+        """Arrow's own buffers, if the columns are plain doubles without a null."""
+        if batch.schema.names != list(self.names) or any(self.lengths):
+            return None
+        columns, double = batch.columns, _floating()[0]
+        if any(column.null_count or column.offset or column.type != double for column in columns):
+            return None
+        return [column.buffers()[1] for column in columns]
+
     def of(self, batch: Any, source: Any, first_row: int) -> Array:
         """A column that the batch lacks is all gaps. The place is for messages."""
         width = sum(length or 1 for length in self.lengths)

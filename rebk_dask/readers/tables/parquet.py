@@ -38,14 +38,20 @@ class RowGroups:
     first_row: int
     rows: int
     keys: dict[str, Any]  # the values of the partition columns, as Arrow scalars
+    threaded: bool = True
 
     def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
         import pyarrow as pa
 
-        stored = [name for name in names if name in self.schema.names and name not in self.keys]
+        own = set(self.schema.names) - self.keys.keys()
+        stored = [name for name in names if name in own]
         with _opened(self.source) as file:
             # Even without a column to read, the batches must have their heights.
-            for batch in file.iter_batches(height, self.groups, stored or file.schema_arrow.names):
+            wanted = stored or file.schema_arrow.names
+            for batch in file.iter_batches(height, self.groups, wanted, self.threaded):
+                if batch.schema.names == names:
+                    yield batch
+                    continue
                 columns = {name: batch[name] for name in stored}
                 for name in self.keys.keys() & names:
                     columns[name] = pa.repeat(self.keys[name], len(batch))
@@ -64,7 +70,9 @@ def _parts(location: Location, file: Any, keys: dict[str, Any]) -> Iterator[RowG
         group = file.metadata.row_group(k)
         rows, nbytes = rows + group.num_rows, nbytes + group.total_byte_size
         if rows > first_row and (nbytes >= PART_BYTES or k + 1 == file.num_row_groups):
-            yield RowGroups(location, schema, range(start, k + 1), first_row, rows - first_row, keys)
+            yield RowGroups(
+                location, schema, range(start, k + 1), first_row, rows - first_row, keys
+            )
             start, first_row, nbytes = k + 1, rows, 0
 
 

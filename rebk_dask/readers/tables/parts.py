@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 import xxhash
 
 from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.witnesses import Files, Witness
+from rebk_dask.readers.tables.arrow_values import all_finite
 from rebk_dask.readers.tables.totals import Tally
 
 _SAMPLED_BYTES = 2**12
@@ -16,6 +18,35 @@ _SAMPLED_BYTES = 2**12
 
 class CutInQuotes(Exception):
     """A file may have been cut within a quoted cell, so it has to be read in one part."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Rows of doubles where Arrow has put them. They are checked once they become an array."""
+
+    buffers: list[Any]
+    rows: int
+    checked: Callable[[], Array]
+
+    def __len__(self) -> int:
+        return self.rows
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return self.checked()
+
+    def __getitem__(self, rows: slice) -> Array:
+        return np.array([np.frombuffer(b, float, self.rows)[rows] for b in self.buffers]).T
+
+    def finite(self) -> bool:
+        return all(all_finite(np.frombuffer(buffer, float, self.rows)) for buffer in self.buffers)
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * self.rows * len(self.buffers)
+
+    @property
+    def addresses(self) -> Array:
+        return np.array([buffer.address for buffer in self.buffers], np.int64)
 
 
 class TablePart(Protocol):
@@ -28,8 +59,11 @@ class TablePart(Protocol):
     def rows(self) -> int | None:
         """None where only reading it would tell."""
 
-    def read(self, budget: int, tally: Tally) -> Iterator[Array]:
-        """Rows of A's columns followed by the targets. It notes what it sees in ``tally``."""
+    def read(self, budget: int, tally: Tally, raw: bool = False) -> Iterator[Any]:
+        """Rows of A's columns followed by the targets: arrays, or if ``raw`` also `Columns`.
+
+        It notes what it sees in ``tally``.
+        """
 
     def review(self, earlier: Tally, own: Tally) -> Tally:
         """Called for each part in order, with what the last call returned. It may warn."""

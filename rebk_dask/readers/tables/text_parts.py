@@ -65,7 +65,7 @@ class TextPart:
         selection = Selection(encoding=self.encoding)
         return TextFile(self.source, _Within(0, cleanup, selection=selection, span=span))
 
-    def read(self, budget: int, tally: Tally) -> Iterator[Array]:
+    def read(self, budget: int, tally: Tally, raw: bool = False) -> Iterator[Array]:
         totals, last = Totals(len(self.parser.wanted)), None
         with ExitStack() as cleanup:
             text = self._open(self.span, cleanup)

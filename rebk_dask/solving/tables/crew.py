@@ -60,7 +60,9 @@ class Crew:
             self.client = None if self.fault else self.client
         return self.client is not None
 
-    def each(self, task: Callable[..., Any], arguments: Sequence[Any]) -> Generator[Any, None, None]:
+    def each(
+        self, task: Callable[..., Any], arguments: Sequence[Any]
+    ) -> Generator[Any, None, None]:
         """The results in order, so that sums are repeatable and the first error is raised."""
         done = 0
         if self.client is not None:

@@ -158,7 +158,9 @@ def write_source(
         raise
     except OSError as error:
         problem = target.redact(str(error))
-        raise StoreError(f"Could not write {target}: {problem}. What was there is intact.") from None
+        raise StoreError(
+            f"Could not write {target}: {problem}. What was there is intact."
+        ) from None
     return PreparedMatrix.open(target)
 
 

@@ -60,9 +60,11 @@ class Reading:
             options.selection.drops,
             np.dtype(stream.dtype),
             self.crew.budget,
+            table.compiled,
         )
         self.rtol = options.tolerance(self.form.dtype == np.float32)
-        self.x, self.rank = table.x0, None
+        self.x = table.x0
+        self.rank: int | None = None
         self.status: Status | None = None
         self.observers: Sequence[Callable[[Any], None]] = ()
         self.reasons = [
@@ -91,7 +93,9 @@ class Reading:
         fault = [f"{self.crew.fault} So the client reads the table."] * bool(self.crew.fault)
         shape, reasons = (self.rows, self.form.unknowns), (*self.reasons, *fault)
         where = self.limits.each, str(self.crew)
-        return Plan("accelerated", "QR", (1, 1), shape, *where, reasons, None, None, self.rank, self.rtol)
+        return Plan(
+            "accelerated", "QR", (1, 1), shape, *where, reasons, None, None, self.rank, self.rtol
+        )
 
     def as_given(self, vectors: Any) -> Any:
         with np.errstate(over="ignore"):
@@ -150,7 +154,7 @@ class Reading:
     def _each(self, task: Callable[..., Any], given: list[Any], phase: str) -> Any:
         def results() -> Iterator[tasks.Summary]:
             count, before, read = len(self.pieces), self.state.passes, 0
-            with closing(self.crew.each(task, given)) as summaries:  # type: ignore[type-var]
+            with closing(self.crew.each(task, given)) as summaries:
                 for k, summary in enumerate(summaries, 1):
                     read += given[k - 1][0].batches is None
                     self.state.passes = before + read / count
@@ -185,7 +189,9 @@ class Reading:
         reference, elapsed = self.table.reference, time.perf_counter() - self.started
         error = None if reference is None else norm(self.x - reference)
         steps = int(self.rank is not None)
-        progress = Progress(phase, steps, self.state.passes, elapsed, estimate, *residuals, error, left)
+        progress = Progress(
+            phase, steps, self.state.passes, elapsed, estimate, *residuals, error, left
+        )
         self.history.append(progress)
         for observe in self.observers:
             observe(self)

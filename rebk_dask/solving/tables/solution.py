@@ -82,7 +82,7 @@ class Solution:
             status = self._accept(small.second(y, *reading.again(y, small.basis()[0], z)))
             moved = norms(small.R[:, : len(y)] @ (reading.x - y))
             rounding = 64 * EPS * norms(small.scale[:, None] * reading.x)
-            stale = (moved > np.maximum(reading.rtol * first.residuals, rounding)).any()
+            stale = any(moved > np.maximum(reading.rtol * first.residuals, rounding))
         self._require_representable()
         if z is not None and stale:
             reading.again(reading.x, None, z)
@@ -123,7 +123,9 @@ class Solution:
         theirs = self.options.reuse._keepsake
         alike = theirs.x.shape[0] == self.form.unknowns
         ours: Any = self._keepsake(theirs.x if alike else self.reading.x)
-        differing = [name for name, value in ours.settings.items() if theirs.settings[name] != value]
+        differing = [
+            name for name, value in ours.settings.items() if theirs.settings[name] != value
+        ]
         if not differing and (
             not np.allclose(ours.columns, theirs.columns, _ROUNDING, 0)
             or norm(ours.sums - theirs.sums) > _ROUNDING * theirs.noise * np.sqrt(len(ours.x))

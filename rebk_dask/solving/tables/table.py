@@ -21,6 +21,8 @@ from rebk_dask.solving.tables.tasks import Piece, Unsuited
 
 LEAST_BYTES = 2**20
 QUICKLY_STAGED = 2**25  # bytes, where they fit in memory and there is no cluster
+COMPILED_BYTES = 2**28  # from which loading the compiled kernels pays
+_MOST_COMPILED = 64  # columns, beyond which BLAS is quicker
 _MOST_COLUMNS = 500
 _TALL = 8  # rows for each column
 _TRIANGLES = 40  # in memory at once
@@ -58,13 +60,19 @@ class Table:
         if any(hasattr(v, "__dask_graph__") and v.__dask_graph__() is not None for v in short):
             raise Unsuited
         x0, reference = (
-            _columns(v, name, n, trailing) for v, name in zip(short, ("x0", "reference"), strict=True)
+            _columns(v, name, n, trailing)
+            for v, name in zip(short, ("x0", "reference"), strict=True)
         )
-        if any(map(np.iscomplexobj, (x0, reference))):
+        if any(v is not None and v.dtype.kind == "c" for v in (x0, reference)):
             raise Unsuited
         beside = tuple(vector.reshape(m, -1) for vector in (b, weights) if vector is not None)
         x0 = np.zeros((n, prod(trailing))) if x0 is None else x0
         return cls(stream, trailing, named or weights is not None, beside, x0, reference)
+
+    @property
+    def compiled(self) -> bool:
+        thin = sum(self.x0.shape) <= _MOST_COMPILED
+        return thin and self.stream.nbytes >= COMPILED_BYTES and not (self.weighted or self.beside)
 
     def pieces(self, cut: bool) -> list[Piece]:
         parts: list[TablePart] = self.stream.parts.cut(cut)
@@ -106,7 +114,9 @@ def _plain(options: Options) -> bool:
         and all(value is None for value in given)
         and options.max_iter != 0
         and (options.max_passes or 3) >= 3
-        and (options.reuse is None or (kept is not None and kept.streamed and kept.sums is not None))
+        and (
+            options.reuse is None or (kept is not None and kept.streamed and kept.sums is not None)
+        )
     )
 
 

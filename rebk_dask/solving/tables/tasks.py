@@ -11,7 +11,7 @@ from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.numeric import Array
 from rebk_dask.readers.tables.arrow_values import all_finite
-from rebk_dask.readers.tables.parts import Ends, TablePart
+from rebk_dask.readers.tables.parts import Columns, Ends, TablePart
 from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.solving.tables.triangles import Reducer, triangle_of
 
@@ -26,7 +26,7 @@ class BadRow(Exception):
 
 @dataclass(frozen=True)
 class Batch:
-    values: Array  # [A b], without the intercept and the rows that have gaps
+    values: Any  # [A b], without the intercept and the rows that have gaps
     roots: Array | None  # of their weights
     kept: Array | None  # which rows those are; None is all
 
@@ -46,6 +46,7 @@ class Form:
     drops: bool
     dtype: Any  # of the answer
     budget: int  # bytes for a task
+    compiled: bool  # whether plain doubles are left where Arrow puts them
 
     @property
     def unknowns(self) -> int:
@@ -55,7 +56,11 @@ class Form:
     def width(self) -> int:
         return self.unknowns + self.targets
 
-    def batch(self, values: Array, first_row: int) -> Batch:
+    def batch(self, values: Any, first_row: int) -> Batch:
+        if isinstance(values, Columns):
+            if not self.drops or values.finite():
+                return Batch(values, None, None)
+            values = np.asarray(values)
         n, end, kept = self.columns, self.columns + self.targets, None
         if self.weighted and (negative := values[:, end] < 0).any():
             row = int(negative.argmax())
@@ -63,7 +68,7 @@ class Form:
             raise BadRow(first_row + row, problem)
         if self.drops and not all_finite(values):
             gaps = np.isnan(values)
-            kept = ~gaps.any(axis=1)
+            kept = ~np.asarray(gaps.any(axis=1))
             if (infinite := np.isinf(values).any(axis=1) & kept).any():
                 raise BadRow(first_row + int(infinite.argmax()), "a value is infinity")
             lacking = gaps[~kept]
@@ -76,12 +81,18 @@ class Form:
 
     def times(self, batch: Batch, x: Array) -> Array:
         """A x, unweighted."""
-        product = (x[int(self.intercept) :].T @ batch.values[:, : self.columns].T).T
+        product = (x[int(self.intercept) :].T @ np.asarray(batch.values)[:, : self.columns].T).T
         if self.intercept:
             product += x[0]
         return product
 
     def residual(self, batch: Batch, x: Array) -> Array:
+        if isinstance(batch.values, Columns):
+            from rebk_dask.compiled.column_gram import residual
+
+            x, out = np.ascontiguousarray(x), np.empty((self.targets, batch.rows))
+            residual(batch.values.addresses, x[-self.columns :], x[0] * self.intercept, out)
+            return out.T
         return batch.values[:, self.columns :] - self.times(batch, x)
 
     def z(self, batch: Batch, residual: Array) -> Array:
@@ -105,7 +116,7 @@ class Piece:
             yield from self.batches
             return
         done = 0
-        for values in self.part.read(form.budget, tally):
+        for values in self.part.read(form.budget, tally, form.compiled):
             raise_if_stopped()
             if self.beside:
                 rows = slice(done, done + len(values))

@@ -1,11 +1,13 @@
 """Rows as a triangle R with the same RᵀR, whose rounding does not grow with their number."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from rebk_dask.execution.lapack import qr_triangle
 from rebk_dask.numeric import EPS, Array, norms
+from rebk_dask.readers.tables.parts import Columns
 from rebk_dask.result.archive import saved
 
 BLOCK_ROWS = 2048  # the longest sum; such a block stays in the cache
@@ -20,6 +22,11 @@ def triangle_of(*stacked: Array) -> Array:
     tall = np.zeros((max(rows, width), width), order="F")
     np.concatenate(stacked, out=tall[:rows])
     return qr_triangle(tall)
+
+
+def _column(values: Any, k: int) -> Array:
+    apart = isinstance(values, Columns)
+    return np.frombuffer(values.buffers[k], float, len(values)) if apart else values[:, k]
 
 
 @saved("pile")
@@ -59,7 +66,7 @@ class Reducer:
     def triangle(self) -> Array:
         return self._pile.merged(self._width)
 
-    def add(self, values: Array, roots: Array | None) -> None:
+    def add(self, values: Any, roots: Array | None) -> None:
         if not len(values):
             return
         self._pause -= 1
@@ -69,6 +76,7 @@ class Reducer:
                 return self._pile.add(R)
             self._guessed, self._failures = False, self._failures + 1
             self._pause = min(2**self._failures - 1, _LONGEST_PAUSE)
+        values = np.asarray(values)
         for start in range(0, len(values), BLOCK_ROWS):
             block = self._filled(values, roots, start, shifted=False)
             self._pile.add(qr_triangle(block) if len(block) >= self._width else triangle_of(block))
@@ -85,7 +93,7 @@ class Reducer:
             block *= roots[rows, None]
         return block
 
-    def _guess(self, values: Array, roots: Array | None) -> None:
+    def _guess(self, values: Any, roots: Array | None) -> None:
         """Any shift and fit would be right. Good ones leave the columns far from parallel."""
         n, step = self._n, max(1, len(values) // max(_SAMPLE_ROWS, 2 * self._n))
         values, roots = values[::step], None if roots is None else roots[::step]
@@ -95,12 +103,17 @@ class Reducer:
         lengths = norms(R[:n, :n])
         lengths[lengths == 0] = 1
         if np.isfinite(R).all():
-            self._fit = np.linalg.lstsq(R[:n, :n] / lengths, R[:n, n:], 1e-6)[0] / lengths[:, None]
+            self._fit[:] = (
+                np.linalg.lstsq(R[:n, :n] / lengths, R[:n, n:], 1e-6)[0] / lengths[:, None]
+            )
         self._guessed = True
 
-    def _by_gram(self, values: Array, roots: Array | None) -> Array | None:
-        if not self._guessed:
-            self._guess(values, roots)
+    def _gram(self, values: Any, roots: Array | None) -> Array:
+        if isinstance(values, Columns):  # which have no weights
+            from rebk_dask.compiled.column_gram import gram
+
+            upper = gram(values.addresses, len(values), self._shift, self._fit)
+            return upper + np.triu(upper, 1).T
         n, starts = self._n, range(0, len(values), BLOCK_ROWS)
         G, lost = np.zeros((2, self._width, self._width))
         for start in starts:
@@ -109,12 +122,18 @@ class Reducer:
             term = block.T @ block - lost  # Kahan's summation
             total = G + term
             G, lost = total, (total - G) - term
+        return G
+
+    def _by_gram(self, values: Any, roots: Array | None) -> Array | None:
+        if not self._guessed:
+            self._guess(values, roots)
+        n, G = self._n, self._gram(values, roots)
         squares = np.diag(G)
         live = squares != 0
         safe = (squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1])
         if not live[0] or (safe != live).any():
             return None
-        if any((values[:, k - 1] != self._shift[k]).any() for k in np.flatnonzero(~live)):
+        if any((_column(values, k - 1) != self._shift[k]).any() for k in np.flatnonzero(~live)):
             return None  # the squares may have vanished
         lengths = np.sqrt(squares[live])
         unit = G[np.ix_(live, live)] / lengths / lengths[:, None]
