@@ -55,17 +55,19 @@ def _add(address: int, value: Any, doubles: Array) -> None:
 def _dots(block: Array, i: int, start: int, width: int, p: Array, w: Array, ahead: Any) -> None:
     """Add to w[:, i:i + 4] the products of these columns of four rows with each row of p.
 
-    ``ahead`` is the address and the stride of four rows to prefetch, and their bytes for a column.
+    ``ahead`` is where to start prefetching, and by how many bytes to advance for each quad.
     """
-    rows, zero, (later, stride, size) = _at(block, i, start), splat(0.0), ahead
+    rows, zero, (later, pace) = _at(block, i, start), splat(0.0), ahead
+    # Told that this is 32, LLVM would unroll the loop and run out of registers.
+    quad = 4 * block.strides[1]
     for v in range(0, len(p), 3):
-        x, step = _at(p, v, start), p.strides[0]
+        x, step, at = _at(p, v, start), p.strides[0], 0
         r = s = t = zero, zero, zero, zero
-        line = later + (v // 3 & 3) * stride
-        for j in range(0, width, 4):
-            prefetch(line + j * size)
-            a, b, c = load(x + 8 * j, p), load(x + step + 8 * j, p), load(x + 2 * step + 8 * j, p)
-            r, s, t = _added(r, s, t, (a, b, c), rows + 8 * j, block.strides[0], p)
+        while at < 8 * width:
+            prefetch(later)
+            factors = load(x + at, p), load(x + step + at, p), load(x + 2 * step + at, p)
+            r, s, t = _added(r, s, t, factors, rows + at, block.strides[0], p)
+            at, later = at + quad, later + pace
         _add(_at(w, v, i), totals(r[0], r[1], r[2], r[3]), p)
         _add(_at(w, v + 1, i), totals(s[0], s[1], s[2], s[3]), p)
         _add(_at(w, v + 2, i), totals(t[0], t[1], t[2], t[3]), p)
@@ -96,7 +98,7 @@ def _update(g: Array, v: int, j: int, block: Array, height: int, factors: Any, l
 def both(tiles: Array, like: Array, p: Array, w: Array, g: Array, block: Array) -> None:
     """w += B p, then g += Bᵀ w. The vectors are the rows of p and g, and the columns of w."""
     (height, count), size = w.shape, like.itemsize
-    part = np.zeros((len(p), len(block)))
+    part, pace = np.zeros((len(p), len(block))), 48 * size // len(p) + 1
     for first in range(0, height, len(block)):
         rows = min(len(block), height - first)
         for i in range(rows):
@@ -115,14 +117,19 @@ def both(tiles: Array, like: Array, p: Array, w: Array, g: Array, block: Array) 
                     later = address + (i + 4) * stride
                     if i + 4 >= rows and t + 1 < len(tiles):
                         later = following[0] + first * following[1]
-                    _dots(block, i, start, width, p, part, (later, stride, size))
+                    _dots(block, i, start, width, p, part, (later, pace))
         for i in range(rows):
             for v in range(count):
                 w[first + i, v] = part[v, i]
+        t, later = -1, 0  # meanwhile the next rows of each tile are prefetched
         for j in range(0, g.shape[1], 16):
+            while t + 1 < len(tiles) and tiles[t + 1, 2] <= j:
+                t += 1
+                later = tiles[t, 0] + (first + rows) * tiles[t, 1]
             for v in range(0, len(g), 3):
                 factors = _at(part, v, 0), part.strides[0], 8
-                _update(g, v, j, block, rows, factors, _at(g, v, j + 16))
+                _update(g, v, j, block, rows, factors, later)
+                later += 16 * rows
 
 
 @njit(nogil=True, cache=True)

@@ -17,7 +17,7 @@ _PAIRED_VECTORS = range(5)  # for more, matrix products are faster than two vect
 _CACHE_BYTES = 2**22
 # Where the blocked kernels beat BLAS: the vectors, the columns of a strip, and those of a G.
 _BLOCKED_VECTORS, _BLOCKED_WIDTHS, _GRAM_WIDTHS = range(5, 49), range(16, 8193), range(16, 129)
-_BLOCK_ROWS = 32
+_BLOCK_ROWS = 64
 
 
 class _Table(NamedTuple):
@@ -114,7 +114,7 @@ def thin_gram(panel: Panel, w: Array) -> Array | None:
     from rebk_dask.compiled import blocked
 
     n, width = panel.shape[1], panel.shape[1] + w.shape[1]
-    G, block = _in_rows(width, count=n + 2), _in_rows(width, count=2 * _BLOCK_ROWS)
+    G, block = _in_rows(width, count=n + 2), _in_rows(width, count=_BLOCK_ROWS)
     blocked.gram(table.tiles, table.like, w, G, block)
     return np.triu(G[:n])
 
