@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import signal
 import warnings
 
 import dask.array as da
@@ -15,6 +16,7 @@ from distributed import get_task_stream
 from rebk_dask import ConvergenceWarning, InputError, Status, prepare, solve, submit
 from rebk_dask.readers.tables import parquet, text_parts
 from rebk_dask.solving.tables import table
+from tests.helpers import start_cluster
 
 M, N = 30_000, 6
 SMALL = "1MB"  # too little for z
@@ -270,3 +272,28 @@ def test_prepare_in_parts(tmp_path, client, name, tile, place):
     A = np.column_stack([np.ones(M), A])
     np.testing.assert_array_equal(store.to_dask().compute(scheduler="sync"), A)
     assert error(solve(store).x, lapack(A, b)) < 1e-10 and store.target_names == ("y",)
+
+
+def test_a_lost_worker_costs_only_its_parts(tmp_path):
+    A, b = problem(m=100_000)
+    path, killed = write(tmp_path / "t.parquet", A, y=b), []
+
+    def kill(progress):
+        if not killed:
+            killed.append(min(client.run(os.getpid).values()))
+            os.kill(killed[0], signal.SIGKILL)
+
+    with start_cluster() as client:
+        result = solve(path, target="y", client=client, callback=kill, memory_limit=SMALL)
+    assert killed and "cluster" in result.plan.scheduler and result.passes == 1
+    assert error(result.x, lapack(A, b)) < 1e-11
+
+
+def test_ctrl_c_keeps_the_fit_so_far(tmp_path):
+    A, b = problem()
+    path = write(tmp_path / "t.parquet", A, y=b)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(path, target="y", callback=lambda progress: signal.raise_signal(signal.SIGINT))
+    result = caught.value.result
+    assert result.status is Status.CANCELLED and result.passes < 1
+    assert error(result.x, lapack(A, b)) < 0.1 and "Stopped short" in result.summary()

@@ -1,6 +1,6 @@
 """The solution from a triangle, and how far it can be trusted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -64,7 +64,7 @@ class Small:
             return self._from_first(distortion, self.cutoff, _NOISE)
         except rank.InDoubt:  # what is in doubt stays out of x, which it might swamp
             fit = self._from_first(distortion, _NOISE, 0.0)
-            return Fit(fit.x, fit.errors + np.inf, fit.metric, fit.residuals, fit.gradient, True)
+            return replace(fit, errors=fit.errors + np.inf, doubtful=True)
 
     def _from_first(self, distortion: float, cutoff: float, noise: float) -> Fit:
         n, x = len(self.x0), self.x0
@@ -94,7 +94,7 @@ class Small:
         A, r = R[:, :n] @ self.basis()[1], R[:, n:]
         metric, x, outside = self._solve(A, r, y, self.cutoff, 0.0)
         # The rows are rounded independently, so most of that averages out.
-        floor = max(EPS / np.sqrt(self.rows / metric.rank), metric.dropped)
+        floor = max(4 * EPS / np.sqrt(self.rows / metric.rank), metric.dropped)
         errors = floor * metric.sensitivity(x, outside, 1.0)
         errors += 2 * EPS * metric.sensitivity(x - y, 0 * outside, 1.0)
         errors += distortion * metric.size * outside / np.sqrt(metric.rank)

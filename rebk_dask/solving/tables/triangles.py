@@ -24,7 +24,7 @@ def triangle_of(*stacked: Array) -> Array:
     return qr_triangle(tall)
 
 
-def _column(values: Any, k: int) -> Array:
+def _column(values: Any, k: Any) -> Array:
     apart = isinstance(values, Columns)
     return np.frombuffer(values.buffers[k], float, len(values)) if apart else values[:, k]
 
