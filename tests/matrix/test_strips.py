@@ -44,7 +44,8 @@ def test_a_long_b_is_read_in_place_and_verified(trailing, version, tmp_path, mon
         monkeypatch.setattr(strips, "TILE_BYTES", 50_000)
     store = prepared(tmp_path, b := RANDOM.standard_normal((10_000, *trailing)))
     assert store.description["format_version"] == version
-    assert isinstance(vectors := stored_b(store, 10**6), Vectors)
+    vectors = stored_b(store, 10**6)
+    assert isinstance(vectors, Vectors)
     for values in (vectors.whole(), store.b, zarr.open_group(store.path)["b"][...]):
         np.testing.assert_array_equal(values, b, strict=True)
     chunk = max(path for path in (tmp_path / "A.zarr/b/c").rglob("*") if path.is_file())
