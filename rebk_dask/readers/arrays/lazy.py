@@ -139,7 +139,9 @@ class _Lazy:
         share = replace(self._context, memory_limit=self._context.memory_limit // 5)
         spools = {name: _Measured(rest.pop(name), share) for name in self._trailing.keys() & rest}
         taken = [(spool.array, spool.keep) for spool in spools.values()]
-        values: dict[str, Any] = self._known | _on_threads(rest, threads, taken + ([matrix] if matrix else []))
+        values: dict[str, Any] = self._known | _on_threads(
+            rest, threads, taken + ([matrix] if matrix else [])
+        )
         for name, trailing in self._trailing.items():
             if name in spools:
                 values[name] = spools[name].gathered(trailing, self._context)
