@@ -17,6 +17,7 @@ from rebk_dask.result.archive import saved
 _LEAST_PIVOT = 1e-12  # of the scaled G; rounding leaves a dependent column less than this
 _RANK_GAP = 1e3  # by which the last pivot must clear that, or the spectrum just runs on below it
 _SYRK_GAIN = 1.5  # over the rate of QR's arithmetic
+_OVERHEAD_SECONDS = 0.02  # leaves small problems to QR, which is surer
 _WORKSPACE = 1.15
 
 
@@ -39,7 +40,7 @@ class DenseGram(Rung):
                 equations.wide,
                 f"{one_block_of(equations)}, factored by Cholesky of their Gram matrix.",
                 1 if summed else metric.PASSES,
-                set_up=metric.OVERHEAD_SECONDS * (not summed) + costs.arithmetic(flops),
+                set_up=_OVERHEAD_SECONDS * (not summed) + costs.arithmetic(flops),
                 step=costs.reading(square),
                 # Workers send their sums to one of them, and that one to the client.
                 nbytes=_WORKSPACE * square * (copies + 2 * B.runner.distributed),

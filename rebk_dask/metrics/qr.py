@@ -10,6 +10,8 @@ from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situatio
 from rebk_dask.numeric import EPS, Array, adjoint, ratio
 from rebk_dask.result.archive import saved
 
+_PANEL = 200  # thin columns are reflected one by one, which costs like so many more of them
+
 
 @saved("qr")
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class StreamedQR(Rung):
             equations.wide,
             f"{factor.one_block_of(equations)}, factored by streamed QR.",
             factor.EXACT_PASSES,
-            set_up=costs.arithmetic(2 * long * short**2 + short**3),
+            set_up=costs.arithmetic(2 * long * short * (short + _PANEL) + short**3),
             step=costs.reading(2 * 8 * short**2),
             nbytes=factor.factor_bytes(B.shape[1] + x0.shape[1], x0.itemsize) + strip,
         )
