@@ -69,7 +69,7 @@ def solve(
         A known solution, whose distance ``history`` then records. With ``atol``, stop once
         ‖x − reference‖ ≤ atol, in place of ``rtol``.
     damp, weights
-        Minimise Σ wᵢ·|Ax − b|ᵢ² + damp²‖x‖².
+        Minimise Σ wᵢ·|Ax − b|ᵢ² + damp²‖x‖². ``weights`` may name a column of a table.
     rcond
         Singular values of A up to this share of the largest count as zero, as in NumPy.
         By default the rank is decided after scaling the columns to one length.

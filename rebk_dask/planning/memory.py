@@ -55,6 +55,17 @@ class Limits(NamedTuple):
     threads: int  # in such a process
     workers: int  # none on local threads
 
+    @property
+    def together(self) -> int:
+        """For what both the client and, in shares, the workers hold."""
+        return min(self.own, self.each * max(1, self.workers))
+
+    @property
+    def at_most(self) -> float:
+        """The same with the workers full to the brim."""
+        brim = (2 * self.each + _WORKER_BASELINE) * self.workers
+        return min(self.own, brim or self.own)
+
 
 def limits_of(requested: int | None, client: Any, stop: threading.Event) -> Limits:
     own = requested or machine_memory() // 2

@@ -22,14 +22,14 @@ def can_stream(shape: tuple[int, int], options: Options) -> bool:
 
 
 def holds_z(shape: tuple[int, int], columns: int, itemsize: int, limits: Limits) -> bool:
-    return long_vector_bytes(max(shape), columns, itemsize) <= limits.own
+    return long_vector_bytes(max(shape), columns, itemsize) <= limits.at_most
 
 
 def batch(
     source: TileSource, columns: int, itemsize: int, limits: Limits, options: Options
 ) -> tuple[int, bool]:
     """The right-hand sides to solve at a time, and whether they are streamed."""
-    (m, n), room = source.shape, _SHARE * limits.own
+    (m, n), room = source.shape, _SHARE * limits.together
     if not can_stream((m, n), options) or long_vector_bytes(m, columns, itemsize) <= room:
         return columns, False
     held = int(room // (long_vector_bytes(m, 1, itemsize) + short_vector_bytes(n, 1, itemsize)))

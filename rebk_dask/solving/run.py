@@ -10,7 +10,6 @@ from typing import Any
 
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem
-from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.numeric import double
@@ -54,9 +53,7 @@ def run_with(
         session, options = opening.session(), opening.options
         call = Call(session, options, checkpoint, interrupts, watchers, observers, started)
         result, found = call.run(Problem.of(session.found, session.b, options)), session.found
-        if b is None:
-            stored = found.tiles.store.target_names if isinstance(found.tiles, StoreTiles) else None
-            names = found.target_names or stored
+        names = found.target_names if b is None else names
         return replace(result, column_names=found.column_names, target_names=names)
 
 
