@@ -10,7 +10,15 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from tests.helpers import assert_clean, error, lapack, make_system, sparse_case, take_route
+from tests.helpers import (
+    assert_clean,
+    error,
+    lapack,
+    make_system,
+    sparse_case,
+    start_cluster,
+    take_route,
+)
 
 M, LIMIT = 60_000, "2MB"  # the vectors would take 2.4 MB
 
@@ -202,3 +210,17 @@ def test_what_needs_long_vectors_is_refused_unread_with_a_figure_that_is_enough(
     assert not reads
     figure = str(refusal.value).partition("at least ")[2].partition(". ")[0]
     assert rk.solve(lazy, b, memory_limit=figure, max_passes=10, **settings).passes > 1
+
+
+@pytest.mark.parametrize("route", ["diagonal"], indirect=True)
+def test_a_lost_worker_is_sent_its_vectors_again(route):
+    A, b, weights = system()
+    with start_cluster(silence_logs=50) as own:
+
+        def kill(record):
+            if record.iterations == 2:
+                own.restart_workers([min(own.nthreads())])
+
+        result = rk.solve(A, b, weights=weights, memory_limit=LIMIT, client=own, callback=kill)
+    assert result.iterations > 2
+    assert error(result.x, oracle(A, b, weights)[0]) < 1e-7
