@@ -6,7 +6,7 @@ import tempfile
 
 import psutil
 
-from benchmarks import cluster, gaps, hard, ingest, long, others, small_blocks, speed
+from benchmarks import cluster, gaps, hard, ingest, long, others, regression, small_blocks, speed
 
 SECTIONS = {
     "speed": speed.main,
@@ -20,6 +20,7 @@ SECTIONS = {
     "ingest": ingest.main,
     "small-blocks": small_blocks.main,
     **long.SECTIONS,
+    **regression.SECTIONS,
 }
 
 if __name__ == "__main__":
