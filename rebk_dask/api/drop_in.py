@@ -18,6 +18,7 @@ from rebk_dask.numeric import EPS, Array, double, inner, unscaled_cutoff
 from rebk_dask.solving.run import run
 
 _FAN_IN = 4
+_OTHER_PROBLEMS = {"damp", "penalty", "weights", "missing", "intercept", "columns", "target"}
 
 
 def lstsq(
@@ -42,7 +43,7 @@ def lstsq(
         ``memory_limit``, computing them raises InputError. So does computing ``rank`` then,
         unless the solve found that the rank is full.
     """
-    for name in keywords.keys() & {"damp", "weights", "missing", "intercept", "columns", "target"}:
+    for name in keywords.keys() & _OTHER_PROBLEMS:
         raise InputError(f"lstsq does not take {name}. Use solve.")
     if isinstance(a, str | os.PathLike):
         raise InputError("lstsq takes an array. For a store use open_matrix; for a file, solve.")

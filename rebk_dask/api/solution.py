@@ -27,6 +27,7 @@ def solve(
     reference: Any = None,
     atol: float | None = None,
     damp: float = 0.0,
+    penalty: Any = None,
     weights: Any = None,
     rcond: float | None = None,
     x0: Any = None,
@@ -70,6 +71,9 @@ def solve(
         ‖x − reference‖ ≤ atol, in place of ``rtol``.
     damp, weights
         Minimise Σ wᵢ·|Ax − b|ᵢ² + damp²‖x‖². ``weights`` may name a column of a table.
+    penalty
+        The diagonal of L, with an entry for each column: adds ‖Lx‖² to the objective, beside
+        ``damp``. A zero leaves its column free.
     rcond
         Singular values of A up to this share of the largest count as zero, as in NumPy.
         By default the rank is decided after scaling the columns to one length.
@@ -95,7 +99,7 @@ def solve(
     progress
         Whether to show progress. By default, in a terminal or a notebook.
     reuse
-        An earlier result for the same A, weights and damping. Its metric is used again.
+        An earlier result for the same A, weights, damping and penalty. Its metric is used again.
     missing
         ``"drop"`` leaves out each row with a gap in A, b or the weights. A gap in one right-hand
         side drops the row for that one alone. By default gaps are refused.

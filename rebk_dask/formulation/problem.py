@@ -9,13 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import DROP_GAPS, InputError
-from rebk_dask.formulation.options import Options
+from rebk_dask.formulation.options import Options, check_penalty_shape
 from rebk_dask.matrix.norms import not_finite
 from rebk_dask.matrix.partition import Grid
 from rebk_dask.matrix.store import StoreTiles
+from rebk_dask.matrix.store.layout import checksum
 from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.vectors import Vectors
+from rebk_dask.methods.paper.batches import METHODS
 from rebk_dask.numeric import Array, double, storage_dtype
 from rebk_dask.readers.common.context import Found
 
@@ -84,6 +86,30 @@ def _weights(value: Any, name: str, rows: int, gaps: bool = False) -> Array | No
     return weights[:, 0]
 
 
+def _damping(options: Options, n: int) -> float | Array:
+    """The diagonal that ``damp`` and ``penalty`` make together; a number if it is uniform."""
+    if options.penalty is None:
+        return options.damp
+    penalty = as_numbers(options.penalty, "penalty", gaps=True)
+    check_penalty_shape(penalty.shape)
+    if len(penalty) != n:
+        raise InputError(f"penalty has {len(penalty)} entries, but A has {n} columns.")
+    diagonal = np.hypot(np.abs(penalty.ravel()), options.damp)
+    if not (finite := np.isfinite(diagonal)).all():
+        k = int(np.argmin(finite))
+        raise InputError(f"penalty must be finite, but entry {k} is {penalty.flat[k]}.")
+    if (diagonal == diagonal[0]).all():
+        return float(diagonal[0])
+    if options.rcond is not None:
+        raise InputError("rcond does not go with a penalty whose entries differ. Leave it out.")
+    if options.method in METHODS and not METHODS[options.method].extended:
+        raise InputError(
+            f"method={options.method!r} needs a consistent system, so it does not go with a "
+            "penalty whose entries differ. Use 'auto' or 'rebk'."
+        )
+    return diagonal
+
+
 def as_vectors(value: Any, name: str) -> Vectors:
     """Without reading or copying what is long."""
     if isinstance(value, Vectors):
@@ -118,6 +144,7 @@ class Problem:
     gaps: bool = False  # A, b and the weights may hold NaN; `gaps.py` then masks those rows
     dropped: int = 0  # the rows that it has masked
     streamed: LongSide | None = None
+    damping: float | Array = 0.0  # adds ‖damping · x‖² to the objective
 
     @classmethod
     def of(cls, found: Found, b: Any, options: Options) -> "Problem":
@@ -144,7 +171,8 @@ class Problem:
         dtype, k, gaps = double(found.tiles.dtype, *given), b.tiles.shape[1], drops or prepared
         vectors = np.empty((0, k), dtype), b.trailing, x0, z0, reference, None, averaging
         long = LongSide(weights, b, slice(0, k), 1.0, gaps, drops)
-        return cls(found.tiles, found.chunks, found.column_names, *vectors, dtype, gaps, 0, long)
+        matrix = found.tiles, found.chunks, found.column_names
+        return cls(*matrix, *vectors, dtype, gaps, 0, long, _damping(options, n))
 
     def held(self) -> "Problem":
         """With b and the weights in memory, and checked."""
@@ -156,6 +184,14 @@ class Problem:
         )
         weights = _weights(long.weights, "weights", m, long.gaps_in_vectors)
         return replace(self, b=b.reshape(m, -1), weights=weights, streamed=None)
+
+    @property
+    def penalty_digest(self) -> str | None:
+        """Tells one diagonal from another. None if the damping is a number."""
+        damping = self.damping
+        return (
+            f"{checksum(damping.view(np.uint8)):016x}" if isinstance(damping, np.ndarray) else None
+        )
 
     @property
     def single(self) -> bool:

@@ -45,7 +45,8 @@ def _needs_column_scaling(lengths: Norms, damp: float) -> bool:
 @dataclass(frozen=True, eq=False)
 class Formulation:
     """Weights scale the rows. Damping adds rows, [A; damp·I], or to a wide matrix columns,
-    [A, damp·I], whose minimum-norm solution is (x, residual/damp)."""
+    [A, damp·I], whose minimum-norm solution is (x, residual/damp). A penalty whose entries
+    differ always adds rows."""
 
     problem: Problem
     system: System
@@ -90,20 +91,22 @@ class Formulation:
         else:
             lengths = (source.norms() if long is None else None) or A.norms()
 
-        damp = options.damp
-        if widen is None:
+        damp, damped = problem.damping, bool(np.any(problem.damping))
+        if isinstance(damp, np.ndarray):
+            widen = False
+        elif widen is None:
             # A method without a z-chain needs a consistent system, which added columns always give.
             widen = options.method in METHODS and not METHODS[options.method].extended
             widen |= m < n and not (
                 options.method == "auto" and source.sparse and _needs_column_scaling(lengths, damp)
             )
-        if damp and widen:
+        if damped and widen:
             lengths = Norms(
                 np.hypot(lengths.rows, damp), np.append(lengths.columns, np.full(m, damp))
             )
-        elif damp:
+        elif damped:
             lengths = Norms(
-                np.append(lengths.rows, np.full(0 if survey else n, damp)),
+                lengths.rows if survey else np.append(lengths.rows, np.full(n, damp)),
                 np.hypot(lengths.columns, damp),
             )
         live = lengths.columns[lengths.columns > 0]
@@ -112,10 +115,12 @@ class Formulation:
         )
         if scale != 1:
             lengths = Norms(lengths.rows * scale, lengths.columns * scale)
-        if damp or scale != 1:
-            A = replace(
-                A, matrix=replace(A.matrix, scale=scale, damp=damp * scale, damp_axis=int(widen))
-            )
+        if damped or scale != 1:
+            least, penalty = float(np.min(damp)) * scale, None
+            if isinstance(damp, np.ndarray):
+                penalty = dict(enumerate(np.split(damp * scale, source.grid[1].bounds[1:-1])))
+            matrix = replace(A.matrix, scale=scale, damp=least, damp_axis=int(widen))
+            A = replace(A, matrix=replace(matrix, penalty=penalty))
         b_norms = norms(b) if survey is None else survey.b_norms
         b_scale = _power_of_two(
             b_norms if problem.reference is None else np.full(len(b_norms), norm(b_norms))
@@ -137,7 +142,7 @@ class Formulation:
             if survey
             else working(b, A.shape[0], b_scale),
             # The added columns leave a null space in which a start would leave its trace.
-            x0=working(None if damp and widen else problem.x0, A.shape[1], x_scale),
+            x0=working(None if damped and widen else problem.x0, A.shape[1], x_scale),
             norms=lengths,
             unknowns=n,
             rtol=options.tolerance(problem.single),
@@ -193,8 +198,9 @@ class Formulation:
         (residuals, gradients), A = stage.running_norms(), self.system.A.matrix
         if A.damp and A.damp_axis:
             residuals = None  # those of the widened system say nothing of the user's
-        elif A.damp and residuals is not None:
-            penalty = ratio(A.damp * norms(stage.current()), residuals)
+        elif np.any(self.problem.damping) and residuals is not None:
+            diagonal = np.reshape(self.problem.damping, (-1, 1)) * self.A_scale
+            penalty = ratio(norms(diagonal * stage.current()), residuals)
             residuals = residuals * np.sqrt(np.maximum(1 - penalty**2, EPS))
         return (
             None if residuals is None else self._unscaled(residuals),

@@ -145,6 +145,7 @@ def _identity(planner: Planner, tiles: str | None) -> dict[str, Any]:
     return {
         "A": [*working.shape, source.dtype.name, tiles],
         "weights": _digest(None if weights is None else np.sqrt(weights)),
+        "penalty": None if options.penalty is None else _digest(np.ravel(working.problem.damping)),
         **{
             name: getattr(options, name)
             for name in ("damp", "method", "rcond", "seed", "stepsize", "relative_stepsize")

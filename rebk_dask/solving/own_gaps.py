@@ -72,7 +72,12 @@ class OwnGaps:
         return fits and options.method == "auto" and all(value is None for value in given)
 
     def _fit_side_by_side(self) -> None:
-        problem, shared, damp, (m, n) = self.problem, self.shared, self.options.damp, self.A.shape
+        problem, shared, damp, (m, n) = (
+            self.problem,
+            self.shared,
+            self.problem.damping,
+            self.A.shape,
+        )
         A = without_rows(
             np.vstack(self.A.map_blocks("design", Panel.dense, self.A.matrix.grid[0])), shared
         )
@@ -84,7 +89,7 @@ class OwnGaps:
         A = A if roots is None else A * roots
         if not 1 / _SAFE_RANGE < tile_norms(A, (0, 0)).frobenius < _SAFE_RANGE:
             return
-        stacked = np.vstack([A, damp * np.eye(n)]) if damp else A
+        stacked = np.vstack([A, damp * np.eye(n)]) if np.any(damp) else A
         design = Design.of(stacked, rank_cutoff((m, n), problem.tiles.dtype))
         width = max(1, _BATCH_ENTRIES // max(len(stacked), n * n))
 
@@ -101,7 +106,7 @@ class OwnGaps:
             used = (~unused).astype(float)
             self.rows_used[columns] = np.ones(m) @ used
             b = b if roots is None else b * roots
-            if damp:
+            if len(stacked) > m:
                 b, used = (
                     np.pad(b, ((0, n), (0, 0))),
                     np.pad(used, ((0, n), (0, 0)), constant_values=1),

@@ -30,8 +30,8 @@ class Keepsake:
 
 
 def _settings(working: Formulation, rcond: float | None) -> dict[str, object]:
-    matrix = working.system.A.matrix
-    return {"shape": working.shape, "damp": matrix.damp / working.A_scale, "rcond": rcond}
+    penalty, damp = working.problem.penalty_digest, working.system.A.matrix.damp / working.A_scale
+    return {"shape": working.shape, "penalty": penalty, "damp": damp, "rcond": rcond}
 
 
 def _sums(values: Array) -> Array:

@@ -25,7 +25,11 @@ _GOLDEN = 0.6180339887498949  # its multiples spread evenly over [0, 1)
 
 @dataclass(frozen=True, eq=False)
 class TiledMatrix:
-    """``scale · diag(√weights) · source``, with ``damp · I`` below it or to its right."""
+    """``scale · diag(√weights) · source``, with ``damp · I`` below it or to its right.
+
+    A ``penalty`` takes the place of ``damp · I``, always below. ``damp`` is then its least entry,
+    and so still a lower bound on the singular values.
+    """
 
     source: TileSource
     cache: Cache
@@ -33,13 +37,14 @@ class TiledMatrix:
     long: LongSide | None = None
     damp: float = 0.0
     damp_axis: int = 0
+    penalty: dict[int, Array] | None = None  # a diagonal, in a piece for each column of tiles
     transposed: bool = False
     variant: int = 0  # tells apart, in the cache, the weights that one solve goes through
 
     @cached_property
     def grid(self) -> Grid:
         rows, columns = self.source.grid
-        if self.damp and self.damp_axis == 0:
+        if self.penalty is not None or (self.damp and self.damp_axis == 0):
             rows = rows.followed_by(columns)
         elif self.damp:
             columns = columns.followed_by(rows)
@@ -157,6 +162,8 @@ class TiledMatrix:
         shape = int(side.sizes[i]), int(side.sizes[j])
         if i != j:
             return sparse.csr_array(shape)
+        if self.penalty is not None:
+            return sparse.diags_array(self.penalty[i], format="csr")
         return sparse.eye_array(shape[0], format="csr") * self.damp
 
     def stored_tiles(self, rows: Sequence[int], columns: Sequence[int]) -> list[tuple[int, int]]:
@@ -178,7 +185,11 @@ class TiledMatrix:
         spans = [self.source.grid[0].span(i) for i in sorted({i for i, _ in places})]
         needs = {} if self.long is None else self.long.needs(spans)
         long = self.long and self.long.with_tiles(lambda _: None)
-        hollow = replace(self, source=None, long=long)  # type: ignore[arg-type]
+        penalty = self.penalty
+        if penalty is not None:
+            added = np.subtract(columns if self.transposed else rows, len(self.source.grid[0]))
+            penalty = {int(j): penalty[j] for j in added if j >= 0}
+        hollow = replace(self, source=None, long=long, penalty=penalty)  # type: ignore[arg-type]
         carried = [carry(self.source, places), *(carry(*need) for need in needs.values())]
         return Task(None, _filled, hollow, list(needs), *carried)
 
