@@ -2,9 +2,11 @@
 
 import os
 import re
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from fsspec.utils import glob_translate
 
@@ -26,8 +28,8 @@ from rebk_dask.readers.tables.parquet import open_parquet
 from rebk_dask.readers.tables.workbook import open_workbook
 
 _TABLES = {
-    **dict.fromkeys((".csv", ".tsv", ".tab"), open_delimited),
-    **dict.fromkeys((".parquet", ".parq", ".pq"), open_parquet),
+    **dict.fromkeys((".csv", ".tsv", ".tab"), ".csv"),
+    **dict.fromkeys((".parquet", ".parq", ".pq"), ".parquet"),
 }
 _SINGLE = {
     **dict.fromkeys((".xlsx", ".xlsm"), open_workbook),
@@ -61,36 +63,55 @@ def open_store(store: PreparedMatrix, context: Context) -> Found:
     return Found(tiles, tiles.grid, b, store.column_names, "", store.target_names)
 
 
+class Files(NamedTuple):
+    kind: str  # the format's usual extension, or "store" for a prepared one
+    locations: list[Location]
+    folders: Sequence[str] = ()  # of a Parquet data set: the path from its root to each file
+
+
 def open_path(path: str | os.PathLike[str], context: Context) -> Opened:
+    kind, locations, folders = find_files(path, context)
+    if kind == "store":
+        return open_store(PreparedMatrix.open(locations[0]), context)
+    if kind == ".zarr":
+        return zarr_arrays.open_zarr(locations[0], context)
+    if kind == ".parquet":
+        return open_parquet(locations, context, folders)
+    if kind == ".csv":
+        return open_delimited(locations, context)
+    return _SINGLE[kind](locations[0], context)
+
+
+def find_files(path: str | os.PathLike[str], context: Context) -> Files:
     location = Location.of(path, context.storage_options)
     if not location.exists():
         matches = _matches(location)
-        data_set = _open_data_set(location, matches, context)
-        return data_set or _open_files(matches, context, f"{location} does not exist.")
+        data_set = _data_set(location, matches)
+        return data_set or _of_one_kind(matches, context, f"{location} does not exist.")
     if not location.call("isdir"):
-        return _open_files([location], context)
+        return _of_one_kind([location], context)
     if (
         layout.read_description(location) is not None
         or (location / "checksums" / layout.METADATA).exists()
     ):
-        return open_store(PreparedMatrix.open(location), context)
+        return Files("store", [location])
     if any((location / mark).exists() for mark in zarr_arrays.MARKS):
-        return zarr_arrays.open_zarr(location, context)
-    if (data_set := _open_data_set(location, [location], context)) is None:
+        return Files(".zarr", [location])
+    if (data_set := _data_set(location, [location])) is None:
         raise InputError(f"{location} is a folder, but no Zarr store or Parquet data set.")
     return data_set
 
 
-def _open_data_set(root: Location, matches: list[Location], context: Context) -> Opened | None:
+def _data_set(root: Location, matches: list[Location]) -> Files | None:
     """The Parquet files among ``matches`` and within them. ``root`` is a folder or a pattern."""
     files, folders = parquet_files(root, matches, _is_parquet)
-    return open_parquet(files, context, folders) if files else None
+    return Files(".parquet", files, folders) if files else None
 
 
 def _is_parquet(location: Location) -> bool:
     suffix = os.path.splitext(location.name.lower())[1]
     if suffix in _TABLES or suffix in _SINGLE or suffix in _REFUSED:
-        return _TABLES.get(suffix) is open_parquet
+        return _TABLES.get(suffix) == ".parquet"
     if _suffix(location) in _TEXT:
         return False
     return location.call("cat_file", start=0, end=4) == b"PAR1"
@@ -140,16 +161,16 @@ def _kind(location: Location, context: Context) -> str:
     return ".libsvm" if libsvm.LINE.search(sample) else ".csv"
 
 
-def _open_files(locations: list[Location], context: Context, if_none: str = "") -> Opened:
+def _of_one_kind(locations: list[Location], context: Context, if_none: str = "") -> Files:
     if not locations:
         raise InputError(if_none)
     kind = _kind(locations[0], context)
     if any(_suffix(other) != _suffix(locations[0]) for other in locations):
         raise InputError(f"The pattern matches files of several kinds, from {locations[0]} on.")
     if kind in _TABLES:
-        return _TABLES[kind](locations, context)
+        return Files(_TABLES[kind], locations)
     if len(locations) > 1:
         raise InputError(
             f"The pattern matches {len(locations)} files, and only tables can be stacked."
         )
-    return _SINGLE[kind](locations[0], context)
+    return Files(kind, locations)
