@@ -4,11 +4,13 @@ from rebk_dask import problems, theory
 from rebk_dask.api import Run, lstsq, open_matrix, prepare, solve, submit
 from rebk_dask.errors import ConvergenceWarning, InputError, StoreError
 from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.regression import Fit, regress
 from rebk_dask.result import Plan, Progress, Result, Status
 from rebk_dask.version import __version__
 
 __all__ = [
     "ConvergenceWarning",
+    "Fit",
     "InputError",
     "Plan",
     "PreparedMatrix",
@@ -22,6 +24,7 @@ __all__ = [
     "open_matrix",
     "prepare",
     "problems",
+    "regress",
     "solve",
     "submit",
     "theory",

@@ -136,6 +136,10 @@ def names_a_column(weights: Any) -> bool:
     return not (os.path.lexists(path) or any(glob.iglob(path, recursive=True)))
 
 
+def positions_of(items: Any, names: Sequence[str] | None, width: int, source: Any) -> list[int]:
+    return [k for item in _as_list(items) for k in _find(item, names, width, source)]
+
+
 def _as_list(value: Any) -> list[Any]:
     if value is None:
         return []
