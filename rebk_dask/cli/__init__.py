@@ -9,6 +9,7 @@ import click
 
 from rebk_dask.cli.configs import run_configs
 from rebk_dask.cli.demo import demo
+from rebk_dask.cli.regress import regress
 from rebk_dask.cli.solve import solve
 from rebk_dask.cli.stores import info, prepare
 from rebk_dask.errors import InputError
@@ -19,7 +20,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 @click.group(
-    commands=[solve, prepare, info, demo, run_configs],
+    commands=[solve, regress, prepare, info, demo, run_configs],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="rebk")

@@ -45,11 +45,20 @@ def _json_object(context: Any, parameter: Any, text: str | None) -> dict[str, An
         raise click.BadParameter("it must be a JSON object.") from None
 
 
-def _repeatable(name: str, **details: Any) -> Decorator:
+def repeatable(name: str, **details: Any) -> Decorator:
     def gathered(context: Any, parameter: Any, given: tuple[str, ...]) -> Any:
         return given[0] if len(given) == 1 else given or None
 
     return click.option(name, multiple=True, callback=gathered, **details)
+
+
+def missing_flag(default: str) -> Decorator:
+    return click.option(
+        "--missing",
+        type=click.Choice(["raise", "drop"]),
+        default=default,
+        help=f"Refuse a gap, or drop its row.  [default: {default}]",
+    )
 
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
@@ -63,25 +72,21 @@ storage_flag = click.option(
 progress_flag = click.option(
     "--progress/--no-progress", default=None, help="Show progress.  [default: in a terminal]"
 )
-selection_flags = flags(
-    click.option("--variable", metavar="NAME", help="Which array, or sheet, of the file is A."),
-    _repeatable("--target", metavar="COLUMN", help="The column, or array, that is b."),
-    _repeatable(
-        "--columns", metavar="LIST", help="A's columns: names, or positions such as 2-5,7."
-    ),
-    click.option("--intercept", is_flag=True, help="Add a first column of ones."),
-    click.option(
-        "--missing",
-        type=click.Choice(["raise", "drop"]),
-        default="raise",
-        help="Refuse a gap, or drop its row.  [default: raise]",
-    ),
+text_flags = flags(
     click.option("--header/--no-header", default=None, help="Whether a table has a header."),
     click.option("--skip-rows", type=int, metavar="N", help="Lines to pass over before a table."),
     click.option("--delimiter", metavar="MARK", help="Between cells: a mark, 'tab' or 'space'."),
     click.option("--decimal", metavar="MARK", help="The decimal mark: '.' or ','."),
     click.option("--thousands", metavar="MARK", help="The mark that groups digits."),
     click.option("--encoding", metavar="NAME", help="Of a text file, such as cp1251."),
+)
+selection_flags = flags(
+    click.option("--variable", metavar="NAME", help="Which array, or sheet, of the file is A."),
+    repeatable("--target", metavar="COLUMN", help="The column, or array, that is b."),
+    repeatable("--columns", metavar="LIST", help="A's columns: names, or positions such as 2-5,7."),
+    click.option("--intercept", is_flag=True, help="Add a first column of ones."),
+    missing_flag("raise"),
+    text_flags,
 )
 cluster_flags = flags(
     click.option("--workers", type=click.IntRange(1), metavar="N", help="Start a local cluster."),
@@ -145,4 +150,6 @@ def _finite(value: Any) -> Any:
     """JSON has no NaN or infinity."""
     if isinstance(value, dict):
         return {name: _finite(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,13 +1,14 @@
-"""Writing x. The path is checked before the solve, and the file appears whole or not at all."""
+"""Writing results. The path is checked before the work, and a file appears whole or not at all."""
 
 import csv
 import re
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -40,13 +41,20 @@ def _csv(path: Path, x: Array, names: Names, targets: Names) -> None:
     if x.dtype.kind == "c":
         heading = [f"{name}_{part}" for name in heading for part in ("real", "imag")]
         columns = np.ascontiguousarray(columns).view(columns.real.dtype)
+    if names is None:
+        _write_rows(path, heading, columns, [])
+    else:
+        rows = ([as_cell(name), *row] for name, row in zip(names, columns, strict=True))
+        _write_rows(path, ["column", *heading], rows, names)
+
+
+def _write_rows(path: Path, heading: list[str], rows: Iterable[Any], texts: Iterable[str]) -> None:
     # Spreadsheets need the byte-order mark to read anything but ASCII rightly.
-    encoding = "utf-8" if "".join([*heading, *(names or ())]).isascii() else "utf-8-sig"
+    encoding = "utf-8" if "".join([*heading, *texts]).isascii() else "utf-8-sig"
     with path.open("w", newline="", encoding=encoding) as file:
         writer = csv.writer(file, lineterminator="\r\n")
-        writer.writerow(heading if names is None else ["column", *heading])
-        for number, row in enumerate(columns):
-            writer.writerow([*([] if names is None else [as_cell(names[number])]), *map(str, row)])
+        writer.writerow(heading)
+        writer.writerows(map(str, row) for row in rows)
 
 
 def _mtx(path: Path, x: Array, names: Names, targets: Names) -> None:
@@ -68,9 +76,11 @@ _WRITERS: dict[str, Callable[[Path, Array, Names, Names], None]] = {
 }
 
 
-def check_output(path: Path, inputs: Iterable[str | None]) -> None:
-    if path.suffix.lower() not in _WRITERS:
-        raise InputError(f"Cannot write {path}: its name must end in {', '.join(_WRITERS)}.")
+def check_output(
+    path: Path, inputs: Iterable[str | None], suffixes: Collection[str] = tuple(_WRITERS)
+) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"Cannot write {path}: its name must end in {', '.join(suffixes)}.")
     for source in filter(None, inputs):
         if would_read(source, path):
             raise InputError(f"Cannot write {path}: that would change the input {source}.")
@@ -107,9 +117,26 @@ def _is_solution(path: Path) -> bool:
 
 
 def write_solution(path: Path, x: Array, names: Names, targets: Names) -> None:
+    _replace(path, lambda fresh: _WRITERS[path.suffix.lower()](fresh, x, names, targets))
+
+
+def write_table(path: Path, columns: Mapping[str, Any]) -> None:
+    """As CSV, with an empty cell for NaN."""
+    rows = [[_cell(value) for value in row] for row in zip(*columns.values(), strict=True)]
+    cells = (cell for row in rows for cell in row)
+    _replace(path, lambda fresh: _write_rows(fresh, list(columns), rows, cells))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return as_cell(value)
+    return "" if np.isnan(value) else str(value)
+
+
+def _replace(path: Path, write: Callable[[Path], None]) -> None:
     with tempfile.TemporaryDirectory(prefix=".rebk-", dir=path.parent) as folder:
         fresh, old = Path(folder, "new"), Path(folder, "old")
-        _WRITERS[path.suffix.lower()](fresh, x, names, targets)
+        write(fresh)
         if fresh.is_dir() and path.exists():
             path.rename(old)
         try:
