@@ -90,11 +90,11 @@ class Levels:
         return table.take(numbers)
 
     def finish(self, typed: bool) -> None:
-        """The levels of a text file become numbers if they all are, and stay apart as such."""
+        """The levels of a text file become numbers or booleans if they all are, and stay apart."""
         import pyarrow.compute as pc
 
         self._table = None
-        for kind in () if typed else ("int64", "float64"):
+        for kind in () if typed else ("int64", "float64", "bool"):
             with suppress(ValueError, NotImplementedError):
                 numbers = self.values.cast(kind)
                 padded = pc.any(pc.match_substring_regex(self.values, "^0[0-9]")).as_py()

@@ -45,7 +45,7 @@ class Roles:
     @property
     def grouping(self) -> list[int]:
         """The columns whose values only tell groups apart."""
-        return list(dict.fromkeys(self.absorb + [self.cluster] * (self.cluster is not None)))  # type: ignore[operator]
+        return [k for k in dict.fromkeys([*self.absorb, self.cluster]) if k is not None]
 
     @property
     def used(self) -> list[int]:

@@ -108,7 +108,7 @@ class _Reader:
             Piece(self._kept(numbers, "x"), self._kept(codes, "c"), slice(0, len(places)))
         )
 
-    def _place(self, row: int) -> str:
+    def _place(self, row: Any) -> str:
         return f"{self.table.source}, row {row + 1}"
 
     def _assign(self, types: dict[int, Any]) -> None:

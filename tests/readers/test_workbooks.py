@@ -101,7 +101,9 @@ def test_what_is_no_number_and_no_gap(row, details, message, save):
 
 def test_calculated_formulas_booleans_and_a_merged_title(save):
     rows = [["Title"], HEADER, [1, "=A3*2", True], [4, 5, False]]
-    path = save(rows, ["A1:C1"], [(b"<v />", b"<v>2</v>")])
+    path = save(
+        rows, ["A1:C1"], [(empty, b"<v>2</v>") for empty in (b"<v />", b"<v/>", b"<v></v>")]
+    )
     assert read(path)[0].tolist() == [[1, 2, 1], [4, 5, 0]]
 
 

@@ -73,7 +73,9 @@ def test_the_flights_agree_with_statsmodels(flights, errors, weights):
     fit = rk.regress(flights, "arr_delay", columns=columns, weights=weights, **ours)
     whole = flights.dropna(subset=["arr_delay", *columns])
     groups = {"cov_kwds": {"groups": pd.factorize(whole.dest)[0]}} if "cluster" in ours else {}
-    model = smf.wls(f"arr_delay ~ {'+'.join(columns)}", whole, whole[weights] if weights else 1.0)
+    model = smf.wls(
+        f"arr_delay ~ {'+'.join(columns)}", whole, weights=whole[weights] if weights else 1.0
+    )
     assert_like_statsmodels(fit, model.fit(use_t=True, **theirs, **groups))
     assert fit.rows_dropped == len(flights) - len(whole)
 
@@ -135,7 +137,9 @@ def test_every_source_and_its_predictions(source, tmp_path):
     frame = table().sort_values("kind", ascending=True, kind="stable", ignore_index=True)
     data = SOURCES[source](frame, tmp_path)
     fit = rk.regress(data, "y", columns=["x", "kind", "flag"], categories="year", weights="w")
-    other = smf.wls("y ~ x + kind + flag + C(year)", frame, frame.w).fit()
+    if source == "xlsx":  # whose TRUE is the number 1
+        fit.names[fit.names.index("flag")] = "flag[True]"
+    other = smf.wls("y ~ x + kind + flag + C(year)", frame, weights=frame.w).fit()
     assert_like_statsmodels(fit, other)
     for rows in (data, frame):
         assert_allclose(fit.predict(rows), other.predict(frame), 1e-8)
@@ -166,7 +170,7 @@ def test_absorbing_is_fitting_indicators(absorb):
     frame = table()
     fit = rk.regress(frame, "y", columns=["x", "kind"], absorb=absorb, weights="w")
     formula = "y ~ x + kind + " + "+".join(f"C({name})" for name in absorb)
-    other = smf.wls(formula, frame, frame.w).fit()
+    other = smf.wls(formula, frame, weights=frame.w).fit()
     assert_allclose(fit.coefficients, in_our_order(fit, other.params), 1e-8)
     assert_allclose(fit.standard_errors, in_our_order(fit, other.bse), 1e-8)
     assert fit.r_squared == pytest.approx(other.rsquared)
@@ -177,10 +181,12 @@ def test_absorbing_is_fitting_indicators(absorb):
     assert_allclose(X @ fit.coefficients + summed, predicted, atol=1e-9)
 
 
-@pytest.mark.parametrize("rows", [600, 3_000_000])
+@pytest.mark.parametrize("by_gram", [False, True])
 @pytest.mark.parametrize("absorb", [None, ["person", "firm"]])
-def test_collinear_columns_are_named_and_get_no_number(absorb, rows):
-    frame = table(rows).assign(person=lambda rows: rows.person % 50)
+def test_collinear_columns_are_named_and_get_no_number(absorb, by_gram, monkeypatch):
+    for name in ("_FREE_FLOPS", "_MOST_FLOPS") * by_gram:
+        monkeypatch.setattr(f"rebk_dask.regression.triangle.{name}", 0)
+    frame = table(20_000).assign(person=lambda rows: rows.person % 50)
     frame = frame.assign(
         twice=2.7 * frame.x + 0.1 * frame.year,
         same=0.1,
