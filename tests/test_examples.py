@@ -23,6 +23,8 @@ def test_a_notebook_runs_from_a_clean_kernel(name, tmp_path):
     live = [data["text/html"] for data in shown if "time remaining" in data.get("text/html", "")]
     assert "converged" in live[0]
     assert ("/rebk" in live[0]) == (name == "ct_reconstruction")
+    tables = any("origin[JFK]" in data.get("text/html", "") for data in shown)
+    assert tables == (name == "out_of_core_regression")
 
 
 def test_the_cluster_script(tmp_path):
