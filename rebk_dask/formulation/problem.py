@@ -171,8 +171,8 @@ class Problem:
         dtype, k, gaps = double(found.tiles.dtype, *given), b.tiles.shape[1], drops or prepared
         vectors = np.empty((0, k), dtype), b.trailing, x0, z0, reference, None, averaging
         long = LongSide(weights, b, slice(0, k), 1.0, gaps, drops)
-        matrix = found.tiles, found.chunks, found.column_names
-        return cls(*matrix, *vectors, dtype, gaps, 0, long, _damping(options, n))
+        names, damping = found.column_names, _damping(options, n)
+        return cls(found.tiles, found.chunks, names, *vectors, dtype, gaps, 0, long, damping)
 
     def held(self) -> "Problem":
         """With b and the weights in memory, and checked."""

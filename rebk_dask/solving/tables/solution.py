@@ -111,8 +111,8 @@ class Solution:
     def _keepsake(self, x: Array) -> Keepsake:
         """There is no metric to keep, since the triangle comes with the first read."""
         small, options, n = self.small, self.options, len(x)
-        shape = self.reading.rows, n
-        settings = {"shape": shape, "penalty": None, "damp": options.damp, "rcond": options.rcond}
+        settings: dict[str, object] = {"shape": (self.reading.rows, n), "penalty": None}
+        settings |= {"damp": options.damp, "rcond": options.rcond}
         A, x = small.R[:, :n], x[:, :1]
         sums = ratio((A.T @ (A @ x) + options.damp**2 * x)[:, 0], small.scale)
         noise = norm(small.scale * x[:, 0]) + float(small.b_norms[0])
