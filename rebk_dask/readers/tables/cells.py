@@ -18,7 +18,7 @@ COMMON_GAPS = (
     *"NA na N/A n/a NaN nan NULL null None <NA> ? . \\N".split(),  # noqa: SIM905
     *"#N/A #DIV/0! #VALUE! #REF! #NAME? #NUM! #NULL!".split(),  # noqa: SIM905
 )
-_GAP = re.compile(
+GAP = re.compile(
     r"|n/?a|n\.a\.|<na>|null|none|[?.]|\\N|[-+]?nan(\(\w*\))?|-?1\.#(ind|qnan)0*"
     # A spreadsheet's errors, in any of its languages.
     r"|#(n/?[adv]|n/a n/a|n/b|н/д|getting_data)|#[^\s#!?]+[!?]|err:\d{3}",
@@ -76,7 +76,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_gap(cell: str) -> bool:
-    return _GAP.fullmatch(cell) is not None
+    return GAP.fullmatch(cell) is not None
 
 
 def is_void(cell: str) -> bool:

@@ -29,7 +29,7 @@ def open_delimited(locations: Sequence[Location], context: Context) -> Stream:
     text = TextFile(locations[0], context)
     delimiter, layout = sniff(text, selection, vector)
     columns, targets = choose_columns(text, text.location, layout, selection, vector)
-    first = _File.of(text, delimiter, layout, [*columns, *targets], selection)
+    first = DelimitedFile.of(text, delimiter, layout, [*columns, *targets], selection)
 
     sample = text.sample()
     total = (
@@ -37,7 +37,7 @@ def open_delimited(locations: Sequence[Location], context: Context) -> Stream:
     )
     rows = int(total * sample.count(b"\n") / len(sample))
 
-    def files() -> Iterator[_File]:
+    def files() -> Iterator[DelimitedFile]:
         currencies: dict[int, str] = {}
         for k, location in enumerate(locations):
             if file := first.sibling(location, context) if k else first:
@@ -65,8 +65,18 @@ def open_delimited(locations: Sequence[Location], context: Context) -> Stream:
     return stream
 
 
+def places_in(location: Location, layout: Layout, first: Location, model: Layout) -> list[int]:
+    """Where a further file of a glob has each column of the first."""
+    places = [[k] for k in range(model.width)]
+    if layout.names != model.names:
+        places = [named(name, layout.names or ()) for name in model.names or ()]
+    if len(places) != layout.width or sorted(places) != [[k] for k in range(layout.width)]:
+        raise InputError(f"The columns of {location} differ from those of {first}.")
+    return [k for (k,) in places]
+
+
 @dataclass(frozen=True)
-class _File:
+class DelimitedFile:
     text: TextFile
     layout: Layout
     parser: LineParser
@@ -74,12 +84,12 @@ class _File:
     @classmethod
     def of(
         cls, text: TextFile, delimiter: str, layout: Layout, wanted: list[int], selection: Selection
-    ) -> "_File":
+    ) -> "DelimitedFile":
         written = notation(text, layout, wanted, selection, delimiter == ";" and layout.width > 1)
         cells = f"{text.location}, line", layout.names, tuple(wanted), written, selection.drops
         return cls(text, layout, LineParser(*cells, delimiter, layout.width, layout.trailing))
 
-    def sibling(self, location: Location, context: Context) -> "_File | None":
+    def sibling(self, location: Location, context: Context) -> "DelimitedFile | None":
         """A further file of a glob, whose columns must be this one's, in any order."""
         text, selection = TextFile(location, context), context.selection
         try:
@@ -89,18 +99,12 @@ class _File:
                 raise
             text.close()  # a part with a header and no rows
             return None
-        places = [[k] for k in range(self.layout.width)]
-        if layout.names != self.layout.names:
-            places = [named(name, layout.names or ()) for name in self.layout.names or ()]
-        if len(places) != layout.width or sorted(places) != [[k] for k in range(layout.width)]:
-            raise InputError(
-                f"The columns of {location} differ from those of {self.text.location}."
-            )
+        places = places_in(location, layout, self.text.location, self.layout)
         decimal, thousands = self.parser.notation.decimal, self.parser.notation.thousands
         if delimiter == self.parser.delimiter and (decimal, thousands) != (".", None):
             selection = replace(selection, decimal=decimal, thousands=thousands)
-        wanted = [places[k][0] for k in self.parser.wanted]
-        return _File.of(text, delimiter, layout, wanted, selection)
+        wanted = [places[k] for k in self.parser.wanted]
+        return DelimitedFile.of(text, delimiter, layout, wanted, selection)
 
     def check_currencies(self, earlier: dict[int, str]) -> None:
         """Against those of the files before it, to which its own are added."""
@@ -113,10 +117,12 @@ class _File:
                     self.layout.body[0].line,
                 )
 
+    def runs(self, size: int) -> Iterator[tuple[int, bytes]]:
+        runs = self.text.runs(size, quoted=True)
+        return self._without_last_blanks(runs) if self.layout.width == 1 else runs
+
     def batches(self, budget: int, vector: bool) -> Iterator[Array]:
-        runs = self.text.runs(run_bytes(budget), quoted=True)
-        if self.layout.width == 1:
-            runs = self._without_last_blanks(runs)
+        runs = self.runs(run_bytes(budget))
         totals, last = Totals(len(self.parser.wanted)), None
         for line, run, values in one_ahead(lambda r: (*r, self.parser.parse(r[1], r[0])), runs):
             if not vector and totals.add(values):

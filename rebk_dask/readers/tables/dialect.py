@@ -13,7 +13,7 @@ from rebk_dask.readers.common.selection import Selection
 from rebk_dask.readers.tables.cells import Row, is_gap, is_number, money
 from rebk_dask.readers.tables.layout import Layout, first_rows, lay_out, usual_width
 
-_DELIMITERS = "\t", ";", ",", "|", " "
+DELIMITERS = "\t", ";", ",", "|", " "
 
 
 def rows_of(text: str, delimiter: str, first_line: int, blank: bool = False) -> Iterator[Row]:
@@ -69,7 +69,7 @@ def _choose_delimiter(text: TextFile, sample: str, selection: Selection, vector:
     lines = sample.split("\n")
     with_digits = (k for k, line in enumerate(lines) if re.search(r"(?<![\w/])\d", line))
     head = "\n".join(lines[: max(islice(with_digits, 200), default=200) + 2])
-    for delimiter in _DELIMITERS:
+    for delimiter in DELIMITERS:
         try:
             parsed[delimiter] = rows = first_rows(rows_of(head, delimiter, first_line))
         except InputError:
@@ -108,8 +108,8 @@ def _choose_delimiter(text: TextFile, sample: str, selection: Selection, vector:
     return best
 
 
-def sniff(text: TextFile, selection: Selection, vector: bool) -> tuple[str, Layout]:
-    """The delimiter and the layout. Leaves ``text`` at the first line of data."""
+def head_of(text: TextFile, selection: Selection, vector: bool) -> tuple[str, str, bool]:
+    """The first lines that are not to be skipped, the delimiter, and whether that is a guess."""
     for _ in range(selection.skip_rows or 0):
         if text.line() is None:
             break
@@ -118,7 +118,12 @@ def sniff(text: TextFile, selection: Selection, vector: bool) -> tuple[str, Layo
         delimiter = delimiter or declared[1].decode("latin-1")
         text.line()
     sample = _decoded(text, text.sample())
-    delimiter = delimiter or _choose_delimiter(text, sample, selection, vector)
+    return sample, delimiter or _choose_delimiter(text, sample, selection, vector), not delimiter
+
+
+def sniff(text: TextFile, selection: Selection, vector: bool) -> tuple[str, Layout]:
+    """The delimiter and the layout. Leaves ``text`` at the first line of data."""
+    sample, delimiter, _ = head_of(text, selection, vector)
     try:
         rows = first_rows(rows_of(sample, delimiter, text.line_number + 1))
     except InputError as error:

@@ -5,6 +5,7 @@ parses each run of lines, where it is installed. A run that it refuses is parsed
 either understands it or names the cell at fault.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from math import isnan, nan
@@ -109,41 +110,55 @@ class LineParser(RowParser):
                     return row
         return None
 
-    def _with_arrow(self, run: bytes) -> Array | None:
-        try:
-            import pyarrow as arrow
-            from pyarrow import csv
-        except ImportError:
-            return None
+    def check_width(self, row: Row) -> None:
+        if len(row.cells) < self.width or any(row.cells[self.width :]):
+            where = describe(min(len(row.cells), self.width), None)
+            problem = f"the row has {len(row.cells)} cells where the others have {self.width}"
+            raise self.error(f"{problem} (see {where}). Mend it, or check --delimiter", row.line)
+
+    def read_with_arrow(self, run: bytes, kinds: dict[int, Any], gaps: Sequence[str]) -> Any:
+        """A table of the columns in ``kinds``, each named by its position."""
+        import pyarrow as arrow
+        from pyarrow import csv
+
         names = [str(k) for k in range(self.width + self.trailing)]
-        priced = self.notation.currencies
-        types = {names[k]: arrow.string() if k in priced else arrow.float64() for k in self.wanted}
+        types = {names[k]: kind for k, kind in kinds.items()}
         types |= dict.fromkeys(names[self.width :], arrow.null())
-        quoted = b'"' in run
-        if quoted and run.count(b'"') % 2:  # Arrow would take the rest of the run for one cell
-            return None
         # Arrow's threads let go of their input late. Were it Python's, one of them could ask for
         # the interpreter as that exits, which aborts the process.
         copy = arrow.allocate_buffer(len(run))
         memoryview(copy).cast("B")[:] = run
+        return csv.read_csv(
+            copy,
+            csv.ReadOptions(
+                column_names=names, block_size=max(2**20, 200 * len(names), len(run) // 4)
+            ),
+            csv.ParseOptions(
+                delimiter=self.delimiter,
+                newlines_in_values=b'"' in run,
+                ignore_empty_lines=not (self.drops and self.width == 1),
+            ),
+            csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                null_values=gaps,
+                decimal_point=self.notation.decimal,
+            ),
+        )
+
+    def _with_arrow(self, run: bytes) -> Array | None:
+        try:
+            import pyarrow as arrow
+            import pyarrow.csv
+        except ImportError:
+            return None
+        names, priced = [str(k) for k in range(self.width)], self.notation.currencies
+        kinds = {k: arrow.string() if k in priced else arrow.float64() for k in self.wanted}
+        # Arrow would take the rest of the run for one cell.
+        if b'"' in run and run.count(b'"') % 2:
+            return None
         with suppress(arrow.ArrowException, ValueError):
-            table = csv.read_csv(
-                copy,
-                csv.ReadOptions(
-                    column_names=names, block_size=max(2**20, 200 * len(names), len(run) // 4)
-                ),
-                csv.ParseOptions(
-                    delimiter=self.delimiter,
-                    newlines_in_values=quoted,
-                    ignore_empty_lines=not (self.drops and self.width == 1),
-                ),
-                csv.ConvertOptions(
-                    column_types=types,
-                    include_columns=list(types),
-                    null_values=self._null_values(),
-                    decimal_point=self.notation.decimal,
-                ),
-            )
+            table = self.read_with_arrow(run, kinds, self._null_values())
             columns = [
                 self._amounts(table[names[k]], k) if k in priced else table[names[k]]
                 for k in self.wanted
@@ -178,12 +193,7 @@ class LineParser(RowParser):
             line, cells = row
             # A lone "" is how pandas and Python's csv write a gap in a single column.
             if any(cells) or (lines and b'"' in lines[line - first_line] and len(cells) == 1):
-                if len(cells) < width or any(cells[width:]):
-                    where = describe(min(len(cells), width), None)
-                    problem = f"the row has {len(cells)} cells where the others have {width}"
-                    raise self.error(
-                        f"{problem} (see {where}). Mend it, or check --delimiter", line
-                    )
+                self.check_width(row)
                 values[count] = self.values(row)
             elif self.drops and (width == 1 or len(cells) >= width):
                 values[count] = nan

@@ -11,8 +11,10 @@ from rebk_dask.readers.tables.arrow import ArrowTable
 from rebk_dask.readers.tables.arrow_objects import as_arrow_table, is_arrow_table
 from rebk_dask.readers.tables.frames import is_frame
 from rebk_dask.readers.tables.parquet import parquet_table
+from rebk_dask.readers.tables.raw_delimited import raw_delimited
 from rebk_dask.readers.tables.raw_frames import plain_column, raw_frame
 from rebk_dask.readers.tables.raw_table import RawTable
+from rebk_dask.readers.tables.raw_workbook import raw_workbook
 
 __all__ = ["RawTable", "open_raw"]
 
@@ -23,9 +25,14 @@ def open_raw(data: Any, context: Context, client: Any) -> RawTable:
     require("pyarrow", "tables", "A regression on a table")
     if isinstance(data, str | os.PathLike):
         kind, locations, folders = find_files(data, context)
-        if kind != ".parquet":
+        if kind in (".xlsx", ".xlsm"):
+            return raw_workbook(locations[0], context)
+        if kind == ".csv":
+            table = raw_delimited(locations, context)
+        elif kind == ".parquet":
+            table = _raw_arrow(parquet_table(locations, folders))
+        else:
             raise InputError(f"{_TABLES}. {locations[0]} holds a matrix, which is for solve.")
-        table = _raw_arrow(parquet_table(locations, folders))
     elif is_arrow_table(data):
         table = _raw_arrow(as_arrow_table(data, "The table"))
     elif is_frame(data):

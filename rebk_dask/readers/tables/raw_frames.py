@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from rebk_dask.errors import InputError
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.tables.pandas_values import is_sparse
+from rebk_dask.readers.tables.raw_partitions import partition_batches
 from rebk_dask.readers.tables.raw_table import RawTable
 
 _NUMBERS = "floating", "mixed-integer-float", "decimal", "integer-na"
@@ -17,7 +19,11 @@ _ARROW_INFERS = "string", "integer", "boolean", "date", "datetime", "time", "tim
 
 def raw_frame(frame: Any, context: Context, client: Any) -> RawTable:
     def batches(positions: Sequence[int], text: Collection[int], height: int) -> Iterator[Any]:
-        return _batches(frame, positions, height)
+        if not hasattr(frame, "map_partitions"):
+            return _batches(frame, positions, height)
+        chosen = sorted(set(positions))
+        convert = partial(_batches, positions=list(map(chosen.index, positions)), height=height)
+        return partition_batches(frame.iloc[:, chosen], convert, context, client)
 
     names = [str(name) for name in frame.columns]
     return RawTable("The data frame", names, len(names), batches)

@@ -1,10 +1,10 @@
 """A sheet of an .xlsx workbook as a table, by the same rules as text."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
-from math import isnan, nan
+from math import isnan
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from rebk_dask.errors import InputError, suggestion
 from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.context import Context, Opened
-from rebk_dask.readers.common.selection import describe, named
+from rebk_dask.readers.common.selection import Selection, describe, named
 from rebk_dask.readers.tables.batches import table_stream
 from rebk_dask.readers.tables.cells import Row, is_number
 from rebk_dask.readers.tables.layout import Layout, choose_columns, first_rows, lay_out, notation
@@ -24,7 +24,7 @@ _BYTES_PER_VALUE = 100  # as a Python float in a list, with room to spare
 
 
 def open_workbook(location: Location, context: Context) -> Opened:
-    sheet = _choose_sheet(Workbook(location, context.open(location)), context)
+    sheet = choose_sheet(Workbook(location, context.open(location)), context)
     selection, vector = replace(context.selection, variable=None), bool(context.names)
     skipped = selection.skip_rows or 0
     rest = (row for row in sheet.rows() if row.line > skipped)
@@ -32,14 +32,7 @@ def open_workbook(location: Location, context: Context) -> Opened:
     if not any(map(_has_number, head)):
         raise InputError(f"{sheet} holds no rows of numbers.")
 
-    # The table may stand anywhere, with titles in the margin to its left.
-    margin = min(
-        next(k for k, cell in enumerate(row.cells) if cell)
-        for row in head
-        if _has_number(row) or sum(map(bool, row.cells)) > 1
-    )
-    width = max(len(row.cells) for row in head) - margin
-    within = [_cut(row, margin, width) for row in head if row.cells[margin:]]
+    margin, within = without_margin(head)
     # Blank rows above a sheet's table are a margin too.
     layout = lay_out(sheet, within, within[0].line, selection.header)
     columns, targets = choose_columns(sheet, sheet, layout, selection, vector)
@@ -49,24 +42,8 @@ def open_workbook(location: Location, context: Context) -> Opened:
     last: list[Row] = []  # the last row with a number, once there is one
 
     def values() -> Iterator[list[float]]:
-        expected, watching = layout.start, layout.width == 1
-        for whole in (row for row in chain(head, rest) if row.line >= layout.start):
-            row = _cut(whole, margin, layout.width)
-            outside = whole.cells[:margin] + whole.cells[margin + layout.width :]
-            if selection.columns is None and any(map(is_number, outside)):
-                problem = "a number stands outside the table. Move it, or pass --columns"
-                raise sheet.error(problem, row.line)
-            if not any(row.cells):
-                continue
-            if selection.drops:
-                for line in range(expected, row.line):
-                    _check_cells(sheet, Row(line, [""] * layout.width), margin, layout, wanted)
-                    yield [nan] * len(wanted)
-            elif watching and expected < row.line:
-                warnings.warn(f"{parser.place} {expected}: {BLANK_IS_PASSED_OVER}", stacklevel=1)
-                watching = False
-            _check_cells(sheet, row, margin, layout, wanted)
-            numbers, expected = parser.values(row), row.line + 1
+        for whole, row in table_rows(sheet, chain(head, rest), margin, layout, wanted, selection):
+            numbers = parser.values(row)
             if not all(map(isnan, numbers)):
                 last[:] = [whole]
             yield numbers
@@ -86,6 +63,45 @@ def open_workbook(location: Location, context: Context) -> Opened:
     return stream
 
 
+def without_margin(head: list[Row]) -> tuple[int, list[Row]]:
+    """The table may stand anywhere, with titles in the margin to its left."""
+    telling = [row for row in head if _has_number(row) or sum(map(bool, row.cells)) > 1]
+    margin = min(next(k for k, cell in enumerate(row.cells) if cell) for row in telling or head)
+    width = max(len(row.cells) for row in head) - margin
+    return margin, [_cut(row, margin, width) for row in head if row.cells[margin:]]
+
+
+def table_rows(
+    sheet: Sheet,
+    rows: Iterable[Row],
+    margin: int,
+    layout: Layout,
+    wanted: tuple[int, ...],
+    selection: Selection,
+) -> Iterator[tuple[Row, Row]]:
+    """Each row of data: as the sheet has it, and its cells within the table."""
+    expected, watching = layout.start, layout.width == 1
+    for whole in (row for row in rows if row.line >= layout.start):
+        row = _cut(whole, margin, layout.width)
+        outside = whole.cells[:margin] + whole.cells[margin + layout.width :]
+        if selection.columns is None and any(map(is_number, outside)):
+            problem = "a number stands outside the table. Move it, or pass --columns"
+            raise sheet.error(problem, row.line)
+        if not any(row.cells):
+            continue
+        if selection.drops:
+            for line in range(expected, row.line):
+                blank = Row(line, [""] * layout.width)
+                _check_cells(sheet, blank, margin, layout, wanted)
+                yield blank, blank
+        elif watching and expected < row.line:
+            warnings.warn(f"{sheet}, row {expected}: {BLANK_IS_PASSED_OVER}", stacklevel=1)
+            watching = False
+        _check_cells(sheet, row, margin, layout, wanted)
+        expected = row.line + 1
+        yield whole, row
+
+
 def _has_number(row: Row) -> bool:
     return any(map(is_number, row.cells))
 
@@ -95,7 +111,7 @@ def _cut(row: Row, margin: int, width: int) -> Row:
     return Row(row.line, cells + [""] * (width - len(cells)))
 
 
-def _choose_sheet(book: Workbook, context: Context) -> Sheet:
+def choose_sheet(book: Workbook, context: Context) -> Sheet:
     names, wanted = list(book.sheets), context.selection.variable
     if wanted is not None:
         if len(matches := named(str(wanted), names)) != 1:

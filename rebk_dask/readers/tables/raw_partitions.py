@@ -1,0 +1,124 @@
+"""The partitions of a Dask frame, in order and from one evaluation."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+from threading import Lock
+from typing import Any
+
+import dask.threaded
+from dask.core import get_dependencies
+from dask.delayed import Delayed
+from dask.system import CPU_COUNT
+from dask.task_spec import Task, TaskRef
+
+from rebk_dask.readers.arrays.persisted import for_the_cluster
+from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.common.workers import Sight
+
+Graph = dict[Any, Any]
+Convert = Callable[[Any], Iterator[list[Any]]]
+
+
+def partition_batches(
+    frame: Any, convert: Convert, context: Context, client: Any
+) -> Iterator[list[Any]]:
+    """What ``convert`` makes of each partition."""
+    parts = frame.to_delayed()
+    graph, keys = dict(parts[0].__dask_graph__()), [part.key for part in parts]
+    apart = _own_graphs(graph, keys)
+    done = 0
+    if client is not None:
+        chosen, sight = for_the_cluster({"frame": parts[0]}, client)
+        if chosen:
+            for partition in _from_cluster(parts, apart, client, sight):
+                yield from convert(partition)
+            return
+    if apart is None:
+        yield from _all_at_once(graph, keys, convert, context)
+        return
+    count, largest = 1, 1
+    while done < len(keys):
+        some = slice(done, done + count)
+        tasks = {key: task for own in apart[some] for key, task in own.items()}
+        for partition in dask.threaded.get(tasks, keys[some]):
+            largest = max(largest, int(partition.memory_usage(deep=True).sum()))
+            yield from convert(partition)
+        del partition
+        done, count = done + count, max(1, min(CPU_COUNT, context.memory_limit // (8 * largest)))
+
+
+def _own_graphs(graph: Graph, keys: list[Any]) -> list[Graph] | None:
+    """One for each key, or None if they share a task, which would then run more than once."""
+    graphs, taken = list[Graph](), set[Any]()
+    for key in keys:
+        own, waiting = Graph(), [key]
+        while waiting:
+            if (key := waiting.pop()) in taken:
+                return None
+            if key in graph and key not in own:
+                own[key] = graph[key]
+                waiting += get_dependencies(graph, key)
+        graphs.append(own)
+        taken.update(own)
+    return graphs
+
+
+def _from_cluster(
+    parts: list[Any], apart: list[Graph] | None, client: Any, sight: Sight
+) -> Iterator[Any]:
+    """Partitions that share tasks are all begun at once. The workers spill what they must."""
+    if apart is None:
+        later, futures = iter(()), client.compute(parts, optimize_graph=False)
+    else:
+        alone = (Delayed(part.key, own) for part, own in zip(parts, apart, strict=True))
+        later = (client.compute(part, optimize_graph=False) for part in alone)
+        futures = list(islice(later, 1 + sum(client.nthreads().values())))
+    try:
+        while futures:
+            partition = futures[0].result()
+            sight.require()  # a worker may have joined meanwhile
+            futures.extend(islice(later, 1))
+            futures.pop(0).release()
+            yield partition
+    finally:
+        for future in futures:
+            future.release()
+
+
+def _all_at_once(
+    graph: Graph, keys: list[Any], convert: Convert, context: Context
+) -> Iterator[list[Any]]:
+    """They are finished in any order, so those that memory has no room for wait in files."""
+    import pyarrow as pa
+
+    held: dict[int, list[Any]] = {}
+    room, lock, folder = context.memory_limit // 4, Lock(), context.scratch()
+
+    def keep(number: int, partition: Any) -> None:
+        nonlocal room
+        held[number] = []
+        for k, columns in enumerate(convert(partition)):
+            batch = pa.record_batch(columns, names=list(map(str, range(len(columns)))))
+            with lock:
+                room -= batch.get_total_buffer_size()
+                fits = room >= 0
+            path = os.path.join(folder, f"{number}-{k}.arrow")
+            if not fits:
+                with pa.OSFile(path, "wb") as file, pa.ipc.new_stream(file, batch.schema) as writer:
+                    writer.write_batch(batch)
+            held[number].append(batch if fits else path)
+
+    wanted = [("keep-partition", number) for number in range(len(keys))]
+    tasks = {to: Task(to, keep, to[1], TaskRef(key)) for to, key in zip(wanted, keys, strict=True)}
+    # A pool of our own, so that after a failure no task is still writing when we clean up.
+    with ThreadPoolExecutor(min(CPU_COUNT, 4)) as pool:
+        dask.threaded.get(graph | tasks, wanted, pool=pool)
+    for number in range(len(keys)):
+        for batch in held.pop(number):
+            if isinstance(path := batch, str):
+                with pa.OSFile(path) as file:
+                    batch = pa.ipc.open_stream(file).read_next_batch()
+                os.remove(path)
+            yield batch.columns
