@@ -191,6 +191,12 @@ def test_a_row_of_totals_warns(tmp_path, name):
         read(write(frame, tmp_path / name))
 
 
+def test_a_row_index_warns(tmp_path):
+    sample().to_csv(tmp_path / "t.csv")
+    with pytest.warns(UserWarning, match="may be a row index"):
+        read(tmp_path / "t.csv")
+
+
 def test_a_glob_with_reordered_and_empty_files(tmp_path):
     frame = sample()
     for k, part in enumerate([frame[:0], frame[:99], frame[:0], frame[99:].iloc[:, ::-1]]):

@@ -1,5 +1,6 @@
 """What text tables and sheets share when their text is kept: which columns are numbers."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -53,6 +54,15 @@ class Census:
             for k, count in self._numbers.items()
             if count > self._words[k] or not (self._words[k] or self._placeholders[k])
         ]
+
+
+def warn_of_row_index(source: Any, layout: Layout, numeric: Sequence[int]) -> None:
+    if 0 in numeric and layout.names and not layout.names[0]:
+        warnings.warn(
+            f"{source}: column 1 has no name, and may be a row index. If so, leave it out with "
+            f"--columns 2-{layout.width} (columns='2-{layout.width}').",
+            stacklevel=1,
+        )
 
 
 def cells_of(rows: Iterable[Row], column: int) -> list[str]:

@@ -23,6 +23,7 @@ from rebk_dask.readers.tables.raw_cells import (
     cells_of,
     lay_out_with_text,
     side_by_side,
+    warn_of_row_index,
 )
 from rebk_dask.readers.tables.raw_lines import parse_columns
 from rebk_dask.readers.tables.raw_table import RawTable
@@ -51,6 +52,7 @@ def raw_delimited(locations: Sequence[Location], context: Context) -> RawTable:
         with closing(_files(locations, context)) as files:
             later = _survey(files, census, size)
         numeric, selection, currencies = census.numeric, context.selection, dict[int, str]()
+        warn_of_row_index(first.text.location, first.layout, numeric)
         for number, file in enumerate(_files(locations, context)):
             shown = replace(file.layout, body=file.layout.body + later.get(number, []))
             own = selection if file.delimiter == first.delimiter else context.selection

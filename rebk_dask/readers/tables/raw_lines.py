@@ -39,7 +39,10 @@ def _for_arrow(run: bytes, delimiter: str) -> bytes | None:
     if quoted and run.count(b'"') % 2:
         return None
     if delimiter != " ":
-        padded = quoted and b' "' in run and re.search(rb'(?m)(^|[^\w" ]) +"[^,;\t|\n]', run)
+        # Arrow takes a quote for text if blanks come before it.
+        mark = re.escape(delimiter.encode())
+        starts = (mark, b"\n") if quoted and b' "' in run else ()
+        padded = any(re.search(rb'%b +"[^%b\n]' % (s, mark), b"\n" + run) for s in starts)
         return None if padded else run
     if not (run.startswith(b" ") or any(pad in run for pad in (b"  ", b"\t", b" \n", b"\n "))):
         return run

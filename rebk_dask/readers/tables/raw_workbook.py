@@ -17,6 +17,7 @@ from rebk_dask.readers.tables.raw_cells import (
     columns_of,
     lay_out_with_text,
     side_by_side,
+    warn_of_row_index,
 )
 from rebk_dask.readers.tables.raw_table import RawTable
 from rebk_dask.readers.tables.sheets import Workbook
@@ -48,6 +49,7 @@ def raw_workbook(location: Location, context: Context) -> RawTable:
                 for k in filled:
                     census.add(k, [row.cells[k]])
         numeric = tuple(census.numeric)
+        warn_of_row_index(sheet, layout, numeric)
         written = notation(sheet, replace(layout, body=shown), numeric, selection, european=False)
         parser = RowParser(f"{sheet}, row", layout.names, numeric, written, True)
         rows = table_rows(sheet, sheet.rows(), margin, layout, tuple(positions), selection)
