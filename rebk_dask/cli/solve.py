@@ -37,6 +37,7 @@ from rebk_dask.solving.run import run
 @click.option("--x0", metavar="FILE", help="A warm start.")
 @click.option("--z0", metavar="FILE", help="The paper's z⁰.")
 @click.option("--partition", metavar="FILE", help="JSON: [row sets, column sets].")
+@click.option("--penalty", metavar="FILE", help="The diagonal of L, which adds ‖Lx‖².")
 @click.option("--averaging-weights", metavar="FILE", help="RABK's ω for each row.")
 @click.option("--max-iter", type=int, help="A budget of iterations.")
 @click.option("--max-passes", type=float, help="A budget of passes over A.")

@@ -44,7 +44,7 @@ _STEPS = {"method": (str,), "block_size": (int, list), "max_iter": (int,)} | _ke
     _NUMBER, "stepsize relative_stepsize"
 )
 _METHOD = _STEPS | {"label": (str,)}
-SOLVE_PATHS = "A b output reference weights x0 z0 averaging_weights checkpoint"
+SOLVE_PATHS = "A b output reference weights penalty x0 z0 averaging_weights checkpoint"
 _SOLVE = (
     _STEPS
     | _keys((str,), f"{SOLVE_PATHS} scheduler variable missing")

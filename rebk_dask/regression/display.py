@@ -27,6 +27,10 @@ def _cells(names: Sequence[str], columns: Mapping[str, Array]) -> list[list[str]
     rows = [["", *(_LAYOUTS[key][0] for key in columns)]]
     for k, name in enumerate(names):
         cells = [format(values[k], _LAYOUTS[key][1]) for key, values in columns.items()]
+        cells = [
+            "<0.001" if key == "p_value" and cell == "0.000" else cell
+            for key, cell in zip(columns, cells, strict=True)
+        ]
         if np.isnan(columns["coefficient"][k]):
             cells = ["not identified", *[""] * (len(cells) - 1)]
         rows.append([name, *cells])
@@ -73,12 +77,13 @@ def html(
         for name, value in facts.items()
     )
     body = "".join(f"<tr>{row(cells, 'td')}</tr>" for cells in rows)
-    below = "".join(f"<div>{escape(note)}</div>" for note in notes)
+    below = "".join(f"<div><b>{escape(note)}</b></div>" for note in notes)
     # The classes keep a notebook from taking dollar signs for mathematics.
     return (
         '<div class="rebk-card tex2jax_ignore mathjax_ignore" style="border:1px solid #8886;'
-        f'border-radius:6px;padding:10px 14px;max-width:980px;font:13px system-ui,sans-serif">'
-        f'{above}<table style="border-collapse:collapse;margin:8px 0;font:inherit">'
+        f'border-radius:6px;padding:10px 14px;width:fit-content;font:13px system-ui,sans-serif">'
+        f'{above}<table style="border-collapse:collapse;margin:8px 0;font:inherit'
+        ';font-variant-numeric:tabular-nums">'
         f'<thead><tr style="border-bottom:1px solid #8886">{row(heading, "th")}</tr></thead>'
         f"<tbody>{body}</tbody></table>{below}</div>"
     )

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.api import solve
+from rebk_dask.execution.blas import blas_threads
 from rebk_dask.numeric import EPS, Array, Tile
 from rebk_dask.regression.design import Design
 from rebk_dask.regression.rows import Piece, Rows
@@ -22,6 +23,7 @@ _BLOCK_BYTES = 2**25
 _WHOLE_SHARE = 1 / 6  # of the limit, for an input of a solve to be assembled in memory
 _COEFFICIENT_RTOL = 1e-10  # on their norm, so that the small ones have digits too
 _ABSORBED_NOISE = 30  # times the error of the effects: what may be left of an absorbed column
+_WIDE = 500  # columns, below which BLAS's threads only get in each other's way
 _SINGLE_NOISE = 2e-7
 
 
@@ -55,7 +57,8 @@ class Estimation:
             self.effects, noise = result.x, _ABSORBED_NOISE * min(result.error_estimate, 1e-6)
             if isinstance(result.z, np.ndarray) and result.converged:
                 self._blocks = np.split(result.z, np.cumsum(list(map(len, self.pieces)))[:-1])
-        triangle = Triangle.of(self.blocks, self.rows.used, design.width)
+        with blas_threads(1 if design.width < _WIDE else None):
+            triangle = Triangle.of(self.blocks, self.rows.used, design.width)
         kept, R = triangle.without_collinear(self._floors(noise))
         if not len(kept):
             return kept, R[:-1, :-1], np.zeros(0)

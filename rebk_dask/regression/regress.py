@@ -158,13 +158,15 @@ def _fit(
         (roles.names[k], rows.levels[k], effects[start:][: len(rows.levels[k])])
         for k, start in design.absorbed.items()
     ]
-    slopes, lookups = {}, list(absorbed)
+    slopes, lookups, references = {}, list(absorbed), []
     for term in design.terms[:-1]:
         if term.column is not None and term.places is None:
             slopes[roles.names[term.column]] = shifted[term.first], shifts[term.first]
         elif term.column is not None and term.places is not None:
             added = np.append(shifted[term.first :], 0.0)[term.places]
             lookups.append((roles.names[term.column], rows.levels[term.column], added))
+            labels = np.array(rows.levels[term.column].labels(), object)[term.places < 0]
+            references += [f"{roles.names[term.column]}[{label}]" for label in labels]
     predictor = Predictor(shifts[-1] + shifted[: design.has_intercept].sum(), slopes, lookups, how)
     absorbed = [
         (name, levels, values + offset * (not k))
@@ -179,9 +181,11 @@ def _fit(
         kind = f"clustered by {roles.names[roles.cluster]} (CR1, {inference.clusters:,} clusters)"
     facts = {
         "Target": roles.names[roles.target],
+        "Names": "" if roles.named else "positions, since the table has no header",
         "Rows": f"{rows.used:,} used, {rows.dropped:,} dropped for gaps",
         "Weights": "" if roles.weights is None else roles.names[roles.weights],
         "Absorbed": ", ".join(f"{name} ({len(levels):,} levels)" for name, levels, _ in absorbed),
+        "Reference": ", ".join(references),
         "Errors": f"{kind}, {inference.freedom:,} degrees of freedom" if errors else kind,
         "R-squared": f"{r_squared:.4f}",
     }

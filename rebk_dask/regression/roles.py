@@ -19,6 +19,7 @@ class Roles:
     absorb: list[int]
     weights: int | None
     cluster: int | None
+    named: bool  # or else the names are positions
 
     @classmethod
     def of(cls, table: RawTable, **given: Any) -> "Roles":
@@ -40,7 +41,7 @@ class Roles:
             columns = [k for k in range(table.width) if k not in taken]
         columns += [k for k in categories if k not in columns and k not in absorb]
         weights, cluster = (next(iter(found[role]), None) for role in ("weights", "cluster"))
-        return cls(names, target, columns, categories, absorb, weights, cluster)
+        return cls(names, target, columns, categories, absorb, weights, cluster, bool(table.names))
 
     @property
     def grouping(self) -> list[int]:

@@ -9,7 +9,8 @@ from scipy import linalg, sparse
 from rebk_dask.execution import lapack
 from rebk_dask.numeric import Array, Tile, norms, ratio
 
-_FREE_FLOPS, _MOST_FLOPS = 1e8, 1e11  # of QR: too few to avoid, and too many to afford
+# Of QR: too few to avoid; too many to confirm a plain loss of rank; too many to afford.
+_FREE_FLOPS, _SLOW_FLOPS, _MOST_FLOPS = 1e8, 2e9, 1e11
 _SAFE_EIGENVALUE = 1e-5  # of the scaled XᵀX, above which forming it costs no digit that matters
 _QR_NOISE, _GRAM_NOISE = 1e-12, 1e-6
 
@@ -29,8 +30,9 @@ class Triangle:
                 G += product.toarray() if sparse.issparse(product) else product
             lengths = np.sqrt(G.diagonal())
             G *= np.outer(*[ratio(1.0, lengths)] * 2)
-            U, order, rank = lapack.pivoted_cholesky(np.asfortranarray(G), 1e-14)
-            safe = rank == width and U[-1, -1] ** 2 > _SAFE_EIGENVALUE
+            U, order, rank = lapack.pivoted_cholesky(np.asfortranarray(G), _GRAM_NOISE**2)
+            safe = rank and U[rank - 1, rank - 1] ** 2 > _SAFE_EIGENVALUE
+            safe = safe and (rank == width or flops > _SLOW_FLOPS)
             if safe or flops > _MOST_FLOPS:
                 root = np.zeros((width, width))
                 root[:rank, order] = np.triu(U[:rank])

@@ -6,15 +6,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 from scipy import linalg, sparse
 
 from rebk_dask.execution import lapack
+from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.metrics.interface import Unfit
 from rebk_dask.numeric import Array, Tile, adjoint, inner, norm
 from rebk_dask.result.archive import saved
 
 _NEGLIGIBLE = 1e-13  # of a null vector's largest scaled entry: noise, which would fill it in
 _MOST_INNER_STEPS = 1000
+_LONG_COLUMN = 20_000  # from which right-hand sides are worth a thread each
 
 
 class Inverse:
@@ -25,7 +28,7 @@ class Inverse:
 
     def solve(self, g: Array, tolerance: float) -> Array:
         """G⁻¹ g, to a relative ``tolerance`` at least."""
-        return by_columns(lambda column: self.column(column, tolerance), g, self.dtype)
+        return by_columns(lambda column: self.column(column, tolerance), g, self.dtype, True)
 
     def shortfall(self, tolerance: float) -> float:
         """The relative error of such a solve, measured in G."""
@@ -36,12 +39,22 @@ class Inverse:
         return inner(draws, self.solve(draws, 1.0))
 
 
-def by_columns(solve: Callable[[Array], Array], g: Array, dtype: np.dtype) -> Array:
+def by_columns(
+    solve: Callable[[Array], Array], g: Array, dtype: np.dtype, side_by_side: bool = False
+) -> Array:
     if g.dtype.kind == "c" and dtype.kind != "c":
         return by_columns(solve, g.real, dtype) + 1j * by_columns(solve, g.imag, dtype)
     solved = np.empty(g.shape, dtype, order="F")
-    for k in range(g.shape[1]):
+
+    def fill(k: int) -> None:
         solved[:, k] = solve(np.ascontiguousarray(g[:, k], dtype))
+
+    if side_by_side and g.shape[1] > 1 and len(g) > _LONG_COLUMN:
+        # One thread more than there are cores, so that an odd column does not run alone.
+        in_parallel(fill, range(g.shape[1]), min(CPU_COUNT, 4) + 1)
+    else:
+        for k in range(g.shape[1]):
+            fill(k)
     return solved
 
 
