@@ -191,6 +191,13 @@ def test_a_row_of_totals_warns(tmp_path, name):
         read(write(frame, tmp_path / name))
 
 
+@pytest.mark.parametrize("cell", ["(1.5)", "1.5-", "5%"])
+def test_numbers_in_an_unknown_form_are_no_categories(tmp_path, cell):
+    (tmp_path / "t.csv").write_text(f"x,y\n2,1\n{cell},2\n{cell},3\n")
+    with pytest.raises(InputError, match="line 3: column 1"):
+        read(tmp_path / "t.csv")
+
+
 def test_a_row_index_warns(tmp_path):
     sample().to_csv(tmp_path / "t.csv")
     with pytest.warns(UserWarning, match="may be a row index"):

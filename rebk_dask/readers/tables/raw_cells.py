@@ -1,5 +1,6 @@
 """What text tables and sheets share when their text is kept: which columns are numbers."""
 
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -13,6 +14,8 @@ from rebk_dask.readers.tables.parsing import RowParser
 
 #: A column with fewer cells than this among the first rows is judged by later ones too.
 ENOUGH_CELLS = 10
+#: Such as (1.5), 1.5- and 5%. They are better refused as numbers than taken for categories.
+_QUANTITY = re.compile(r"\(\d+([.,]\d+)*\)|[-+−]?\d+([.,]\d+)*\s?[-−%]?")
 
 
 def lay_out_with_text(
@@ -37,7 +40,7 @@ class Census:
 
     def add(self, column: int, cells: Iterable[str]) -> None:
         for cell in cells:
-            if is_number(cell):
+            if is_number(cell) or _QUANTITY.fullmatch(cell):
                 self._numbers[column] += 1
             elif not is_gap(cell):
                 (self._placeholders if is_void(cell) else self._words)[column] += 1
