@@ -36,6 +36,7 @@ class Roles:
             if target in found[role]:
                 raise InputError(f"{names[target]!r} is the target, so it cannot be in {role} too.")
         taken = {target, *absorb, *found["weights"], *found["cluster"]}
+        taken |= {0} if names[0] == "" else set()  # the row labels, as pandas and R write them
         columns = found["columns"]
         if given["columns"] is None:
             columns = [k for k in range(table.width) if k not in taken]
