@@ -95,7 +95,7 @@ class Planner:
             require_memory(needed, self.memory.limit, "the factor for rcond", remedy)
             return self._stage(offer._replace(rung=StreamedQR(options.rcond)), system.x0)
         offer = min(self._offers(self._situation()), key=lambda offer: self._price(offer, 0.0))
-        if offer.rung.exact and not self.decisions.refused:
+        if offer.rung.exact and not (self.decisions.refused or self.costs.matrix.source.sparse):
             say("Factoring the short side at once costs next to nothing.")
         return self._stage(offer, system.x0)
 

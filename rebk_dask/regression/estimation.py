@@ -21,6 +21,8 @@ from rebk_dask.result import Result
 
 _BLOCK_BYTES = 2**25
 _WHOLE_SHARE = 1 / 6  # of the limit, for an input of a solve to be assembled in memory
+_SOLVE_SHARE = 0.8  # of the limit; the rest is for the levels and the blocks
+_EFFECTS_RTOL = 1e-7  # the errors inherit less than this, and the coefficients its square
 _COEFFICIENT_RTOL = 1e-10  # on their norm, so that the small ones have digits too
 _ABSORBED_NOISE = 30  # times the error of the effects: what may be left of an absorbed column
 _WIDE = 500  # columns, below which BLAS's threads only get in each other's way
@@ -53,7 +55,8 @@ class Estimation:
         design, noise = self.design, 0.0
         if design.absorbed:
             D = self._input(design.indicators, design.effects, len(design.absorbed))
-            result = self._solve(D, self._input(design.dense_block, design.width))
+            B, rtol = self._input(design.dense_block, design.width), self.keywords.get("rtol")
+            result = self._solve(D, B, rtol=rtol or _EFFECTS_RTOL)
             self.effects, noise = result.x, _ABSORBED_NOISE * min(result.error_estimate, 1e-6)
             if isinstance(result.z, np.ndarray) and result.converged:
                 self._blocks = np.split(result.z, np.cumsum(list(map(len, self.pieces)))[:-1])
@@ -130,7 +133,7 @@ class Estimation:
     def _solve(self, A: Any, b: Any, **own: Any) -> Result:
         weights = None if self.design.weights is None else self._input(self.design.weights_of)
         keywords = self.keywords | own
-        keywords["memory_limit"] = self.limit - self.rows.held
+        keywords["memory_limit"] = int(_SOLVE_SHARE * self.limit) - self.rows.held
         if keywords.get("time_limit") is not None:
             keywords["time_limit"] = max(
                 0.0, keywords["time_limit"] - (time.perf_counter() - self._started)
