@@ -28,6 +28,7 @@ def solve(
     atol: float | None = None,
     damp: float = 0.0,
     penalty: Any = None,
+    bounds: tuple[Any, Any] | None = None,
     weights: Any = None,
     rcond: float | None = None,
     x0: Any = None,
@@ -53,7 +54,9 @@ def solve(
     Parameters
     ----------
     A
-        A NumPy, SciPy sparse, Dask or Zarr array, a prepared matrix, or a path or URL.
+        A NumPy, SciPy sparse, Dask or Zarr array, a prepared matrix, or a path or URL. Or an
+        operator, with ``shape``, ``dtype``, ``matvec`` and ``rmatvec``, or a list of operators,
+        which are stacked as blocks of rows.
     b
         A vector, or right-hand sides along further dimensions, which x keeps. May be left out if
         A's file holds it.
@@ -72,8 +75,10 @@ def solve(
     damp, weights
         Minimise Σ wᵢ·|Ax − b|ᵢ² + damp²‖x‖². ``weights`` may name a column of a table.
     penalty
-        The diagonal of L, with an entry for each column: adds ‖Lx‖² to the objective, beside
-        ``damp``. A zero leaves its column free.
+        L, which adds ‖Lx‖² to the objective, beside ``damp``: anything that A may be, with as
+        many columns, or a vector for a diagonal. A zero there leaves its column free.
+    bounds
+        ``(lower, upper)`` for x, each a number or a vector, as in ``scipy.optimize.lsq_linear``.
     rcond
         Singular values of A up to this share of the largest count as zero, as in NumPy.
         By default the rank is decided after scaling the columns to one length.

@@ -85,6 +85,7 @@ class Options:
     atol: float | None = None
     damp: float = 0.0
     penalty: Any = None
+    bounds: Any = None
     weights: Any = None
     rcond: float | None = None
     x0: Any = None
@@ -164,6 +165,11 @@ class Options:
             raise InputError("partition must be a pair: (row_sets, column_sets).")
 
     def _check_combinations(self) -> None:
+        if self.bounds is not None and self.method != "auto":
+            raise InputError(
+                f"bounds do not go with method={self.method!r}, whose steps know nothing of "
+                "them. Use method='auto'."
+            )
         for name, methods in _ONLY_WITH.items():
             if getattr(self, name) is not None and self.method not in methods:
                 raise InputError(

@@ -63,6 +63,8 @@ class Decisions:
 
 
 class Planner:
+    bounds_digest: str | None = None  # tells a checkpoint of other bounds apart
+
     def __init__(
         self, working: Formulation, options: Options, memory: Memory, started: float
     ) -> None:

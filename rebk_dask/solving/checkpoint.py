@@ -150,6 +150,7 @@ def _identity(planner: Planner, tiles: str | None) -> dict[str, Any]:
             name: getattr(options, name)
             for name in ("damp", "method", "rcond", "seed", "stepsize", "relative_stepsize")
         },
+        "bounds": planner.bounds_digest,
         "b": _digest(None if system.streamed else system.b, working.b_scale),
         "x0": _digest(system.x0),
         "z0": _digest(working.z0),

@@ -21,6 +21,8 @@ class TileSource(ABC):
     in_memory = False
     #: Tiles are decoded at each read, which is slow enough for staging to pay.
     compressed = False
+    #: The tiles are operators: they have products, but no entries.
+    matrix_free = False
     #: Where the tiles lie, for messages. Never holds credentials.
     location: str | None = None
 

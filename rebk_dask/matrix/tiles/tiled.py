@@ -58,6 +58,11 @@ class TiledMatrix:
     def dtype(self) -> np.dtype:
         return self.source.dtype
 
+    @property
+    def matrix_free(self) -> bool:
+        """Whether some part has only products, and no entries."""
+        return self.source.matrix_free
+
     @cached_property
     def H(self) -> "TiledMatrix":
         """The conjugate transpose."""

@@ -107,7 +107,7 @@ class Table:
 
 def _plain(options: Options) -> bool:
     """Whether the solve is left to choose its own way, with room for two reads."""
-    given = options.block_size, options.partition, options.atol, options.penalty
+    given = options.block_size, options.partition, options.atol, options.penalty, options.bounds
     kept = None if options.reuse is None else options.reuse._keepsake
     return (
         options.method == "auto"
