@@ -1,3 +1,4 @@
+import signal
 import uuid
 
 import dask
@@ -6,6 +7,11 @@ import pytest
 
 from rebk_dask import cli
 from tests.helpers import SECRET, start_cluster, take_route
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _ctrl_c_raises():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
 
 
 @pytest.fixture(scope="session")

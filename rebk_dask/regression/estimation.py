@@ -21,7 +21,7 @@ from rebk_dask.result import Result
 
 _BLOCK_BYTES = 2**25
 _WHOLE_SHARE = 1 / 6  # of the limit, for an input of a solve to be assembled in memory
-_SOLVE_SHARE = 0.8  # of the limit; the rest is for the levels and the blocks
+_SOLVE_SHARE = 0.7  # of the limit; the rest is for the levels, the blocks and the libraries
 _EFFECTS_RTOL = 1e-7  # the errors inherit less than this, and the coefficients its square
 _COEFFICIENT_RTOL = 1e-10  # on their norm, so that the small ones have digits too
 _ABSORBED_NOISE = 30  # times the error of the effects: what may be left of an absorbed column

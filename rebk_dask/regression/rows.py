@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from rebk_dask.errors import DROP_GAPS, InputError
+from rebk_dask.host import give_back_memory
 from rebk_dask.matrix.scratch import require_scratch_room
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.context import Context
@@ -168,4 +169,6 @@ def read_rows(
         suspect.judge(rows.levels[k])
     for levels in rows.levels.values():
         levels.finish(table.typed)
+    if reader.folder:  # memory is short
+        give_back_memory()
     return rows
