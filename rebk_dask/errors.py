@@ -5,6 +5,8 @@ from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
 
+_A_SLIP = 0.75  # how alike two words of four letters are if they differ in one
+
 
 class InputError(ValueError):
     """An argument or an input file cannot be used. The message names the cause."""
@@ -19,9 +21,11 @@ class ConvergenceWarning(UserWarning):
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest valid one, and the choices."""
+    """The end of a message about an unknown word: any that it is a slip for, and the choices."""
     known = list(known)
-    nearest = get_close_matches(str(word).lower(), known, n=1, cutoff=0.4)
+    spellings = {name.lower(): name for name in reversed(known)}
+    close = get_close_matches(str(word).lower(), spellings, n=1, cutoff=_A_SLIP)
+    nearest = [spellings[name] for name in close]
     shown = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
     return (f"Did you mean {nearest[0]!r}? " if nearest else "") + f"Choose from: {shown}."
 

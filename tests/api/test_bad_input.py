@@ -89,3 +89,16 @@ def test_a_memory_limit_too_small_says_what_is_enough(tmp_path):
         rk.solve(store, b, memory_limit=1000)
     needed = re.search(r"at least ([\d.]+ \w+)", str(refusal.value))[1]
     assert_solves(rk.solve(store, b, memory_limit=needed), A, b)
+
+
+@pytest.mark.parametrize(
+    ("keyword", "meant"),
+    [
+        *[("bound", "bounds"), ("maxiter", "max_iter"), ("tol", "rtol"), ("Weight", "weights")],
+        *[("iter_lim", None), ("lambda", None), ("positive", None), ("constraints", None)],
+    ],
+)
+def test_only_a_slip_gets_a_suggestion(keyword, meant):
+    with pytest.raises(rk.InputError, match=f"Unknown keyword '{keyword}'") as refusal:
+        rk.solve(A, b, **{keyword: 1})
+    assert re.findall(r"Did you mean '(\w+)'", str(refusal.value)) == [meant] * bool(meant)
