@@ -9,6 +9,7 @@ import numpy as np
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.tiles.long_side import StreamedB
+from rebk_dask.methods.bounds.box import Box
 from rebk_dask.metrics.interface import Equations, Metric, Rung
 from rebk_dask.numeric import EPS, Array, norm, norms, ratio
 from rebk_dask.result import Status
@@ -44,6 +45,7 @@ class System:
     atol: float | None = None  # with it, the true error decides when to stop
     spare: float = np.inf  # bytes, for a metric
     notes: tuple[dict, dict] = field(default_factory=lambda: ({}, {}))  # of set-ups, for each side
+    box: Box | None = None  # the bounds on x
 
     @property
     def wide(self) -> bool:
@@ -114,6 +116,12 @@ class System:
 
     def with_gradient(self, residual: Array, name: str = "residual") -> Check:
         return Check(residual, self.A.H.normal(name, residual, keep=True)[2])
+
+    def projected(self, x: Array, check: Check) -> Check:
+        """Without the part of the gradient that bounds hold back."""
+        if self.box is None:
+            return check
+        return Check(check.residual, self.box.projected(x, check.gradient))
 
     @property
     def check_passes(self) -> int:

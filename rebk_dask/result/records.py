@@ -64,8 +64,9 @@ _EXPLANATIONS = {
         "Use method='rebk' or method='auto'."
     ),
     Status.NOT_MINIMUM_NORM: (
-        "A has a null space, where dsbgs with several column blocks finds a solution but not the "
-        "one of least norm. Use method='rabk' or method='auto'."
+        "A has a null space, and x is a solution but maybe not the one of least norm. In place of "
+        "dsbgs with several column blocks, use method='rabk' or method='auto'. With bounds, raise "
+        "memory_limit or regularise with damp."
     ),
 }
 
@@ -137,6 +138,7 @@ class Result:
         The data fetched divided by the size of A, set-up and final check included.
     residual_norm, normal_residual_norm : float
         ‖b − Ax‖ and ‖Aᴴ(b − Ax)‖, freshly computed; Frobenius norms for several right-hand sides.
+        With bounds, the second leaves out the entries that an active bound holds back.
     error_estimate : float
         The estimated relative error of x, for the worst right-hand side.
     elapsed : float

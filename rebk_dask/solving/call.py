@@ -13,12 +13,14 @@ import numpy as np
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.execution.operator import Operator
 from rebk_dask.formulation import gaps
+from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem
 from rebk_dask.formulation.working import Formulation
 from rebk_dask.matrix.tiles.long_side import GapsDiffer
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.planning import streaming
+from rebk_dask.planning.bounded import BoundedPlanner
 from rebk_dask.planning.planner import Planner
 from rebk_dask.result import Plan, Result, Status
 from rebk_dask.solving import residuals
@@ -40,6 +42,7 @@ class Call:
     watchers: Watchers
     observers: Sequence[Callable[[Driver], None]]
     started: float
+    bounds: Bounds | None = None
     solves: int = 0
 
     def run(self, problem: Problem) -> Result:
@@ -89,6 +92,7 @@ class Call:
             except Stopped:
                 result = self._never_began(given, Status.CANCELLED)
         x, passes = result.x.reshape(n, k), result.passes
+        x = x if self.bounds is None else self.bounds.enclose(x)
         z: Any = result.z
         if self.inputs is not None:
             z = residuals.lazy_z(A, given, x.astype(given.dtype), self.inputs)
@@ -114,9 +118,11 @@ class Call:
         checkpoint, staged = self.checkpoint, self.session.staged
         self.solves += 1
         A = replace(A, matrix=replace(A.matrix, variant=self.solves * problem.gaps))
-        widen = checkpoint.widened if checkpoint else None
+        widen = False if self.bounds else checkpoint.widened if checkpoint else None
         working = Formulation.of(A, problem, options, self.memory.spare, widen)
-        planner = Planner(working, options, self.memory, self.started)
+        given = working, options, self.memory, self.started
+        planner = Planner(*given) if self.bounds is None else BoundedPlanner(*given, self.bounds)
+        working = planner.working
         planner.decisions.reasons += [staged] if staged else []
         state = checkpoint.resume(planner, bool(staged)) if checkpoint else None
         made = None if options.reuse is None else reused(options.reuse, working, options.rcond)

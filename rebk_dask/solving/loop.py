@@ -152,7 +152,7 @@ class Driver:
         residuals = (
             self.working.running_norms(stage)
             if check is None
-            else self.working.residual_norms(x, check)
+            else self.working.residual_norms(x, self.system.projected(x, check))
         )
         progress = Progress(
             stage.phase,
@@ -207,7 +207,9 @@ class Driver:
         history[-1] = last = replace(history[-1], error_estimate=estimate)
         if status.converged:
             working.require_representable(x, estimate)
-        residuals = (nan, nan) if check is None else working.residual_norms(x, check)
+        residuals = (
+            (nan, nan) if check is None else working.residual_norms(x, system.projected(x, check))
+        )
         return Result(
             x=working.x(x),
             z=z if system.streamed else working.z(z),

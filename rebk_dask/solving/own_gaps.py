@@ -66,7 +66,7 @@ class OwnGaps:
 
     def _design_is_small(self) -> bool:
         (m, n), options = self.A.shape, self.options
-        given = options.x0, options.rcond, options.block_size, options.partition
+        given = options.x0, options.rcond, options.block_size, options.partition, options.bounds
         nbytes = (m + n) * (n + 16) * n * self.problem.dtype.itemsize / 2
         fits = n <= _SMALL_SIDE and nbytes <= min(_SMALL_BYTES, self.memory.spare / 2)
         return fits and options.method == "auto" and all(value is None for value in given)

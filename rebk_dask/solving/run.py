@@ -8,6 +8,7 @@ from dataclasses import replace
 from math import prod
 from typing import Any
 
+from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem
 from rebk_dask.matrix.stream import Stream
@@ -47,14 +48,31 @@ def run_with(
     options = replace(options, weights=weights)
     with ExitStack() as cleanup:
         opening = Opening.of(A, b, options, cleanup, interrupts.stop)
+        bounds = _open_bounds(opening)
         if (reduced := solve_table(opening, interrupts, watchers, observers, started)) is not None:
             return reduced
         _admit(opening)
         session, options = opening.session(), opening.options
-        call = Call(session, options, checkpoint, interrupts, watchers, observers, started)
-        result, found = call.run(Problem.of(session.found, session.b, options)), session.found
+        problem, found = Problem.of(session.found, session.b, options), session.found
+        bounds = bounds and bounds.fitted(found.tiles.shape[1], found.column_names, problem.dtype)
+        bounds = bounds if options.bounds is not None else None
+        call = Call(session, options, checkpoint, interrupts, watchers, observers, started, bounds)
+        result = call.run(problem)
         names = found.target_names if b is None else names
         return replace(result, column_names=found.column_names, target_names=names)
+
+
+def _open_bounds(opening: Opening) -> Bounds | None:
+    """Checked as far as they can be before A is read. Infinite ones are taken off the options."""
+    opened, options = opening.opened, opening.options
+    if options.bounds is None:
+        return None
+    bounds = Bounds.of(options, opening.context, opening.client)
+    options.bounds = options.bounds if bounds.binding else None
+    matrix = opened if isinstance(opened, Stream) else opened.tiles
+    if isinstance(opened, Stream) and opened.estimated and opened.column_names is None:
+        return bounds
+    return bounds.fitted(matrix.shape[1], opened.column_names, matrix.dtype)
 
 
 def _admit(opening: Opening) -> None:

@@ -1,0 +1,139 @@
+"""The active-set method of Lawson and Hanson, with two-sided bounds and many variables at a time.
+
+Every step is feasible and lowers ‖Rd − c‖, so it ends. It works on an orthogonal factor, and so
+at any rank and condition number.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rebk_dask.execution.graph import Stopped
+from rebk_dask.execution.lapack import solve_triangular
+from rebk_dask.methods.bounds.box import Box
+from rebk_dask.methods.bounds.face import Face
+from rebk_dask.methods.bounds.least_norm import Span, nearest
+from rebk_dask.methods.bounds.model import Answer, Model, Question, Unsettled
+from rebk_dask.methods.system import Check
+from rebk_dask.numeric import EPS, Array, norm, norms
+from rebk_dask.result.archive import saved
+
+_VISITS = 3  # to one face, after which only rounding can be moving the iterate
+_MOST_ROUNDS = 30  # for each variable; one or two is usual
+_TRIALS = 1.0, 0.5, 0.25, 0.1  # shares of a step that are tried with its overshoot cut off
+_NOISE = 16 * EPS  # in a residual, as a share of its terms
+
+
+@saved("triangle model")
+@dataclass(frozen=True, eq=False)
+class TriangleModel(Model):
+    """RᵀR = AᵀA, with the columns scaled. R has no more rows than columns."""
+
+    R: Array
+    level: float  # singular values below this count as zero
+    form: str  # "triangle" of full rank, "orthogonal" rows, or A's own "rows"
+
+    def misfit(self, check: Check) -> Array:
+        """The c for which Rᵀc is the gradient."""
+        if self.form == "rows":
+            return check.residual
+        g = check.gradient / self.scale[:, None]
+        if self.form == "triangle":
+            return solve_triangular(self.R, g, adjoint=True)
+        return self.R @ g / norms(self.R.T)[:, None] ** 2
+
+    def solve(self, question: Question, halt: Array) -> Answer:
+        y, floors, least = question.y.copy(), np.zeros(len(question.residuals)), True
+        for k in range(y.shape[1]):
+            box, origin, c, residual, anchor = question.columns(k)
+            face = Face(self.R, self.level)
+            d, r, ended = descend(face, c, box.around(origin), EPS * norm(origin), halt)
+            y[:, k] = box.moved(origin, d)
+            if not ended:
+                raise Unsettled("the active bounds did not settle", y)
+            terms = norm(y[:, k])
+            residual = np.sqrt(max(residual**2 - c @ c, 0) + r @ r)
+            loose = self._loose(face, box, y[:, k], r, terms + norm(c), residual)
+            if not loose.any():
+                continue
+            scale = self.scale[loose]
+            span, gain = Span.of(self.R[:, loose], scale, self.level), 1.0
+            if span.V is not None:
+                x, plain = y[loose, k] / scale, box[loose].scaled(1 / scale)
+                x, gain = nearest(span, x, anchor[loose] / scale, plain, halt)
+                y[loose, k], least = box[loose].project(x * scale), least and gain < np.inf
+                gain, terms = gain if gain < np.inf else 1.0, norm(y[:, k])
+            floors[k] = gain * self.floor(span.gain, span.squared_gain, terms, residual)
+            floors[k] += span.dropped * (span.gain * terms + span.squared_gain * residual) * gain
+        return Answer(y, floors, least)
+
+    def _loose(
+        self, face: Face, box: Box, y: Array, r: Array, terms: float, residual: float
+    ) -> Array:
+        """The variables whose multiplier might be zero, and so might differ between minimisers."""
+        within = face.Q.T @ self.R
+        weights = 1 + norms(solve_triangular(face.T, within))
+        level = _NOISE if self.form == "triangle" else self.level
+        apart = norms(self.R - face.Q @ within) + level * weights
+        doubt = level * weights * residual + _NOISE * apart * terms
+        loose = box.loose(y, self.R.T @ r, doubt)
+        loose[face.columns] = True
+        return loose
+
+
+def descend(
+    face: Face, c: Array, steps: Box, floor: float, halt: Array
+) -> tuple[Array, Array, bool]:
+    """A d within ``steps`` with the least ‖c − Rd‖, that residual, and whether the method ended."""
+    R, d, r = face.R, np.zeros(face.R.shape[1]), c.copy()
+    if (inside := np.flatnonzero(steps.inside(d))).size:
+        face.add(inside)
+        r = _minimise(face, d, r, steps, halt)
+    barred, block, visits = np.zeros(len(d), bool), 1, dict[int, int]()
+    for _ in range(_MOST_ROUNDS * (len(d) + 1)):
+        pull = np.abs(steps.projected(d, R.T @ r)) * ~barred
+        pull[face.columns] = 0
+        (wanted,) = np.nonzero(pull > EPS * norm(r))
+        if not len(wanted) or norm(r) <= max(floor, EPS * norm(c)):
+            return d, r, True
+        wanted, before = wanted[np.argsort(-pull[wanted])[:block]], d.copy()
+        if not len(joined := face.add(wanted)):
+            barred[wanted], block = True, 2 * block
+            continue
+        r = _minimise(face, d, r, steps, halt)
+        stayed = np.isin(joined, face.columns).sum()
+        block = 2 * len(joined) if 4 * stayed >= 3 * len(joined) else max(1, len(joined) // 2)
+        key = hash((np.sort(face.columns).tobytes(), (d >= steps.upper).tobytes()))
+        visits[key] = visits.get(key, 0) + 1
+        if (visits[key] <= _VISITS and stayed) or (visits[key] == 1 and (d != before).any()):
+            barred[:] = False
+        elif len(joined) == 1:
+            barred[joined] = True
+    return d, r, False
+
+
+def _minimise(face: Face, d: Array, r: Array, steps: Box, halt: Array) -> Array:
+    """Move d to the minimum on the face, which loses the variables that meet a bound. Returns r."""
+    while len(face.columns):
+        if halt[0]:
+            raise Stopped
+        box, here, target = steps[face.columns], d[face.columns], face.Q.T @ r
+        step = solve_triangular(face.T, target)
+        bound = np.where(step > 0, box.upper, box.lower)
+        with np.errstate(all="ignore"):
+            reach = np.where(step == 0, np.inf, (bound - here) / step)
+        share = reach.min()
+        if share >= 1:
+            d[face.columns] = box.project(here + step)
+            break
+        if share > 0:
+            to_beat = (1 - share) * norm(target)
+            for trial in (trial for trial in _TRIALS if trial > share):
+                if norm(target - face.T @ (np.minimum(reach, trial) * step)) < to_beat:
+                    share = trial
+                    break
+            move = np.minimum(reach, share) * step
+            d[face.columns] = np.where(reach <= share, bound, box.project(here + move))
+            r = r - face.Q @ (face.T @ move)
+        face.remove(reach <= share)
+    return face.outside(r)

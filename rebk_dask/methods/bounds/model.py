@@ -1,0 +1,66 @@
+"""What stands in for A once it has been read."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rebk_dask.methods.bounds.box import Box
+from rebk_dask.methods.system import Check
+from rebk_dask.metrics.interface import Unfit
+from rebk_dask.numeric import EPS, Array
+
+_MARGIN = 4  # of the floor, over what rounding typically does
+
+
+class Question(NamedTuple):
+    """In the scaled variables y = scale · x, with a column for each right-hand side."""
+
+    box: Box
+    y: Array
+    misfit: Array  # of y, in the model's terms
+    residuals: Array  # the length of each b − Ax
+    anchor: Array  # of several minimisers, the one nearest to this is wanted
+
+    def columns(self, index: slice | int) -> "Question":
+        box, y, misfit, residuals, anchor = self
+        some = np.s_[:, index]
+        return Question(box[some], y[some], misfit[some], residuals[index], anchor[some])
+
+
+class Answer(NamedTuple):
+    y: Array
+    floors: Array  # the error in x that rounding alone would cause
+    least: bool = True  # whether the least norm was reached, where there was a choice
+
+
+class Unsettled(Unfit):
+    """The model cannot vouch for an answer, but ``y`` is feasible and probably close."""
+
+    def __init__(self, reason: str, y: Array) -> None:
+        super().__init__(reason)
+        self.y = y
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    scale: Array  # powers of two near the norms of A's columns, so that bounds stay exact
+    rows: int
+
+    def misfit(self, check: Check) -> Array:
+        raise NotImplementedError
+
+    def solve(self, question: Question, halt: Array) -> Answer:
+        raise NotImplementedError
+
+    def floor(self, gain: Any, squared_gain: Any, terms: Any, residuals: Any) -> Any:
+        """The gains are ‖A⁺‖_F and ‖(AᵀA)⁺‖_F on the loose variables, from scaled to plain ones.
+
+        Rows are rounded independently, so only a share of that falls on any one direction.
+        """
+        share = min(1.0, _MARGIN / np.sqrt(min(self.rows, 64 * len(self.scale))))
+        return EPS * share * (gain * (terms + residuals) + squared_gain * residuals)
+
+
+def powers_of_two(lengths: Array) -> Array:
+    return np.exp2(np.round(np.log2(np.where(lengths > 0, lengths, 1.0))))

@@ -1,0 +1,103 @@
+"""The stage that reads A into a model, solves that exactly, and checks the answer against A.
+
+A fresh gradient makes the model exact at x. Solving it again, bounds and all, then shows how far x
+is from the solution, also where a multiplier is nearly zero. That is both the estimate and the
+refinement.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rebk_dask.execution.waiting import stoppable
+from rebk_dask.methods.bounds.box import Box
+from rebk_dask.methods.bounds.model import Answer, Model, Question, Unsettled
+from rebk_dask.methods.bounds.reductions import Reduction
+from rebk_dask.methods.stopping import verdict
+from rebk_dask.methods.system import Allowance, Stage, System
+from rebk_dask.metrics.interface import Unfit
+from rebk_dask.numeric import EPS, Array, norms
+from rebk_dask.result import Status
+from rebk_dask.result.archive import saved
+
+_MARGIN = 1.5  # on a correction, since the model is only close to A
+_ON_BOUND = 16 * EPS  # a share of x by which rounding alone can keep a variable off its bound
+_THREADED_ORDER = 1500  # from which BLAS's threads repay their waking
+_EXPLAINED = 30  # times the floor: corrections that stop falling above this have stalled
+
+
+@saved("reduced within bounds")
+@dataclass(kw_only=True, eq=False)
+class Reduced(Stage):
+    model: Model | None = None
+    misfit_of_start: Array | None = None
+    previous: Array | None = None  # the length of each column's last correction
+
+    @property
+    def ready(self) -> bool:
+        return self.model is not None
+
+    def least_passes(self, system: System) -> float:
+        return 0 if self.ready else 1  # a check of its own is also the final one
+
+    def advance(self, system: System, allowance: Allowance) -> None:
+        assert isinstance(self.rung, Reduction) and system.box is not None
+        try:
+            if self.model is None:
+                self.model, self.misfit_of_start = self.rung.reduce(system, self.x)
+                self.phase = "factor"
+            elif self.misfit_of_start is not None:
+                self.x = self._solve(system, self.misfit_of_start, None).y
+                self.phase, self.misfit_of_start = "bounds", None
+                self.iterations += 1
+            else:
+                self._refine(system, self.model)
+        except Unfit as reason:
+            self.refusal = str(reason)
+            if isinstance(reason, Unsettled) and self.model is not None:
+                self.x = system.box.project(reason.y / self.model.scale[:, None])
+
+    def _solve(self, system: System, misfit: Array, residuals: Array | None) -> Answer:
+        """In plain variables."""
+        model, box = self.model, system.box
+        assert model is not None and box is not None
+        scale = model.scale[:, None]
+        lengths = np.zeros(misfit.shape[1]) if residuals is None else residuals
+        if residuals is None and not self.x.any():
+            lengths = system.b_norms
+        question = Question(box.scaled(scale), self.x * scale, misfit, lengths, system.x0 * scale)
+        threads = None if min(system.A.shape) >= _THREADED_ORDER else 1
+        answer = stoppable(system.A.runner.stop, lambda halt: model.solve(question, halt), threads)
+        return answer._replace(y=_snapped(box.project(answer.y / scale), box, scale))
+
+    def _refine(self, system: System, model: Model) -> None:
+        check = system.check(self.x)
+        x, floors, least = self._solve(system, model.misfit(check), norms(check.residual))
+        moves, sizes = norms(x - self.x), system.sizes(self.x)
+        errors = _MARGIN * moves + floors
+        stuck = moves >= (np.inf if self.previous is None else self.previous / 2)
+        done = (errors <= system.tolerances(sizes)) | (moves <= floors) & (
+            self.previous is not None
+        )
+        self.phase, self.estimate = "residual", system.relative(errors, sizes)
+        if not (done | stuck).all():
+            self.x = np.where(done | stuck, self.x, x)
+            self.previous, self.iterations = moves, self.iterations + 1
+            return
+        self.check = check
+        self.status = verdict.verdict(system, self.x, system.projected(self.x, check), errors)
+        rounded = np.maximum(floors, EPS * sizes)
+        if self.status is Status.ROUNDING_FLOOR and (~done & (moves > _EXPLAINED * rounded)).any():
+            self.status = Status.STALLED
+        elif self.status.converged and not least:
+            self.status, self.estimate = Status.NOT_MINIMUM_NORM, np.inf
+
+    def reopen(self) -> None:
+        self.status = self.check = self.previous = None
+
+
+def _snapped(x: Array, box: Box, scale: Array) -> Array:
+    """A variable whose multiplier is zero too can end a rounding error short of its bound."""
+    near = _ON_BOUND * np.minimum(norms(x), norms(x * scale) / scale)
+    nearer = np.where(x - box.lower <= box.upper - x, box.lower, box.upper)
+    return np.where(np.abs(x - nearer) <= near, nearer, x)

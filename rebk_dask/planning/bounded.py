@@ -1,0 +1,111 @@
+"""The plan within bounds: reduce A at once where that is cheap, or when iterating costs more."""
+
+from dataclasses import replace
+from math import inf
+from time import perf_counter
+
+import numpy as np
+
+from rebk_dask.formulation.bounds import Bounds
+from rebk_dask.formulation.options import Options
+from rebk_dask.formulation.working import Formulation
+from rebk_dask.methods.bounds.iteration import Iteration, Products
+from rebk_dask.methods.bounds.reduced import Reduced
+from rebk_dask.methods.bounds.reductions import Gram, Reduction, Rows, Triangle
+from rebk_dask.methods.system import Stage
+from rebk_dask.metrics.interface import Metric, Offer, Rung
+from rebk_dask.numeric import Array
+from rebk_dask.planning.memory import Memory
+from rebk_dask.planning.planner import Planner, Tenure
+from rebk_dask.result import Plan, Status
+
+_HOPED_PASSES = 60  # what the iteration and its probe take on a well-conditioned matrix
+_NEGLIGIBLE_SECONDS = 0.3  # an exact answer may cost this much before anyone would notice
+_FORESIGHT = 7  # a forecast counts for at most this many times the passes that it rests on
+_PATIENCE = 10  # passes before the iteration's rate may count against it
+_STEP_SECONDS = 2e-4  # of the iteration's own bookkeeping, for each right-hand side
+_ITERATING = "Projected conjugate gradients find the active bounds, with one pass a step."
+
+
+class BoundedPlanner(Planner):
+    def __init__(
+        self, working: Formulation, options: Options, memory: Memory, started: float, bounds: Bounds
+    ) -> None:
+        super().__init__(bounds.imposed_on(working), options, memory, started)
+        self.bounds_digest = bounds.digest(working.shape[1])
+        columns = self.system.x0.shape[1]
+        self._step = self.costs.one_pass * (3 + columns) / 4 + _STEP_SECONDS * columns
+        offers = (rung.offer(self.system, self.costs, memory.threads) for rung in self._ladder())
+        self._fitting = [offer for offer in offers if offer and offer.nbytes <= memory.spare]
+
+    def _ladder(self) -> list[Reduction]:
+        rungs: list[Reduction] = [Gram(), Triangle()]
+        (m, n), damping = self.working.shape, self.working.problem.damping
+        if self.system.A.shape[0] == m + n * bool(np.any(damping)):  # no other rows were added
+            rungs.append(Rows(m, damping * self.working.A_scale))
+        return rungs
+
+    def first(self, made: tuple[Rung, bool, Metric] | None = None) -> Stage:
+        system, box = self.system, self.system.box
+        assert box is not None
+        x = box.project(system.x0)
+        if (box.lower == box.upper).all() or not (
+            system.b_norms.any() or system.x0.any() or x.any()
+        ):
+            self.decisions.reasons.append("The bounds leave nothing to solve, or A or b is zero.")
+            return Stage(x=x, status=Status.CONVERGED, estimate=0.0)
+        return self._start(x, 0.0)
+
+    def next(self, stage: Stage, passes: float) -> Stage:
+        decisions = self.decisions
+        if stage.refusal is not None:
+            decisions.reasons.append(f"That was given up, because {stage.refusal}.")
+            successor = self._start(stage.x, passes)
+        elif stage.stuck and (offer := self._best(inf)):
+            decisions.reasons.append(f"After {passes:.0f} passes that could get no further.")
+            successor = self._take(offer, stage.x, passes)
+        elif isinstance(stage, Iteration) and stage.status is None:
+            spent = passes - decisions.tenure.began
+            remaining = max(min(stage.passes_remaining or 0.0, _FORESIGHT * spent), spent / 2)
+            if spent < _PATIENCE or not (offer := self._best(remaining * self._step)):
+                return stage
+            decisions.reasons.append(f"After {passes:.0f} passes the iteration proved slow.")
+            successor = self._take(offer, stage.x, passes)
+        else:
+            return stage
+        if isinstance(stage, Iteration):
+            decisions.fallback = stage, Tenure(began=passes)
+        successor.iterations = stage.iterations
+        return successor
+
+    def _start(self, x: Array, passes: float) -> Stage:
+        fallback = self.decisions.fallback
+        hoped = max(_HOPED_PASSES, passes) * self._step
+        offer = self._best(
+            inf if fallback and fallback[0].stuck else max(hoped, _NEGLIGIBLE_SECONDS)
+        )
+        if offer is None and fallback is not None:
+            (earlier, self.decisions.tenure), self.decisions.fallback = fallback, None
+            return earlier
+        return self._take(offer or Offer(Products(), False, _ITERATING, _HOPED_PASSES), x, passes)
+
+    def _best(self, seconds: float) -> Offer | None:
+        """The cheapest reduction that is new, and takes no longer than this."""
+        seconds, tried = min(seconds, self.deadline - perf_counter()), self.decisions.tried
+        new = [o for o in self._fitting if type(o.rung) not in map(type, tried)]
+        if any(isinstance(rung, Triangle) for rung in tried):  # nothing is surer
+            return None
+        return min((o for o in new if o.set_up <= seconds), key=lambda o: o.set_up, default=None)
+
+    def _take(self, offer: Offer, x: Array, passes: float) -> Stage:
+        self.decisions.tried.append(offer.rung)
+        self.decisions.reasons.append(offer.sentence)
+        self.decisions.tenure = Tenure(began=passes)
+        return (Reduced if isinstance(offer.rung, Reduction) else Iteration)(x=x, rung=offer.rung)
+
+    def describe(self, stage: Stage) -> Plan:
+        assert self.system.box is not None
+        active = np.count_nonzero(~self.system.box.inside(stage.x))
+        plan = super().describe(stage)
+        reasons = *plan.reasons, f"{active} of the {stage.x.size} entries of x are on a bound."
+        return replace(plan, blocks=(1, 1), block_size=self.working.shape, reasons=reasons)
