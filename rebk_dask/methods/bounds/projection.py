@@ -13,7 +13,7 @@ from rebk_dask.numeric import Array
 from rebk_dask.result.archive import saved
 
 _FLAT = 0.01  # the share of its first slope at which a search ends
-_ASKEW = 0.2  # Powell's test, as in `envelope`
+_ASKEW = 0.2  # Powell's test: successive gradients this far from orthogonal call for a restart
 
 
 @saved("projection")

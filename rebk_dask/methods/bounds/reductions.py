@@ -185,7 +185,7 @@ def _adjoint_times(A: Operator, u: Array) -> Array:
 
 def _level(cutoff: float, R: Array) -> float:
     """Up to which the rounding of A's entries could explain a singular value of the scaled A."""
-    v: Array = np.random.default_rng(0).standard_normal(R.shape[1])
+    v: Array = np.random.default_rng(0).standard_normal((R.shape[1], 1))
     for _ in range(4):
         v = R.T @ (R @ (v / norm(v)))
     level = cutoff * max(np.sqrt(norm(v)), 1.0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rebk_dask.methods.bounds.box import Box
-from rebk_dask.methods.bounds.envelope import Envelope
+from rebk_dask.methods.bounds.descent import Descent
 from rebk_dask.methods.bounds.face_probe import FaceProbe
 from rebk_dask.methods.bounds.projection import Projection
 from rebk_dask.methods.stopping.forecast import steps_to_reach
@@ -55,7 +55,7 @@ class Setting(NamedTuple):
 @dataclass(eq=False)
 class Search:
     x: Array  # always feasible
-    envelope: Envelope | None = None
+    descent: Descent | None = None
     probe: FaceProbe | None = None
     projection: Projection | None = None
     status: Status | None = None
@@ -63,12 +63,12 @@ class Search:
     top: float = 1.0  # of the scaled G's eigenvalues, as far as the steps have shown
     least: float = 1.0  # and the least
     lengths: tuple[float, float, float] = np.inf, np.inf, np.inf  # of u, u/scale and u/scale²
-    g: Array | None = None  # Aᵀ(b − Ax), while a probe may need it
+    g: Array | None = None  # Aᵀ(b − Ax)
     residual: float = 0.0  # ‖b − Ax‖ at the last check
     floor: float = 0.0  # the rounding in u/scale
     previous: float = np.inf  # the length of u/scale at the last check
     record: tuple[float, int] = np.inf, 0  # its least in this cycle, and the steps since
-    spent: bool = False  # rounding stops the envelope from gaining more
+    spent: bool = False  # rounding stops the descent from gaining more
     progress: list[float] = field(default_factory=list)  # of the error over its tolerance
 
     def requests(self, setting: Setting) -> dict[str, Array]:
@@ -81,13 +81,13 @@ class Search:
         if self.projection is not None:
             if not wanted and not self._projected(setting):
                 wanted["projection"] = self.projection.request(setting.box)
-        elif self.envelope is not None and not self._close_enough(setting):
-            wanted["envelope"] = self.envelope.R
+        elif self.descent is not None and not self._close_enough(setting):
+            wanted["descent"] = self.descent.d
         return {} if self._damping_suffices(setting) else wanted
 
     def receive(self, setting: Setting, name: str, product: Array, length: float) -> None:
-        if name == "envelope":
-            self._descend(setting, product)
+        if name == "descent" and self.descent is not None:
+            self._descend(setting, self.descent, product, length)
         elif name == "projection" and self.projection is not None:
             self.projection.step(product, length, setting.box)
         elif self.probe is not None:
@@ -110,7 +110,7 @@ class Search:
         """Given the fresh gradient of x: end, or set up the next cycle."""
         if self.status is not None:
             return
-        self.g, self.residual, self.envelope = g, residual, None
+        self.g, self.residual, self.descent = g, residual, None
         if self.projection is not None:
             return self._conclude_projection(setting, self.projection)
         box, x, probe = setting.box, self.x, self.probe
@@ -130,7 +130,7 @@ class Search:
         self.previous, self.spent, self.record = self.lengths[1], stuck, (np.inf, 0)
         aim = _AIM_SINGULAR / _AIM if probe and probe.singular else 1.0
         if (not stuck and self.error > aim * setting.tolerance(x)) or not (stuck or probe):
-            self.envelope = Envelope.begin(x, g, setting.scale, self.top, box)
+            self.descent = Descent.begin(x, g, setting.scale, box)
             self.floor = max(self.floor, 4 * EPS * self.lengths[1])
             return self._consider_probe(setting)
         loose = self._loose(setting)
@@ -144,24 +144,18 @@ class Search:
     def reopen(self) -> None:
         self.status, self.previous, self.spent, self.projection = None, np.inf, False, None
 
-    def _descend(self, setting: Setting, product: Array) -> None:
-        envelope, box = self.envelope, setting.box
-        assert envelope is not None
-        u = envelope.subgradient(product)
-        if envelope.R @ u >= 0:  # or the step was too long, and its end is no better than x
-            self.x = envelope.point(box)
-            self._measure(setting, u)
-            if self.probe is not None or self._wants_probe(setting):
-                self.g = envelope.gradient(product)
-                self._consider_probe(setting)
-            best, since = self.record
-            self.record = (self.lengths[1], 0) if self.lengths[1] < best else (best, since + 1)
-            if since % _REVIEW == 0 and len(self.progress) % _REVIEW == 1:
-                self.floor = max(self.floor, self._rounding(setting))
-            idle = since >= _PATIENCE and best <= _NEAR_FLOOR * self.floor
-            self.spent = idle or self.lengths[1] <= self.floor
-        envelope.step(product, u, box)
-        self.top, self.least = envelope.top, min(self.least, envelope.least)
+    def _descend(self, setting: Setting, descent: Descent, product: Array, length: float) -> None:
+        gained = descent.step(product, length, setting.scale, setting.box)
+        self.x, self.g = descent.x, descent.g
+        self.top, self.least = max(self.top, descent.curvature), min(self.least, descent.curvature)
+        self._measure(setting, descent.u)
+        if len(self.progress) % _REVIEW == 0:
+            self.floor = max(self.floor, self._rounding(setting))
+        best, since = self.record
+        self.record = (self.lengths[1], 0) if self.lengths[1] < best else (best, since + 1)
+        idle = since >= _PATIENCE and best <= _NEAR_FLOOR * self.floor
+        self.spent = idle or not gained or self.lengths[1] <= self.floor
+        self._consider_probe(setting)
         error = min(self._bound(setting), self._likely(setting))
         self.progress.append(error / (setting.tolerance(self.x) or np.finfo(float).tiny))
 
@@ -178,7 +172,7 @@ class Search:
     @property
     def _smallest(self) -> float:
         if self.probe is None or self.probe.open:
-            return min(self.least, 1.0 if self.probe is None else self.probe.smallest)
+            return max(min(self.least, self.probe.smallest if self.probe else 1.0), EPS**2)
         return self.probe.smallest
 
     def _bound(self, setting: Setting) -> float:
@@ -223,7 +217,7 @@ class Search:
                 self.probe = FaceProbe.start(setting.system, setting.scale, loose)
 
     def _energy_so_far(self) -> float:
-        return (self.lengths[1] + self.floor) / np.sqrt(self.least)
+        return (self.lengths[1] + self.floor) / np.sqrt(max(self.least, EPS**2))
 
     def _may_be_regular(self, setting: Setting, loose: Array) -> bool:
         assert self.probe is not None
