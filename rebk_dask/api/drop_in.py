@@ -2,6 +2,7 @@
 
 import numbers
 import os
+from math import prod
 from typing import Any
 
 import dask
@@ -13,12 +14,23 @@ from rebk_dask.api.solution import warn_unless_converged
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.formulation.options import Options
 from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.matrix.tiles.linear_maps import BlockTiles
 from rebk_dask.metrics.factor import factor_bytes
 from rebk_dask.numeric import EPS, Array, double, inner, unscaled_cutoff
+from rebk_dask.readers.operators import is_blocks, open_blocks
 from rebk_dask.solving.run import run
 
 _FAN_IN = 4
-_OTHER_PROBLEMS = {"damp", "penalty", "weights", "missing", "intercept", "columns", "target"}
+_OTHER_PROBLEMS = {
+    "damp",
+    "penalty",
+    "bounds",
+    "weights",
+    "missing",
+    "intercept",
+    "columns",
+    "target",
+}
 
 
 def lstsq(
@@ -50,7 +62,7 @@ def lstsq(
     if isinstance(rcond, numbers.Real) and rcond < 0:  # NumPy's way to ask for the precision
         rcond = EPS
     result = run(a, b, Options.of(rcond=rcond, **keywords))
-    lazy = _as_dask(a)
+    lazy = _as_dask(a, result.plan.memory_limit)
     warn_unless_converged(result)
     shape, real = (len(result.z), len(result.x)), result.x.real.dtype
     needed, limit = factor_bytes(min(shape), double(lazy.dtype).itemsize), result.plan.memory_limit
@@ -69,7 +81,13 @@ def lstsq(
     return da.from_array(result.x), squares, rank, s
 
 
-def _as_dask(a: Any) -> da.Array:
+def _as_dask(a: Any, limit: int) -> da.Array:
+    if is_blocks(a):
+        tiles = open_blocks(a, "A", lambda block: _as_dask(block, limit).compute())
+        needed = 3 * prod(tiles.shape) * double(tiles.dtype).itemsize
+        # An operator is left out of the graph's name, and a closure is not looked into.
+        entries = dask.delayed(lambda: _entries(tiles, needed, limit), pure=False)()
+        return da.from_delayed(entries, tiles.shape, double(tiles.dtype))
     if isinstance(a, PreparedMatrix):
         return a.to_dask()
     if sparse.issparse(a):
@@ -78,6 +96,13 @@ def _as_dask(a: Any) -> da.Array:
         return a
     a = a if hasattr(a, "dtype") else np.asarray(a)
     return da.from_array(_Uncopied(a), name=False, meta=np.empty((0, 0), a.dtype))
+
+
+def _entries(tiles: BlockTiles, needed: float, limit: int) -> Array:
+    if needed > limit:
+        _refuse(needed, limit)
+    blocks = tiles.tiles.values()
+    return np.vstack([part if isinstance(part, np.ndarray) else part.toarray() for part in blocks])
 
 
 class _Uncopied:

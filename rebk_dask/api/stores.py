@@ -14,7 +14,7 @@ from rebk_dask.formulation.options import block_shape, byte_count
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.planning.memory import current_client, limits_of, machine_memory
-from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.common.context import Context, Found
 from rebk_dask.readers.common.regions import as_stream
 from rebk_dask.readers.common.selection import Selection
 from rebk_dask.readers.sources import open_source
@@ -40,7 +40,8 @@ def prepare(
     Parameters
     ----------
     source
-        Anything that `solve` takes for A. A lazy one is evaluated on the current cluster, if any.
+        Anything that `solve` takes for A, except an operator. A lazy one is evaluated on the
+        current cluster, if any.
     path
         A directory or URL.
     block_size
@@ -74,7 +75,10 @@ def prepare(
     with Interrupts() as interrupts, ExitStack() as cleanup, blas_threads(1):
         limits_of(limit, client, interrupts.stop)  # waits for workers, and checks them
         context = Context(limit, cleanup, storage_options, chosen)
-        stream = as_stream(open_source(source, context, client=client))
+        opened = open_source(source, context, client=client)
+        if isinstance(opened, Found) and opened.tiles.matrix_free:
+            raise InputError("prepare stores entries, and an operator has none. Give it to solve.")
+        stream = as_stream(opened)
         return write_source(
             stream,
             target,

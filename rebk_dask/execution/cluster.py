@@ -26,7 +26,7 @@ from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.readers.common.workers import POLL_SECONDS, running
 
 _MOST_ATTEMPTS = 6
-_MOST_SUPPLIES = 6  # A, b and a few sets of weights, of which each pattern of gaps has its own
+_MOST_SUPPLIES = 7  # A, L, b and a few sets of weights, of which each pattern of gaps has its own
 _FEW_TILES = 500  # whose description is small enough to travel in each graph
 _TASK_SHARE = 0.2  # of a worker's memory
 
@@ -42,9 +42,16 @@ class ClusterRunner(Runner):
     distributed = True
 
     def __init__(
-        self, solve: str, stop: threading.Event, client: Any, source: TileSource, threads: int
+        self,
+        solve: str,
+        stop: threading.Event,
+        client: Any,
+        source: TileSource,
+        threads: int,
+        below: TileSource | None = None,
     ) -> None:
         super().__init__(solve, stop)
+        self._stack = [source] if below is None else [source, below]
         self.client, self._most_threads = client, threads
         self._leases: dict[str, Any] = {}
         self._residents: dict[Any, tuple[Any, Any]] = {}
@@ -67,8 +74,11 @@ class ClusterRunner(Runner):
     def _supply_of(self, source: TileSource) -> Supply:
         if source not in self._supplies:
             if len(self._supplies) == _MOST_SUPPLIES:
-                del self._supplies[list(self._supplies)[1]]
-            supply = Supply(self.client, source, self._scatter, self.new_key, self.task_bytes)
+                del self._supplies[next(key for key in self._supplies if key not in self._stack)]
+            stack = self._stack if source in self._stack else ()
+            supply = Supply(
+                self.client, source, self._scatter, self.new_key, self.task_bytes, stack
+            )
             if self._supplies:  # it is asked for while a graph is being built
                 supply.still_holds()
                 supply.place(self.slots)

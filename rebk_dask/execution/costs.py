@@ -25,17 +25,26 @@ _ESTIMATE_MARGIN = 30  # by which an error estimate typically overstates the err
 class Costs:
     matrix: TiledMatrix
     rtol: float
+    timed: float = 0.0  # a pass over an operator, whose cost nothing else can tell
 
     @cached_property
     def one_pass(self) -> float:
-        source, nbytes = self.matrix.source, self.matrix.nbytes
+        reading = max(self.timed, sum(map(self._reading, self.matrix.parts)))
+        return reading + _GRAPH_SECONDS + _VECTOR_SECONDS * min(self.matrix.shape)
+
+    def _reading(self, part: TiledMatrix) -> float:
+        source = part.source
         rate = _SPARSE_RATE if source.sparse else _MEMORY_RATE
-        if not source.in_memory and nbytes > self.matrix.cache.budget:
+        if not source.in_memory and self.matrix.nbytes > part.cache.budget:
             if source.compressed or "://" in (source.location or ""):
                 rate = _DECODING_RATE
-            elif self.matrix.waits:
+            elif part.waits:
                 rate = _DISK_RATE
-        return nbytes / rate + _GRAPH_SECONDS + _VECTOR_SECONDS * min(self.matrix.shape)
+        return float(source.tile_bytes().sum() / rate)
+
+    def products(self, count: float, columns: int) -> float:
+        """Of an operator with single vectors. A pass forms two for each of its ``columns``."""
+        return count / (2 * columns) * self.one_pass
 
     def arithmetic(self, flops: float) -> float:
         return flops * (4 if self.matrix.dtype.kind == "c" else 1) / _FLOP_RATE

@@ -15,6 +15,7 @@ from rebk_dask.execution.kernels import dense_parts, panels, widened
 from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.products import thin_gram
 from rebk_dask.execution.waiting import raise_if_stopped
+from rebk_dask.matrix.tiles.linear_maps import block_width
 from rebk_dask.matrix.tiles.panel import Panel, multiply
 from rebk_dask.matrix.tiles.sources import csr_rows, nbytes_of
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
@@ -203,6 +204,8 @@ def _add_gram(G: Array, panel: Panel, w: Array) -> Array:
     if (sums := thin_gram(panel, w)) is not None:
         G += sums[:, :n]
         return sums[:, n:]
+    if panel.sparse and not panel.matrix.sparse and _add_sparse_gram(G, _as_csr(panel)):
+        return panel.adjoint_times(w)
     rhs = np.zeros((n, w.shape[1]), double(G.dtype, w.dtype))
     for block, rows in dense_parts(panel, slice(0, len(w)), n):
         if n <= _SMALL_SIDE:
@@ -216,8 +219,28 @@ def _add_gram(G: Array, panel: Panel, w: Array) -> Array:
     return rhs
 
 
+def _add_sparse_gram(G: Array, strip: Tile) -> bool:
+    """For a sparse strip of a dense matrix, unless BLAS would be quicker."""
+    counts = np.diff(strip.indptr)
+    if _SPARSE_FLOPS * np.square(counts, dtype=float).sum() > float(len(counts)) * G.size:
+        return False
+    for run in _runs(counts, G.size / 8):
+        piece = csr_rows(strip, run)
+        part = (adjoint(piece).tocsr() @ piece).tocoo()
+        G[part.row, part.col] += part.data
+    return True
+
+
 def gram_times(B: Operator, test: Tile) -> Array:
     """G times a sparse matrix, at half the arithmetic that a dense one would take."""
+    if B.matrix.matrix_free:
+        Y, width = np.empty(test.shape, double(B.matrix.dtype)), block_width(B.shape)
+        fetched = B.runner.fetched
+        for start in range(0, test.shape[1], width):
+            some = slice(start, start + width)
+            Y[:, some] = B.normal("low-rank", test[:, some].toarray())[0]
+        B.runner.fetched = fetched + B.matrix.nbytes  # one pass, whatever its vectors
+        return Y
     flops = 2.0 * B.matrix.entries * test.shape[1]
     return B.fold("low-rank", _gram_times, test, merge=_add, flops=flops)[0]
 

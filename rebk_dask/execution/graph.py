@@ -78,6 +78,7 @@ class Runner(ABC):
     def __init__(self, solve: str, stop: threading.Event) -> None:
         self.solve, self.stop = solve, stop
         self.fetched = 0.0
+        self.quickest = 0.0  # seconds for each vector of a pass over an operator, once one is timed
         self._serials = itertools.count()
 
     def new_key(self, name: str) -> tuple[str, int]:

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import sparse
 
 from rebk_dask import numeric
-from rebk_dask.execution.products import COMPILED_BYTES, BothProducts, unsigned
+from rebk_dask.execution.products import COMPILED_BYTES, BothProducts, operator_threads, unsigned
 from rebk_dask.execution.small_tiles import Run
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.matrix.norms import Norms, tile_norms
 from rebk_dask.matrix.parallel import one_ahead
-from rebk_dask.matrix.tiles.panel import Panel
+from rebk_dask.matrix.tiles.linear_maps import LinearMap
+from rebk_dask.matrix.tiles.panel import Panel, multiply
 from rebk_dask.matrix.tiles.tiled import OwnRows, TiledMatrix
 from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
@@ -38,8 +41,14 @@ def panels(
 def dense_rows(matrix: TiledMatrix, strips: range, width: int) -> Iterator[tuple[Array, slice]]:
     """A few rows at a time, so that neither a sparse nor a large strip is ever dense whole."""
     for panel, rows in panels(matrix, strips, hold=True):
+        panel.held = [(*place, _with_entries(tile)) for *place, tile in panel.pieces()]  # type: ignore[misc]
         yield from dense_parts(panel, rows, width)
         del panel
+
+
+def _with_entries(tile: Tile) -> Tile:
+    """An operator yields whole columns, so all its rows must be held at once."""
+    return tile.toarray(raise_if_stopped) if isinstance(tile, LinearMap) else tile
 
 
 def dense_parts(panel: Panel, rows: slice, width: int) -> Iterator[tuple[Array, slice]]:
@@ -104,11 +113,37 @@ def _residuals(
         yield w[: grid.span(strips[done - 1]).stop - span.start]
         strips = strips[done:]
     skipped = int(grid.bounds[strips.start]) - first
-    for panel, rows in panels(matrix, strips, held > 0, held > 1 and matrix.waits):
+    stored = strips[: max(0, len(matrix.body[matrix.transposed]) - strips.start)]
+    for panel, rows in panels(matrix, stored, held > 0, held > 1 and matrix.waits):
         w = widened(v, slice(rows.start + skipped, rows.stop + skipped), p)
         products.add(panel, w)
         del panel  # before the next strip is read
         yield w
+    for i in strips[len(stored) :]:
+        w = widened(v, slice(grid.span(i).start - first, grid.span(i).stop - first), p)
+        products.add_diagonal(*matrix.diagonal_in(i), w)
+        yield w
+
+
+def product(
+    total: list[Array] | None, matrix: TiledMatrix, strips: range, v: None, p: Array
+) -> list[Array]:
+    """B p, a part for each strip."""
+    parts = list(total or ())
+    for panel, _ in panels(matrix, strips, hold=False):
+        with operator_threads(matrix):
+            parts.append(reduce(add, (multiply(t, p[some]) for _, some, t in panel.pieces())))
+    return parts
+
+
+def adjoint_product(total: Array | None, matrix: TiledMatrix, strips: range, v: Array) -> Array:
+    """Bᴴ v."""
+    total = np.zeros((matrix.shape[1], v.shape[1]), v.dtype) if total is None else total.copy()
+    for panel, rows in panels(matrix, strips, hold=False):
+        with operator_threads(matrix):
+            for _, columns, tile in panel.pieces():
+                total[columns] += multiply(adjoint(tile), v[rows])
+    return total
 
 
 def norms(total: Norms | None, matrix: TiledMatrix, strips: range, v: None) -> Norms:

@@ -1,9 +1,11 @@
 """Passes over a matrix, strip by strip. The task count follows the threads, not the tiles."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from math import ceil
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from rebk_dask.matrix.partition import Partition
 from rebk_dask.matrix.tiles.long_side import StreamedB
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import OwnRows, TiledMatrix
-from rebk_dask.numeric import Array, Rows, norms
+from rebk_dask.numeric import Array, Rows, double, norms
 
 #: Less than this is not worth a second local thread.
 PARALLEL_BYTES = 2**22
@@ -67,7 +69,9 @@ class Operator:
     ) -> list[tuple[Home, range]]:
         """Who works on which strips. The same strips go to the same worker in every pass."""
         slots = self.runner.slots
-        if not self.runner.distributed and weights.sum() < PARALLEL_BYTES:
+        # Nothing tells how long an operator takes, so several are always shared out.
+        several = any(p.source.matrix_free and len(p.source.grid[0]) > 1 for p in self.matrix.parts)
+        if not self.runner.distributed and weights.sum() < PARALLEL_BYTES and not several:
             slots = slots[:1]
         elif loose and not self.runner.distributed:
             slots = slots * _LOOSE_PARTS
@@ -145,6 +149,43 @@ class Operator:
         streamed b, unless it is wanted ``whole``, w has two rows that stand in for all: the
         lengths over A's own rows, and over those that damping added.
         """
+        if not self.matrix.matrix_free:
+            return self._by_strips(name, p, v, keep, whole)
+        started = time.perf_counter()
+        if self.matrix.transposed:
+            found = self._in_two_steps(name, p, v, keep)
+        else:
+            found = self._by_strips(name, p, v, keep, whole)
+        if v is None and (vectors := np.count_nonzero(found[1])):  # none of which were left out
+            seconds = (time.perf_counter() - started) / vectors
+            self.runner.quickest = min(self.runner.quickest or seconds, seconds)
+        return found
+
+    def times(self, name: str, p: Array) -> Array:
+        """Bp alone, in one pass over the rows of the matrix as it was given."""
+        p = p.astype(double(p.dtype, self.matrix.dtype), copy=False)
+        if self.matrix.transposed:
+            return reduce(add, self.H.fold(name, kernels.adjoint_product, v=p, loose=self._loose))
+        totals = self.fold(name, kernels.product, p, loose=self._loose)
+        return np.concatenate([part for total in totals for part in total])
+
+    @property
+    def _loose(self) -> bool:
+        """Blocks of operators may differ in their cost, so each is a task of its own."""
+        return self.matrix.source.matrix_free and len(self.matrix.source.grid[0]) > 1
+
+    def _in_two_steps(self, name: str, p: Array, v: Any, keep: bool) -> tuple[Array, Array, Array]:
+        """An operator cannot be cut into strips of columns, so its blocks are summed first."""
+        w = self.times(name, p)
+        if v is not None:
+            w = w + kernels.widened(v, slice(0, len(w)), w)
+        product = self.H.times(name, w)
+        self.runner.fetched -= self.matrix.nbytes  # the two products make one pass
+        return product, norms(w), w if keep else p[:0]
+
+    def _by_strips(
+        self, name: str, p: Array, v: Rows | StreamedB | None, keep: bool, whole: bool
+    ) -> tuple[Array, Array, Array]:
         hold, brief = self.strips_held, isinstance(v, StreamedB) and not whole
         # A total that is small beside its work may as well be one of many.
         loose = self.matrix.nbytes > 2000 * len(self.runner.slots) * _LOOSE_PARTS * p.nbytes
@@ -156,7 +197,7 @@ class Operator:
             keep,
             brief,
             v=v,
-            loose=loose and not self.matrix.waits,
+            loose=(loose and not self.matrix.waits) or self._loose,
         )
         self.runner.fetched += 0 if hold else self.matrix.nbytes
         w = np.concatenate([part for total in totals for part in total.kept] or [p[:0]])

@@ -1,15 +1,18 @@
 """Products with a panel, by compiled kernels where they apply and otherwise by BLAS."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from rebk_dask.execution import small_tiles
+from rebk_dask.execution.blas import blas_threads
+from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.panel import Panel, multiply
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.numeric import Array, Tile, aligned_zeros
+from rebk_dask.numeric import Array, Tile, adjoint, aligned_zeros
 
 #: For a smaller matrix, loading numba takes longer than it could save.
 COMPILED_BYTES = 2**24
@@ -35,7 +38,14 @@ def _real(vectors: Array) -> Array:
 
 def _compiles(matrix: TiledMatrix, vectors: Array, counts: range = _PAIRED_VECTORS) -> bool:
     columns = vectors.shape[1] * vectors.itemsize // 8
-    return matrix.nbytes >= COMPILED_BYTES and matrix.dtype.kind == "f" and columns in counts
+    large = matrix.nbytes >= COMPILED_BYTES and not matrix.source.matrix_free
+    return large and matrix.dtype.kind == "f" and columns in counts
+
+
+def operator_threads(matrix: TiledMatrix) -> AbstractContextManager[None]:
+    """An operator that is all of A has the cores to itself, as it would under any other solver."""
+    alone = matrix.source.matrix_free and len(matrix.source.grid[0]) == 1
+    return blas_threads(None) if alone else nullcontext()
 
 
 def _table(panel: Panel, vectors: Array, counts: range = _PAIRED_VECTORS) -> _Table | None:
@@ -43,7 +53,7 @@ def _table(panel: Panel, vectors: Array, counts: range = _PAIRED_VECTORS) -> _Ta
     if not pieces or not _compiles(panel.matrix, vectors, counts):
         return None
     first = pieces[0][2]
-    if sparse.issparse(first):
+    if not isinstance(first, np.ndarray):
         return None
     along = int(first.strides[1] == first.itemsize)
     entries = []
@@ -142,7 +152,13 @@ class BothProducts:
         self._blocked: list[Array] = []
 
     def add(self, panel: Panel, w: Array) -> None:
-        if (table := _table(panel, self._p)) is not None:
+        if panel.matrix.matrix_free and isinstance(
+            tile := next(iter(panel.pieces()))[2], LinearMap
+        ):
+            with operator_threads(panel.matrix):
+                w += tile @ self._p
+                self._g += adjoint(tile) @ w
+        elif (table := _table(panel, self._p)) is not None:
             self._add_dense(table, w)
         elif (table := _whole_rows(panel, self._p, _BLOCKED_VECTORS, _BLOCKED_WIDTHS)) is not None:
             self._add_blocked(table, w)
@@ -153,6 +169,10 @@ class BothProducts:
                 return
             for _, columns, tile in panel.pieces():
                 self._g[columns] += multiply(tile.T, w)
+
+    def add_diagonal(self, columns: slice, entries: Array | float, w: Array) -> None:
+        w += entries * self._p[columns]
+        self._g[columns] += entries * w
 
     def run_length(self, matrix: TiledMatrix) -> int:
         """How many strips `add_run` can take at a time, if any."""
@@ -215,7 +235,7 @@ class BothProducts:
         if not (panel.sparse and panel.held and _compiles(panel.matrix, self._p)):
             return False
         (_, _, tile), *others = panel.held
-        if others or tile.format != "csr" or not tile.nnz:
+        if others or not sparse.issparse(tile) or tile.format != "csr" or not tile.nnz:
             return False
         from rebk_dask.compiled import products
 

@@ -11,7 +11,7 @@ import numpy as np
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.execution.graph import Home, share_out
 from rebk_dask.matrix.raw_files import Access
-from rebk_dask.matrix.tiles.sources import HeldTiles, TileSource
+from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.witnesses import Reach, Survey
 from rebk_dask.readers.common.workers import Sight
@@ -24,8 +24,7 @@ _USABLE_MEMORY = 0.6  # of a worker's limit, above which it starts to spill
 
 def bind(outline: Any, places: list[Place], tiles: list[Any]) -> TileSource:
     """A source as a task sees it."""
-    held = dict(zip(places, tiles, strict=True))
-    return HeldTiles(outline.grid, outline.dtype, outline.nonzeros, held)
+    return stand_in(outline, dict(zip(places, tiles, strict=True)))
 
 
 def alive(future: Any) -> bool:
@@ -59,7 +58,10 @@ class Supply:
         scatter: Callable[[Any, Home], Any],
         new_key: Callable[[str], Any],
         task_bytes: float,
+        stack: Sequence[TileSource] = (),
     ) -> None:
+        """``stack`` holds the source among those whose rows a pass takes together with its own."""
+        self._stack = list(stack or [source])
         self._client, self._source, self._scatter = client, source, scatter
         self._new_key, self._task_bytes = new_key, task_bytes
         self.futures: dict[Place, Any] = {}
@@ -74,8 +76,7 @@ class Supply:
             self._hold(f"{source.location or 'A'} cannot be opened by another process.")
 
     def _hold(self, why: str | None = None) -> None:
-        source = self._source
-        self.outline = HeldTiles(source.grid, source.dtype, source.nonzeros, {})
+        self.outline = stand_in(self._source, {})
         self.held, self.served = True, why
 
     def still_holds(self) -> bool:
@@ -92,11 +93,9 @@ class Supply:
         if not self.held:
             return
         source, sizes = self._source, self._source.tile_bytes()
-        axis = 0 if source.shape[0] >= source.shape[1] else 1
+        axis, shares = self._shares(len(slots))
         missing: dict[Home, list[Place]] = {home: [] for home in slots}
-        for home, strips in zip(
-            slots, share_out(sizes.sum(axis=1 - axis), len(slots)), strict=True
-        ):
+        for home, strips in zip(slots, shares, strict=True):
             places = (
                 (strip, other) if axis == 0 else (other, strip)
                 for strip in strips
@@ -111,6 +110,17 @@ class Supply:
                 self._move(source.futures, wanted, home)
             elif wanted:
                 self._send(wanted, weights[home], home)
+
+    def _shares(self, count: int) -> tuple[int, list[range]]:
+        """The axis that passes cut into strips, and the source's strips for each slot."""
+        stack, source = self._stack, self._source
+        tall = sum(part.shape[0] for part in stack) >= source.shape[1]
+        if not (tall or any(part.matrix_free for part in stack)):
+            return 1, share_out(source.tile_bytes().sum(axis=0), count)
+        weights = [part.tile_bytes().sum(axis=1) for part in stack]
+        first, own = sum(map(len, weights[: stack.index(source)])), range(len(source.grid[0]))
+        shares = share_out(np.concatenate(weights), count)
+        return 0, [own[max(0, run.start - first) : max(0, run.stop - first)] for run in shares]
 
     def _send(self, places: list[Place], weights: Any, home: Home) -> None:
         for run in filter(None, share_out(weights, ceil((weights.sum() + 1) / _BATCH_BYTES))):

@@ -10,6 +10,8 @@ from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.kernels import dense_rows, panels, widened
 from rebk_dask.execution.lapack import qr_update
 from rebk_dask.execution.operator import Operator
+from rebk_dask.execution.waiting import raise_if_stopped
+from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Rows
@@ -110,6 +112,11 @@ def _sketch(
                 scatter.entries(
                     total, columns.start, entries.row, entries.col, entries.data, targets, signs
                 )
+            elif isinstance(tile, LinearMap):
+                for some, block in tile.column_blocks():
+                    raise_if_stopped()
+                    first = columns.start + some.start
+                    scatter.rows(total, first, np.ascontiguousarray(block), targets, signs)
             else:
                 scatter.rows(total, columns.start, np.ascontiguousarray(tile), targets, signs)
             if y.any():

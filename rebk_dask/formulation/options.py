@@ -15,7 +15,7 @@ from rebk_dask.readers.common.selection import Selection
 from rebk_dask.result import Progress, Result
 
 METHOD_NAMES = ("auto", "accelerated", *METHODS)
-VECTORS = "reference", "weights", "x0", "z0", "averaging_weights", "penalty"
+VECTORS = "reference", "weights", "x0", "z0", "averaging_weights"
 _AVERAGING = [name for name, method in METHODS.items() if not method.projecting]
 _BLOCKED = [name for name in METHOD_NAMES if name not in METHODS or not METHODS[name].single]
 _ONLY_WITH = {
@@ -51,16 +51,6 @@ def byte_count(name: str, value: Any) -> int:
         return max(1, int(number(name, parse_bytes(value) if has_digits else value)))
     except (ValueError, OverflowError):
         raise InputError(f"{name} must be bytes or a size such as '2GB', not {value!r}.") from None
-
-
-def check_penalty_shape(shape: tuple[Any, ...]) -> None:
-    if not shape:
-        raise InputError("penalty must have an entry for each column. For one number, use damp.")
-    if shape[1:] not in ((), (1,)):
-        raise InputError(
-            f"penalty must be a vector, the diagonal of L, but its shape is {shape}. "
-            "A matrix is not supported: stack it below A, with zeros below b."
-        )
 
 
 def block_shape(value: Any) -> tuple[int, int] | None:
@@ -141,8 +131,8 @@ class Options:
             if (getattr(self, name) or 0) >= 1:
                 raise InputError(f"{name} must be less than 1, not {getattr(self, name)}.")
         self.damp = number("damp", self.damp, zero=True)
-        if hasattr(self.penalty, "shape"):  # before a large matrix is read or made dense
-            check_penalty_shape(self.penalty.shape)
+        if isinstance(self.penalty, list | np.ndarray) and getattr(self.penalty, "ndim", 1) == 1:
+            self.penalty = self.penalty.copy()  # a vector, which may change during a `submit`
         self.block_size = block_shape(self.block_size)
         if isinstance(self.max_iter, float) and self.max_iter.is_integer():
             self.max_iter = int(self.max_iter)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import DROP_GAPS, InputError
-from rebk_dask.formulation.options import Options, check_penalty_shape
+from rebk_dask.formulation.options import Options
 from rebk_dask.matrix.norms import not_finite
 from rebk_dask.matrix.partition import Grid
 from rebk_dask.matrix.store import StoreTiles
@@ -88,10 +88,11 @@ def _weights(value: Any, name: str, rows: int, gaps: bool = False) -> Array | No
 
 def _damping(options: Options, n: int) -> float | Array:
     """The diagonal that ``damp`` and ``penalty`` make together; a number if it is uniform."""
-    if options.penalty is None:
+    if options.penalty is None or isinstance(options.penalty, TileSource):
         return options.damp
     penalty = as_numbers(options.penalty, "penalty", gaps=True)
-    check_penalty_shape(penalty.shape)
+    if not penalty.ndim:
+        raise InputError("penalty must have an entry for each column. For one number, use damp.")
     if len(penalty) != n:
         raise InputError(f"penalty has {len(penalty)} entries, but A has {n} columns.")
     diagonal = np.hypot(np.abs(penalty.ravel()), options.damp)
@@ -100,14 +101,42 @@ def _damping(options: Options, n: int) -> float | Array:
         raise InputError(f"penalty must be finite, but entry {k} is {penalty.flat[k]}.")
     if (diagonal == diagonal[0]).all():
         return float(diagonal[0])
+    _allow_added_rows(options, "a penalty whose entries differ")
+    return diagonal
+
+
+def _allow_added_rows(options: Options, penalty: str) -> None:
     if options.rcond is not None:
-        raise InputError("rcond does not go with a penalty whose entries differ. Leave it out.")
+        raise InputError(f"rcond does not go with {penalty}. Leave it out.")
     if options.method in METHODS and not METHODS[options.method].extended:
         raise InputError(
-            f"method={options.method!r} needs a consistent system, so it does not go with a "
-            "penalty whose entries differ. Use 'auto' or 'rebk'."
+            f"method={options.method!r} needs a consistent system, so it does not go with "
+            f"{penalty}. Use 'auto' or 'rebk'."
         )
-    return diagonal
+
+
+def _penalty_matrix(options: Options, n: int) -> TileSource | None:
+    if not isinstance(L := options.penalty, TileSource):
+        return None
+    if L.shape[1] != n:
+        raise InputError(
+            f"penalty has {L.shape[1]} columns, but A has {n}. Its shape is {L.shape}."
+        )
+    if isinstance(L, StoreTiles) and L.has_gaps:
+        raise InputError(f"The penalty {L.location} has gaps. Fill them, and prepare it again.")
+    if L.matrix_free:
+        _refuse_what_needs_entries(options, "the penalty")
+    _allow_added_rows(options, "a penalty matrix")
+    return L
+
+
+def _refuse_what_needs_entries(options: Options, name: str) -> None:
+    asked = [key for key in ("block_size", "partition") if getattr(options, key) is not None]
+    for choice in [f"method={options.method!r}"] * (options.method != "auto") + asked:
+        raise InputError(
+            f"{choice} needs the entries of {name}, and an operator has only products. Leave it "
+            "out, or give a matrix."
+        )
 
 
 def as_vectors(value: Any, name: str) -> Vectors:
@@ -145,6 +174,7 @@ class Problem:
     dropped: int = 0  # the rows that it has masked
     streamed: LongSide | None = None
     damping: float | Array = 0.0  # adds ‖damping · x‖² to the objective
+    penalty: TileSource | None = None  # L, which adds ‖Lx‖² too
 
     @classmethod
     def of(cls, found: Found, b: Any, options: Options) -> "Problem":
@@ -152,6 +182,9 @@ class Problem:
         if b is None:
             raise InputError(f"b is missing: give it after A.{found.no_b}")
         m, n = found.tiles.shape
+        if found.tiles.matrix_free:
+            _refuse_what_needs_entries(options, "A")
+        L = _penalty_matrix(options, n)
         # A store that was prepared to drop rows does so in its own b too.
         prepared = isinstance(found.tiles, StoreTiles) and found.tiles.drops
         drops = options.selection.drops or (prepared and b is found.b)
@@ -161,7 +194,7 @@ class Problem:
             _columns(getattr(options, name), name, n, b.trailing) for name in ("x0", "reference")
         )
         z0 = _columns(options.z0, "z0", m, b.trailing)
-        given = [vector.dtype for vector in (b, x0, z0, reference) if vector is not None]
+        given = [vector.dtype for vector in (b, x0, z0, reference, L) if vector is not None]
         weights = None if options.weights is None else as_vectors(options.weights, "weights")
         if weights is not None and weights.shape not in ((m,), (m, 1)):
             raise InputError(f"weights must have the shape {(m,)}, not {weights.shape}.")
@@ -172,7 +205,7 @@ class Problem:
         vectors = np.empty((0, k), dtype), b.trailing, x0, z0, reference, None, averaging
         long = LongSide(weights, b, slice(0, k), 1.0, gaps, drops)
         names, damping = found.column_names, _damping(options, n)
-        return cls(found.tiles, found.chunks, names, *vectors, dtype, gaps, 0, long, damping)
+        return cls(found.tiles, found.chunks, names, *vectors, dtype, gaps, 0, long, damping, L)
 
     def held(self) -> "Problem":
         """With b and the weights in memory, and checked."""
@@ -187,7 +220,9 @@ class Problem:
 
     @property
     def penalty_digest(self) -> str | None:
-        """Tells one diagonal from another. None if the damping is a number."""
+        """Tells one diagonal from another, and a matrix by its height. None if there is neither."""
+        if self.penalty is not None:
+            return f"{self.penalty.shape[0]} rows"
         damping = self.damping
         return (
             f"{checksum(damping.view(np.uint8)):016x}" if isinstance(damping, np.ndarray) else None

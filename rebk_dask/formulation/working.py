@@ -7,6 +7,7 @@ import numpy as np
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.grams import Sums
+from rebk_dask.execution.inspection import inspected, relative_noise
 from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.survey import Survey
 from rebk_dask.formulation.gaps import NO_ROWS
@@ -18,9 +19,11 @@ from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.methods.paper.batches import METHODS
 from rebk_dask.methods.system import Check, Stage, System
 from rebk_dask.numeric import EPS, Array, norm, norms, rank_cutoff, ratio
+from rebk_dask.readers.penalty import naming_the_penalty
 
 _SMALL_SIDE = 2000  # whose factor is quick, however the columns are scaled
 _CLEARLY = 2
+_PRODUCT_ROUNDINGS = 64, 16  # the least rank cut-off for an operator: times ε, and its own rounding
 
 
 def _power_of_two(size: Any) -> Any:
@@ -42,11 +45,18 @@ def _needs_column_scaling(lengths: Norms, damp: float) -> bool:
     return bool(_CLEARLY * tall < columns.max() / np.hypot(np.median(rows), damp))
 
 
+def _measured(A: Operator, tall: bool) -> tuple[Norms, Array]:
+    """The norms of one source, and the noise in its products."""
+    if A.matrix.matrix_free:
+        return inspected(A, tall)
+    return (A.matrix.source.norms() if A.matrix.long is None else None) or A.norms(), np.zeros(2)
+
+
 @dataclass(frozen=True, eq=False)
 class Formulation:
     """Weights scale the rows. Damping adds rows, [A; damp·I], or to a wide matrix columns,
     [A, damp·I], whose minimum-norm solution is (x, residual/damp). A penalty whose entries
-    differ always adds rows."""
+    differ always adds rows, and one that is a matrix goes between A and the damping."""
 
     problem: Problem
     system: System
@@ -80,6 +90,11 @@ class Formulation:
             )
             b, z0 = roots * b, None if z0 is None else roots * z0
         A = A if long is None else replace(A, matrix=replace(A.matrix, long=long))
+        damp, damped = problem.damping, bool(np.any(problem.damping))
+        L, noise = problem.penalty, np.zeros(2)
+        height = m if L is None else m + L.shape[0]
+        widen = False if isinstance(damp, np.ndarray) else widen
+        tall = height >= n or (damped and widen is False)
         if problem.streamed is not None:
             survey = Survey.of(A)
             if survey.dropped == m:
@@ -89,20 +104,28 @@ class Formulation:
                 replace(problem, dropped=survey.dropped),
             )
         else:
-            lengths = (source.norms() if long is None else None) or A.norms()
+            lengths, noise = _measured(A, tall)
+        if L is not None:
+            below = A.matrix.of_penalty(L)
+            with naming_the_penalty():
+                own, own_noise = _measured(replace(A, matrix=below), tall)
+            rows = lengths.rows if survey else np.append(lengths.rows, own.rows)
+            lengths = Norms(rows, np.hypot(lengths.columns, own.columns))
+            A, noise = replace(A, matrix=replace(A.matrix, below=below)), np.hypot(noise, own_noise)
+        if noise.any():
+            A = replace(A, matrix=replace(A.matrix, noise=relative_noise(noise, lengths)))
 
-        damp, damped = problem.damping, bool(np.any(problem.damping))
-        if isinstance(damp, np.ndarray):
-            widen = False
-        elif widen is None:
+        if widen is None:
             # A method without a z-chain needs a consistent system, which added columns always give.
             widen = options.method in METHODS and not METHODS[options.method].extended
-            widen |= m < n and not (
-                options.method == "auto" and source.sparse and _needs_column_scaling(lengths, damp)
+            widen |= height < n and not (
+                options.method == "auto"
+                and A.matrix.sparse
+                and _needs_column_scaling(lengths, damp)
             )
         if damped and widen:
             lengths = Norms(
-                np.hypot(lengths.rows, damp), np.append(lengths.columns, np.full(m, damp))
+                np.hypot(lengths.rows, damp), np.append(lengths.columns, np.full(height, damp))
             )
         elif damped:
             lengths = Norms(
@@ -120,7 +143,8 @@ class Formulation:
             if isinstance(damp, np.ndarray):
                 penalty = dict(enumerate(np.split(damp * scale, source.grid[1].bounds[1:-1])))
             matrix = replace(A.matrix, scale=scale, damp=least, damp_axis=int(widen))
-            A = replace(A, matrix=replace(matrix, penalty=penalty))
+            scaled = matrix.below and replace(matrix.below, scale=scale)
+            A = replace(A, matrix=replace(matrix, penalty=penalty, below=scaled))
         b_norms = norms(b) if survey is None else survey.b_norms
         b_scale = _power_of_two(
             b_norms if problem.reference is None else np.full(len(b_norms), norm(b_norms))
@@ -135,7 +159,9 @@ class Formulation:
             return whole
 
         x_scale = b_scale / scale
-        cutoff = rank_cutoff((m - problem.dropped, n), source.dtype)
+        cutoff = rank_cutoff((height - problem.dropped, n), source.dtype)
+        if A.matrix.matrix_free:
+            cutoff = max(cutoff, *np.multiply(_PRODUCT_ROUNDINGS, (EPS, A.matrix.noise.rounding)))
         system = System(
             A=A,
             b=StreamedB(problem.dtype, b_norms * b_scale)
@@ -152,7 +178,7 @@ class Formulation:
             reference=None if problem.reference is None else working(problem.reference, n, x_scale),
             atol=None if options.atol is None else options.atol * float(x_scale[0]),
         )
-        if survey is not None and survey.G is not None and scale == 1 and (b_scale == 1).all():
+        if survey and survey.G is not None and L is None and scale == 1 and (b_scale == 1).all():
             G = np.asfortranarray(survey.G + damp**2 * np.eye(n))
             system.notes[False]["dense G"] = Sums(G, survey.rhs.astype(problem.dtype))
         z0 = b if survey else system.b if z0 is None else working(z0, A.shape[0], b_scale)
@@ -183,7 +209,7 @@ class Formulation:
 
     def residual(self, x: Array, check: Check) -> Array:
         """b − Ax, weighted, without what damping added."""
-        added = x[self.shape[1] :]
+        added = x[self.shape[1] :][: self.shape[0]]
         residual = check.residual[: 1 if self.survey else self.shape[0]]
         return residual + self.system.A.matrix.damp * added if len(added) else residual
 
@@ -196,8 +222,8 @@ class Formulation:
     def running_norms(self, stage: Stage) -> tuple[float | None, float | None]:
         """The same between checks, where the iteration knows them."""
         (residuals, gradients), A = stage.running_norms(), self.system.A.matrix
-        if A.damp and A.damp_axis:
-            residuals = None  # those of the widened system say nothing of the user's
+        if A.below is not None or (A.damp and A.damp_axis):
+            residuals = None  # those of a stacked or widened system say nothing of the user's
         elif np.any(self.problem.damping) and residuals is not None:
             diagonal = np.reshape(self.problem.damping, (-1, 1)) * self.A_scale
             penalty = ratio(norms(diagonal * stage.current()), residuals)

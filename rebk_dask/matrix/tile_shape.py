@@ -37,10 +37,18 @@ def dense_tile_shape(shape: tuple[int, int], itemsize: int, memory_limit: int) -
 
 
 def strip_shape(
-    shape: tuple[int, int], nbytes: float, memory_limit: int, views: bool = False
+    shape: tuple[int, int],
+    nbytes: float,
+    memory_limit: int,
+    views: bool = False,
+    stacked_rows: int = 0,
 ) -> tuple[int, int]:
-    """Tiles that span the short side: for sparse matrices, and for arrays that lie in one piece."""
-    long, short = max(shape), min(shape)
+    """Tiles that span the short side: for sparse matrices, and for arrays that lie in one piece.
+
+    Which side that is depends on the ``stacked_rows`` above or below the matrix too.
+    """
+    tall = shape[0] + stacked_rows >= shape[1]
+    long, short = shape if tall else shape[::-1]
     # Each strip yields vectors as long as the short side, which should be small beside it.
     wanted = max(TILE_BYTES, 64 * short, min(nbytes / _STRIPS, 4 * TILE_BYTES))
     if views:  # which cost nothing but the calls that handle them
@@ -48,7 +56,8 @@ def strip_shape(
     count = ceil(max(nbytes, 1) / min(wanted, memory_limit / 16))
     if count > 4:  # so that few threads get equal shares
         count = 4 * ceil(count / 4)
-    return _oriented(shape, _even(long, ceil(long / count)), short)
+    along = _even(long, ceil(long / count))
+    return (along, short) if tall else (short, along)
 
 
 def sparse_bytes(nonzeros: float, shape: tuple[int, int], itemsize: int) -> int:

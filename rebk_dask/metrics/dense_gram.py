@@ -7,6 +7,7 @@ import numpy as np
 
 from rebk_dask.execution import grams, lapack
 from rebk_dask.execution.waiting import stoppable
+from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.metrics.factor import one_block_of
 from rebk_dask.metrics.gram import metric
 from rebk_dask.metrics.gram.inverses import DenseTriangle
@@ -19,6 +20,7 @@ _RANK_GAP = 1e3  # by which the last pivot must clear that, or the spectrum just
 _SYRK_GAIN = 1.5  # over the rate of QR's arithmetic
 _OVERHEAD_SECONDS = 0.02  # leaves small problems to QR, which is surer
 _WORKSPACE = 1.15
+_THIN_SHARE = 0.02  # of a row's entries, below which its sparse products are negligible
 
 
 @saved("dense gram")
@@ -34,6 +36,10 @@ class DenseGram(Rung):
             square = short**2 * equations.x0.itemsize
             copies = grams.copies_of_dense_gram(B.shape[1], situation.threads)
             summed = "dense G" in equations.notes
+            if not (equations.wide or B.matrix.sparse):  # sparse rows of a dense whole cost little
+                long -= sum(
+                    part.source.shape[0] for part in B.matrix.parts if _is_thin(part.source)
+                )
             flops = long * short**2 / _SYRK_GAIN * (not summed) + short**3 / 3
             yield Offer(
                 cls(),
@@ -59,6 +65,11 @@ class DenseGram(Rung):
             raise Unfit("its null space would not fit")
         nominees = stoppable(B.runner.stop, lambda _: triangle.null_vectors(scale > 0), None)
         return metric.finish(equations, triangle, nominees, x, g, lift=False)
+
+
+def _is_thin(source: TileSource) -> bool:
+    m, n = source.shape
+    return source.nonzeros is not None and source.nonzeros.sum() < _THIN_SHARE * m * n
 
 
 def _factor(G: Array, scale: Array, least: float) -> DenseTriangle:

@@ -11,6 +11,7 @@ from rebk_dask.result.archive import saved
 
 _HOPED_PASSES = 8  # what a very well-conditioned matrix takes
 _GRAPH_PASSES = 60  # even the best connected graph takes about so many
+_OPERATOR_PASSES = 16  # as many products as would give the entries of about 50 columns
 _NEGLIGIBLE_SECONDS = 0.2  # a surer rung may cost this much before anyone would notice
 _UNSCALED_LOSS = 3  # how many times as long a chain is taken to need without scaling
 _EVEN = 1.3  # columns whose norms differ by less gain nothing from scaling
@@ -50,7 +51,9 @@ def is_even(scale: Array) -> bool:
 
 def opening_offer(rung: Rung, situation: Situation, sentence: str) -> Offer:
     """Nothing is known of the rate yet, so the price is a hope."""
-    negligible = _NEGLIGIBLE_SECONDS / (2 if situation.equations.B.matrix.source.sparse else 1)
+    if situation.equations.B.matrix.matrix_free:  # no product of an operator is negligible
+        return Offer(rung, situation.equations.wide, sentence, _OPERATOR_PASSES)
+    negligible = _NEGLIGIBLE_SECONDS / (2 if situation.equations.B.matrix.sparse else 1)
     doubt = max(0.0, negligible - _HOPED_PASSES * situation.costs.one_pass)
     passes = _GRAPH_PASSES if _is_graph(situation.equations) else _HOPED_PASSES
     return Offer(rung, situation.equations.wide, sentence, passes, doubt)
@@ -59,14 +62,14 @@ def opening_offer(rung: Rung, situation: Situation, sentence: str) -> Offer:
 def _is_graph(equations: Equations) -> bool:
     """Two entries a row, as in differences and two-way panels, unless a try has shown otherwise."""
     matrix = equations.B.matrix
-    pairs = matrix.source.sparse and abs(matrix.entries / matrix.shape[0] - 2) <= 0.1
+    pairs = matrix.sparse and abs(matrix.entries / matrix.shape[0] - 2) <= 0.1
     return pairs and not np.any(matrix.damp) and equations.notes.get("dominant", True)
 
 
 @saved("diagonal")
 @dataclass(frozen=True)
 class Diagonal(Rung):
-    name, needs_auto, samples = "diagonal", False, True
+    name, needs_auto, samples, from_products = "diagonal", False, True, True
     uniform: bool = False
 
     @classmethod

@@ -1,13 +1,15 @@
 """M = P Pᴴ with a dense P, made from a triangle R with RᴴR ≈ BᴴB. Several rungs end here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rebk_dask.execution import lapack
-from rebk_dask.metrics.interface import Equations, Metric
+from rebk_dask.execution.inspection import above_noise
+from rebk_dask.matrix.tiles.long_side import StreamedB
+from rebk_dask.metrics.interface import Equations, Metric, Situation
 from rebk_dask.metrics.rank import Inverse, lost_shares
-from rebk_dask.numeric import Array, Rows, adjoint, inner, norm, norms
+from rebk_dask.numeric import Array, Rows, adjoint, inner, norm, norms, ratio
 from rebk_dask.result.archive import saved
 
 EXACT_PASSES = 4  # the set-up, a residual, a step of refinement and the check
@@ -22,6 +24,25 @@ def factor_bytes(short: int, itemsize: int) -> float:
 
 def one_block_of(equations: Equations) -> str:
     return f"The {len(equations.scale)} {'rows' if equations.wide else 'columns'} form one block"
+
+
+def forming(situation: Situation) -> float:
+    """The seconds that it takes to find the entries of any operators, a column at a time."""
+    equations = situation.equations
+    products = equations.B.shape[1] * equations.B.matrix.matrix_free
+    return situation.costs.products(products, equations.x0.shape[1] + 1)
+
+
+def rescaled(equations: Equations, R: Array) -> Equations:
+    """With the true norms of an operator's columns, which R shows. R is scaled to suit them."""
+    B, n = equations.B, len(equations.scale)
+    if not B.matrix.matrix_free:
+        return equations
+    scale = equations.scale * norms(R[:, :n])
+    if not isinstance(equations.b, StreamedB):
+        scale = above_noise(B, scale, max(B.matrix.noise))
+    R[:, :n] *= ratio(equations.scale, scale)
+    return replace(equations, scale=scale)
 
 
 @saved("factor metric")

@@ -109,6 +109,7 @@ class Situation:
     singular: bool = False  # a null space has been in the way at some time
     null_space: bool = False  # A has one, which would make the present rung's answer wrong
     left_behind: float = np.inf  # the passes that the rung before it would still have needed
+    largest: float = 0.0  # of the eigenvalues of M BᴴB, from below; known only for an operator
 
     def count(self, kind: type["Rung"]) -> int:
         return sum(isinstance(rung, kind) for rung in self.tried)
@@ -132,6 +133,7 @@ class Rung:
     phase: ClassVar[str | None] = None  # of the set-up, if that reads A
     sweeps: ClassVar[bool] = False  # it serves many blocks, not one
     exact: ClassVar[bool] = False  # it finds the null space, and takes that out of a start
+    from_products: ClassVar[bool] = False  # it can be made for an operator
     needs_auto: ClassVar[bool] = True  # method="accelerated" does without it
     last_resort: ClassVar[bool] = False  # only where no exact rung fits
     patience: ClassVar[int] = 0  # passes before its rate may count against it

@@ -26,6 +26,7 @@ _LEAST_SPARSE_SHARE = 1 / 20  # of the short side, and nothing at all of a lower
 _PAID = 1.5  # by how much twice the rank must promise to cut the passes
 _LONGEST = 7  # times the passes so far, that a chain which has stopped is taken to need
 _SPARSE_SLOWNESS = 100  # of a sparse product's arithmetic, beside a dense one's
+_SURE_GAIN = 10  # the most that is expected for an operator, since steps find outliers anyway
 _SPREAD = 2  # signs in each row of the test matrix
 _DEPTH = 1e-12  # eigenvalues below this share of the largest are lost to rounding
 
@@ -51,7 +52,7 @@ class LowRankMetric(Metric):
 @saved("low rank")
 @dataclass(frozen=True)
 class LowRank(Rung):
-    name, phase, patience = "low-rank", "low rank", 10
+    name, phase, patience, from_products = "low-rank", "low rank", 10, True
     rank: int
     uniform: bool = False
 
@@ -64,7 +65,7 @@ class LowRank(Rung):
         B = B if wide == equations.wide else B.H
         short, itemsize = B.shape[1], equations.x0.itemsize
         rank = min(_FIRST_RANK, _FIRST_SHARE * min(B.shape))
-        gain = _SPARSE_GAIN if B.matrix.source.sparse else np.inf
+        gain = _SPARSE_GAIN if B.matrix.sparse else np.inf
         if earlier and situation.null_space:
             rank = earlier[-1].rank
         elif isinstance(situation.metric, LowRankMetric):
@@ -75,23 +76,32 @@ class LowRank(Rung):
         fitting = equations.spare / (copies * short * itemsize)
         # Applying it must not take longer than the pass that it saves.
         rank = int(min(rank, fitting, costs.one_pass / costs.reading(3 * short * itemsize)))
+        columns = equations.x0.shape[1] + 1
+        if B.matrix.matrix_free and not earlier:
+            # It takes at most twice the products so far. The scaled G has the trace `short`, so
+            # the eigenvalues that are left are at most short / rank.
+            rank = int(min(rank, 2 * columns * situation.spent))
+            gain = min(_SURE_GAIN, np.sqrt(situation.largest * rank / short))
+            rank *= gain > _PAID
         grows = not earlier or situation.null_space or rank > 1.3 * earlier[-1].rank
         if (
             situation.tried
             and B.holds_strips
             and grows
             and _LEAST_RANK <= rank <= _LAST_SHARE * short
-            and not (B.matrix.source.sparse and rank < _LEAST_SPARSE_SHARE * short)
+            and not (B.matrix.sparse and rank < _LEAST_SPARSE_SHARE * short)
         ):
             needed = situation.spent + min(situation.remaining, _LONGEST * situation.spent)
             passes = max(_EXPECTED_PASSES, needed / gain)
             products = costs.arithmetic(B.matrix.entries * rank)
+            if B.matrix.matrix_free:
+                products = costs.products(2 * rank, columns)
             yield Offer(
                 cls(rank, situation.singular),
                 wide,
                 f"A metric of rank {rank} flattens the largest singular values.",
                 passes,
-                set_up=products * (_SPARSE_SLOWNESS if B.matrix.source.sparse else 1)
+                set_up=products * (_SPARSE_SLOWNESS if B.matrix.sparse else 1)
                 + costs.arithmetic((6.0 * short + 10 * rank) * rank**2),
                 step=costs.reading(3 * short * rank * itemsize),
             )

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from rebk_dask.execution import lapack, triangles
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.metrics import factor, rank
@@ -16,7 +18,7 @@ _PANEL = 200  # thin columns are reflected one by one, which costs like so many 
 @saved("qr")
 @dataclass(frozen=True)
 class StreamedQR(Rung):
-    name, phase, exact = "QR", "factor", True
+    name, phase, exact, from_products = "QR", "factor", True, True
     rcond: float | None = None
 
     @classmethod
@@ -25,20 +27,27 @@ class StreamedQR(Rung):
         B, x0 = equations.B, equations.x0
         long, short = map(float, B.shape)
         strip = 0 if B.holds_strips else 2 * B.strip_bytes.max()  # QR needs whole rows
+        for source in (part.source for part in B.matrix.parts if part.source.matrix_free):
+            rows = source.shape[0] if equations.wide else source.grid[0].largest
+            strip += (
+                float(rows) * source.shape[1] * x0.itemsize
+            )  # its entries, once they are formed
         yield Offer(
             cls(),
             equations.wide,
             f"{factor.one_block_of(equations)}, factored by streamed QR.",
             factor.EXACT_PASSES,
-            set_up=costs.arithmetic(2 * long * short * (short + _PANEL) + short**3),
+            set_up=costs.arithmetic(2 * long * short * (short + _PANEL) + short**3)
+            + factor.forming(situation),
             step=costs.reading(2 * 8 * short**2),
             nbytes=factor.factor_bytes(B.shape[1] + x0.shape[1], x0.itemsize) + strip,
         )
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
-        B, scale = equations.B, equations.scale
-        carried = factor.carried(equations, x)
-        R = triangles.streamed_qr(B, ratio(1.0, scale), *carried)
+        B, carried = equations.B, factor.carried(equations, x)
+        R = triangles.streamed_qr(B, ratio(1.0, equations.scale), *carried)
+        equations = factor.rescaled(equations, R := np.require(R, requirements="W"))
+        scale = equations.scale
 
         def invert(R: Array, noise: float) -> tuple[Metric, Array]:
             triangle, projected, outside = factor.split(R, scale)

@@ -22,7 +22,7 @@ _MOST_ATTEMPTS = 2
 @saved("sketch")
 @dataclass(frozen=True)
 class Sketch(Rung):
-    name, phase, exact, patience = "sketch", "sketch", True, 10
+    name, phase, exact, patience, from_products = "sketch", "sketch", True, 10, True
     rows: int
     attempt: int = 0
 
@@ -47,7 +47,8 @@ class Sketch(Rung):
                 # Each step shrinks the error by √(short / rows).
                 factor.EXACT_PASSES + costs.steps_at(sqrt(short / rows)),
                 set_up=costs.arithmetic((2.0 * rows + short) * short**2)
-                + costs.scattering(rung.spread * equations.B.matrix.entries),
+                + costs.scattering(rung.spread * equations.B.matrix.entries)
+                + factor.forming(situation),
                 step=costs.reading(2 * 8.0 * short**2),
                 nbytes=max(factor.factor_bytes(width, x0.itemsize), sketches),
             )
@@ -57,6 +58,8 @@ class Sketch(Rung):
         b, y = factor.carried(equations, x)
         # In a list, so that the sketch is freed as soon as it has become a triangle.
         R = [triangles.sketch(equations.B, ratio(1.0, scale), b, y, self.rows, self.spread, seed)]
+        equations = factor.rescaled(equations, R[0])
+        scale = equations.scale
 
         def invert(halt: Array) -> tuple[Metric, Array]:
             triangle, projected, outside = factor.split(R.pop(), scale)

@@ -51,6 +51,10 @@ class Blocks:
     def of(cls, working: Formulation, options: Options, memory: Memory) -> "Blocks":
         problem, system, A = working.problem, working.system, working.system.A
         rows, columns = choose_blocks(problem.tiles.shape, problem.chunks, options, memory.limit)
+        if problem.penalty is not None:
+            alike = options.method != "auto" or options.block_size or options.partition
+            own = Partition.regular(problem.penalty.shape[0], rows.largest)
+            rows = rows.followed_by(own if alike or not A.matrix.below else A.matrix.below.grid[0])
         if A.shape[0] > rows.length:
             rows = rows.followed_by(columns)
         elif A.shape[1] > columns.length:
@@ -58,7 +62,9 @@ class Blocks:
         direction = sum(A.shape) * (system.x0.shape[1] + 1) * system.x0.itemsize
         auto, distributed, why, free = options.method == "auto", A.runner.distributed, None, False
         chosen = not auto or options.block_size or options.partition
-        if system.streamed:
+        if A.matrix.matrix_free:
+            why = "An operator has only products, so the short side is one block."
+        elif system.streamed:
             why = "b is read with A's strips, so the short side is one block."
         elif len(rows if system.wide else columns) == 1:
             why = "The short side is one block, so the chain uses the short recurrence."

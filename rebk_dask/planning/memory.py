@@ -113,15 +113,19 @@ def divide(
     itemsize: int,
     copied: bool,
     streamed: bool = False,
+    below: TileSource | None = None,
 ) -> Memory:
     """``columns`` counts right-hand sides; ``copied`` says that tiles are changed as they load."""
     own, limit, threads, workers = limits
-    long, short = max(source.shape), min(source.shape)
-    tiles = source.tile_bytes()
+    shape = source.shape[0] + (below.shape[0] if below else 0), source.shape[1]
+    long, short = max(shape), min(shape)
+    # The tiles of the parts that take memory as they are read.
+    loaded = [source.tile_bytes()] * (not source.in_memory or (copied and not source.matrix_free))
+    loaded += [below.tile_bytes()] if below and not below.in_memory else []
     long_vectors = 0 if streamed else long_vector_bytes(long, columns, itemsize)
     vectors = short_vector_bytes(short, columns, itemsize) + (0 if workers else long_vectors)
-    free_to_hold = source.in_memory and not copied
-    tile = 0 if free_to_hold else int(tiles.max())
+    free_to_hold = not loaded
+    tile = max((int(tiles.max()) for tiles in loaded), default=0)
     tile += strip_vector_bytes(source, columns, itemsize) // 2 if streamed else 0
     require_memory(
         vectors + 2 * tile, limit, "this solve", ", or use smaller chunks" * (tile > vectors)
@@ -131,8 +135,10 @@ def divide(
 
     free = limit - vectors
     threads = int(max(1, min(threads, free // (2 * tile + 2 * short * (columns + 1) * itemsize))))
-    whole = int(tiles.sum() * (2 if copied and source.dtype.itemsize < itemsize else 1))
-    strip = tiles.sum(axis=1 if source.shape[0] >= source.shape[1] else 0).max()
+    whole = sum(int(tiles.sum()) for tiles in loaded)
+    whole *= 2 if copied and source.dtype.itemsize < itemsize else 1
+    across = [tiles.sum(axis=int(shape[0] >= shape[1])).max() for tiles in loaded]
+    strip = max(across, default=0) if shape[0] >= shape[1] else sum(across)
     strips = 0 if free_to_hold else min(threads * strip, 0.6 * free)
     factor = factor_bytes(short, itemsize)
     cacheable = free - strips - (factor if factor <= free - strips else 0)

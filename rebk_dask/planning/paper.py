@@ -25,7 +25,7 @@ def paper_stage(
     matrix, spare, limit = system.A.matrix, memory.spare, memory.limit
     sides = [blocks.rows, blocks.columns] if kind.extended else [blocks.rows]
     doubled = matrix.nbytes * max(1, 8 // np.finfo(matrix.dtype).dtype.itemsize)
-    whole = doubled if matrix.source.sparse else prod(matrix.shape) * double(matrix.dtype).itemsize
+    whole = doubled if matrix.sparse else prod(matrix.shape) * double(matrix.dtype).itemsize
     block = max(doubled * side.largest / side.length for side in sides)
     needed = 0 if options.stepsize else max(map(beta_bytes, (system.A, system.A.H), sides))
     if kind.by_tile:
@@ -37,7 +37,7 @@ def paper_stage(
     require_memory(used + needed, limit, f"setting up {options.method}", ", or lower block_size")
     # A cluster was asked for in order to be used, so it gets all but the smallest steps.
     small = _SMALL_STEP_BYTES / (16 if system.A.runner.distributed else 1)
-    compiled = block < small and needed + (5 if matrix.source.sparse else 2) * whole <= spare
+    compiled = block < small and needed + (5 if matrix.sparse else 2) * whole <= spare
     say(
         "Steps are small and A fits in memory, so many run compiled in one task."
         if compiled

@@ -37,6 +37,7 @@ _FORESIGHT = 7  # a forecast counts for at most this many times the passes that 
 _LOOKS = 16  # the offers are looked at this often as the passes on a rung double
 _UNEVEN = 1e8  # columns whose norms differ by more must be scaled, also in a wide matrix
 _SCALING_SECONDS = 10  # what that may cost
+_NOISY_SECONDS = 2.0
 
 
 @saved("tenure")
@@ -81,6 +82,11 @@ class Planner:
         if not system.frobenius or not any(np.any(vectors) for vectors in given):
             say("A or b is zero, so there is nothing to solve.")
             return Stage(x=system.x0, status=Status.CONVERGED, estimate=0.0)
+        if mismatch := system.A.matrix.noise.mismatch:
+            say(
+                f"The operator's matvec and rmatvec agree only to {mismatch:.0e}, which limits the "
+                "accuracy. If it computes in single precision, declare that as its dtype."
+            )
         if options.method in METHODS:
             return paper_stage(self.working, options, self.memory, self.blocks, say)
         if made is not None:
@@ -97,7 +103,7 @@ class Planner:
             require_memory(needed, self.memory.limit, "the factor for rcond", remedy)
             return self._stage(offer._replace(rung=StreamedQR(options.rcond)), system.x0)
         offer = min(self._offers(self._situation()), key=lambda offer: self._price(offer, 0.0))
-        if offer.rung.exact and not (self.decisions.refused or self.costs.matrix.source.sparse):
+        if offer.rung.exact and not (self.decisions.refused or self.costs.matrix.sparse):
             say("Factoring the short side at once costs next to nothing.")
         return self._stage(offer, system.x0)
 
@@ -125,6 +131,10 @@ class Planner:
             stage.refusal = "it was no faster"
             return self._fall_back(stage, rung, passes)
         decisions.singular |= stage.misfit
+        largest = 0.0
+        if self.system.A.matrix.matrix_free and isinstance(stage, OneBlock):
+            timed = self.system.A.runner.quickest * (stage.x.shape[1] + 1)
+            self.costs, largest = replace(self.costs, timed=timed), stage.largest_ritz_value()
         situation = self._situation(
             metric=stage.metric,
             spent=spent,
@@ -133,8 +143,12 @@ class Planner:
             staying=min(remaining, _FORESIGHT * (spent + 1)) * self.costs.one_pass,
             stuck=stage.stuck,
             null_space=stage.misfit,
+            largest=largest,
         )
         best = min(self._offers(situation), key=lambda o: self._price(o, passes), default=None)
+        if stage.stuck and not stage.misfit and any(self.system.A.matrix.noise):
+            # No metric mends the products themselves, so only a quick one is worth a try.
+            remaining = max(_FORESIGHT * (spent + 1), _NOISY_SECONDS / self.costs.one_pass)
         staying = Offer(rung, False, "", remaining)
         if best is None or self._price(best, passes) >= self._price(staying, passes):
             return stage
@@ -168,7 +182,8 @@ class Planner:
         """Seconds to finish, after ``passes`` so far. The second figure settles ties."""
         seconds = offer.set_up + offer.passes * (self.costs.one_pass + offer.step)
         many = passes + offer.passes > _FEW_PASSES and offer.passes > _LAST_PASSES
-        return max(seconds, _MOMENTS * (many and not self.costs.matrix.source.sparse)), seconds
+        dense = not (self.costs.matrix.sparse or self.costs.matrix.matrix_free)
+        return max(seconds, _MOMENTS * (many and dense)), seconds
 
     def _situation(self, **seen: Any) -> Situation:
         return Situation(
@@ -192,6 +207,7 @@ class Planner:
             rungs = LADDER[LADDER.index(type(present[0])) :]
         rungs = [rung for rung in rungs if self.options.method == "auto" or not rung.needs_auto]
         rungs = [rung for rung in rungs if not (rung.sweeps and self.system.streamed)]
+        rungs = [rung for rung in rungs if rung.from_products or not self.costs.matrix.matrix_free]
         known = *situation.tried, *self.decisions.refused
 
         def fitting(situation: Situation) -> list[Offer]:

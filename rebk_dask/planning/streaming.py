@@ -30,6 +30,8 @@ def batch(
 ) -> tuple[int, bool]:
     """The right-hand sides to solve at a time, and whether they are streamed."""
     (m, n), room = source.shape, _SHARE * limits.together
+    if source.matrix_free:  # whose products are whole vectors anyway
+        return columns, False
     if not can_stream((m, n), options) or long_vector_bytes(m, columns, itemsize) <= room:
         return columns, False
     held = int(room // (long_vector_bytes(m, 1, itemsize) + short_vector_bytes(n, 1, itemsize)))

@@ -2,15 +2,18 @@
 
 import os
 import re
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 import zarr
 from dask.base import is_dask_collection
 
-from rebk_dask.errors import InputError
+from rebk_dask.errors import InputError, require_memory
 from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.matrix.store.ingest import collect
 from rebk_dask.matrix.stream import Stream
+from rebk_dask.numeric import Tile
 from rebk_dask.readers.arrays.foreign import as_vectors, is_foreign, unwrapped
 from rebk_dask.readers.arrays.in_process import in_memory
 from rebk_dask.readers.arrays.lazy import open_dask
@@ -18,8 +21,9 @@ from rebk_dask.readers.arrays.long_vectors import vectors_of
 from rebk_dask.readers.arrays.variables import for_vector
 from rebk_dask.readers.arrays.zarr_arrays import open_node
 from rebk_dask.readers.common.context import Context, Found, Opened
-from rebk_dask.readers.common.regions import with_intercept
+from rebk_dask.readers.common.regions import as_stream, with_intercept
 from rebk_dask.readers.files import open_path, open_store
+from rebk_dask.readers.operators import is_blocks, open_blocks
 from rebk_dask.readers.tables.frames import is_frame, open_frame
 
 
@@ -44,6 +48,8 @@ def as_lazy(value: Any) -> da.Array | None:
 def _open(source: Any, context: Context, b: da.Array | None, client: Any) -> Opened:
     if isinstance(source, str | os.PathLike):
         return open_path(source, context)
+    if is_blocks(source):
+        return _open_blocks(source, context, client)
     if isinstance(source, PreparedMatrix):
         return open_store(source, context)
     if isinstance(source, zarr.Array | zarr.Group):
@@ -58,7 +64,20 @@ def _open(source: Any, context: Context, b: da.Array | None, client: Any) -> Ope
         context.selection.allow_only("an array")
     if (lazy := as_lazy(source)) is not None:
         return open_dask(lazy, b, context, client)
-    return Found(in_memory(source, context.memory_limit))
+    return Found(in_memory(source, context.memory_limit, context.stacked_rows))
+
+
+def _open_blocks(source: Any, context: Context, client: Any) -> Found:
+    def read(block: Any) -> Tile:
+        stream = as_stream(_open(block, replace(context, vectors={}), None, client))
+        require_memory(stream.nbytes, context.memory_limit, "a matrix in a list of blocks")
+        return collect(stream, context.memory_limit)
+
+    context.selection.allow_only("an operator or a list of blocks")
+    tiles = open_blocks(source, "the penalty" if context.names else "A", read)
+    if tiles.matrix_free and context.selection.intercept:
+        raise InputError("intercept does not apply to an operator. Give it a column of ones.")
+    return Found(tiles)
 
 
 def read_vectors(value: Any, name: str, context: Context) -> Any:

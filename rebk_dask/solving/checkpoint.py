@@ -8,6 +8,7 @@ import os
 import tempfile
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from rebk_dask.execution.survey import Survey
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.store.layout import checksum
-from rebk_dask.numeric import Array, ratio
+from rebk_dask.numeric import Array, norm, ratio
 from rebk_dask.planning.planner import Planner
 from rebk_dask.result import Status, archive
 from rebk_dask.solving.loop import Driver, State
@@ -26,6 +27,10 @@ from rebk_dask.solving.migration import from_version_1
 FORMAT, FORMAT_VERSION = "rebk-dask checkpoint", 2
 _READERS: dict[int, Any] = {1: from_version_1, 2: archive.build}
 _SHARE = 0.04  # of the run that saving may take
+_ROUNDING, _NOISE_MARGIN = (
+    1e-11,
+    10,
+)  # by which imprints may differ; for an operator, times its noise
 
 
 def _digest(*arrays: Array | None) -> str:
@@ -88,17 +93,22 @@ class Checkpoint:
             theirs = self._header["problem"]
             self._require(next((k for k, v in self._identity.items() if theirs.get(k) != v), None))
         survey = planner.working.survey
-        self._imprint = _summary(survey) if survey else np.zeros(1) if tiles else _imprint(planner)
+        plain = tiles and planner.working.problem.penalty is None
+        own = _summary(survey) if survey else np.zeros(1) if plain else _imprint(planner)
+        of_penalty = _penalty_imprint(planner)
+        self._imprint = np.append(own, of_penalty)
         if self._header is None:
             return None
         try:
             state, imprint = archive.load(self.path, _READERS[self._header["version"]])
         except Exception as error:
             raise StoreError(f"The checkpoint {self.path} is damaged: {error!r}") from None
-        same = imprint.shape == self._imprint.shape and np.allclose(
-            imprint, self._imprint, rtol=0, atol=1e-11
-        )
-        self._require(None if same else "A, b or weights" if survey else "A")
+        allowed = max(_ROUNDING, _NOISE_MARGIN * max(planner.system.A.matrix.noise))
+        same = np.zeros(len(self._imprint), bool)
+        if imprint.shape == same.shape:
+            same = np.isclose(imprint, self._imprint, rtol=0, atol=allowed)
+        self._require(None if same[len(own) :].all() else "penalty")
+        self._require(None if same.all() else "A, b or weights" if survey else "A")
         status = state.stage.status
         finished = (
             status is not None and status.converged and planner.system.rtol >= self._header["rtol"]
@@ -145,7 +155,7 @@ def _identity(planner: Planner, tiles: str | None) -> dict[str, Any]:
     return {
         "A": [*working.shape, source.dtype.name, tiles],
         "weights": _digest(None if weights is None else np.sqrt(weights)),
-        "penalty": None if options.penalty is None else _digest(np.ravel(working.problem.damping)),
+        "penalty": _penalty_identity(planner),
         **{
             name: getattr(options, name)
             for name in ("damp", "method", "rcond", "seed", "stepsize", "relative_stepsize")
@@ -162,6 +172,28 @@ def _identity(planner: Planner, tiles: str | None) -> dict[str, Any]:
     }
 
 
+def _penalty_identity(planner: Planner) -> str | None:
+    problem = planner.working.problem
+    if planner.options.penalty is None or problem.penalty is not None:
+        return problem.penalty_digest
+    return _digest(np.ravel(problem.damping))
+
+
+def _penalty_imprint(planner: Planner) -> Array:
+    A = planner.system.A
+    if A.matrix.below is None:
+        return np.empty(0)
+    L = replace(A, matrix=replace(A.matrix.below, scale=1.0))
+    product = L.H.times("imprint", _patternless(L.shape[0]))[:, 0]
+    return np.append(ratio(product, size := norm(product)), np.log(size or 1.0))
+
+
+def _patternless(length: int) -> Array:
+    """Fixed numbers; a generator's stream could change with NumPy's version."""
+    v = np.sin(np.arange(length, dtype=float) * 12.9898)[:, None] * 437.585 % 1 - 0.5
+    return v / np.linalg.norm(v)
+
+
 def _summary(survey: Survey) -> Array:
     """Tells streamed problems apart, from their first pass alone."""
     cosines = np.nan_to_num(ratio(ratio(survey.rhs, survey.columns[:, None]), survey.b_norms))
@@ -176,9 +208,7 @@ def _imprint(planner: Planner) -> Array:
         return np.zeros(1)
     equations = system.equations(system.wide)
     B, lengths = equations.B, equations.scale
-    # Fixed numbers without a pattern; a generator's stream could change with NumPy's version.
-    v = np.sin(np.arange(B.shape[0], dtype=float) * 12.9898)[:, None] * 437.585 % 1 - 0.5
-    v = (v / np.linalg.norm(v)).astype(system.b.dtype)
+    v = _patternless(B.shape[0]).astype(system.b.dtype)
     product = B.normal("imprint", np.zeros((B.shape[1], 1), v.dtype), v)[0][:, 0]
     return np.append(
         product / np.where(lengths > 0, lengths, 1),

@@ -2,6 +2,7 @@
 
 import threading
 import uuid
+import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +20,8 @@ from rebk_dask.formulation.problem import check_b_shape
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.columns import SomeColumns
+from rebk_dask.matrix.tiles.linear_maps import BlockTiles
+from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.planning.memory import (
@@ -29,8 +32,16 @@ from rebk_dask.planning.memory import (
     limits_of,
 )
 from rebk_dask.readers.arrays.lazy import evaluate
+from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.selection import names_a_column
+from rebk_dask.readers.penalty import (
+    as_diagonal,
+    naming_the_penalty,
+    open_penalty,
+    penalty_context,
+    rows_of,
+)
 from rebk_dask.readers.sources import as_lazy, open_source, read_vectors
 from rebk_dask.solving.staging import stage
 
@@ -50,6 +61,7 @@ class Opening:
     limits: Limits
     cleanup: ExitStack
     stop: threading.Event
+    penalty: Opened | None = None  # unless it is a vector
 
     @classmethod
     def of(
@@ -62,7 +74,8 @@ class Opening:
     ) -> "Opening":
         stop = stop or threading.Event()
         inputs = cleanup.enter_context(ExitStack())  # of its own, since a lazy z takes it over
-        client = current_client(options.client, A, b, *(getattr(options, v) for v in VECTORS))
+        given = [getattr(options, name) for name in (*VECTORS, "penalty")]
+        client = current_client(options.client, A, b, *given)
         limits = limits_of(options.memory_limit, client, stop)
         b, options = _open_vectors(b, options, limits.each, inputs)
         vectors = {name: as_lazy(getattr(options, name)) for name in VECTORS}
@@ -70,11 +83,21 @@ class Opening:
             limits.each, inputs, options.storage_options, options.selection, vectors=vectors
         )
         cleanup.enter_context(blas_threads(1))
+        penalty, own = None, penalty_context(context, rows_of(A))
+        if options.penalty is not None and (diagonal := as_diagonal(options.penalty)) is not None:
+            options.penalty = read_vectors(diagonal, "penalty", own)
+            vectors["penalty"] = as_lazy(options.penalty)
+        elif options.penalty is not None:
+            penalty = open_penalty(options.penalty, own, client)
+        below = penalty.tiles if isinstance(penalty, Found) else penalty
+        context = replace(
+            context, stacked_rows=rows_of(options.penalty if below is None else below)
+        )
         opened = open_source(A, context, b, client)
         sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
         if sized and not is_dask_collection(b):  # before the long read, not after it
             check_b_shape(b.shape, opened.shape[0])  # type: ignore[union-attr]
-        return cls(A, b, options, opened, context, client, limits, cleanup, stop)
+        return cls(A, b, options, opened, context, client, limits, cleanup, stop, penalty)
 
     def session(self) -> "Session":
         """Lazy vectors among the options are replaced by their values."""
@@ -90,8 +113,30 @@ class Opening:
         for name, value in values.items():
             if value is not None:
                 setattr(self.options, name, value)
-        inputs = self.context.cleanup
-        return Session(found, staged, b, client, self.limits, self.cleanup, inputs, self.stop)
+        inputs, below = self.context.cleanup, self._penalty_matrix(found.tiles.shape)
+        session = Session(
+            found, staged, b, client, self.limits, self.cleanup, inputs, self.stop, below
+        )
+        if client is not None and (held_back := _held_back([found.tiles, below])):
+            session.client, session.limits = (
+                None,
+                limits_of(self.options.memory_limit, None, self.stop),
+            )
+            warnings.warn(f"{held_back} So the solve runs in this process.", stacklevel=1)
+        return session
+
+    def _penalty_matrix(self, shape: tuple[int, int]) -> TileSource | None:
+        """It takes the place of the option, as tiles or, if it is one column, as a vector."""
+        if self.penalty is None:
+            return None
+        context = penalty_context(self.context, shape[0])
+        with naming_the_penalty():
+            tiles = stage(self.penalty, context, self.client is None, self.stop)[0].tiles
+        if tiles.shape[1] == 1 < shape[1] and not tiles.matrix_free:
+            self.options.penalty = Vectors(tiles).whole()
+            return None
+        self.options.penalty = tiles
+        return tiles
 
 
 @dataclass
@@ -106,21 +151,38 @@ class Session:
     cleanup: ExitStack
     inputs: ExitStack  # keeps A, b and the weights readable
     stop: threading.Event
+    penalty: TileSource | None = None
 
     def operator(
         self, columns: int = 1, itemsize: int = 8, copied: bool = False, streamed: bool = False
     ) -> tuple[Operator, Memory]:
         source, name = self.found.tiles, uuid.uuid4().hex
-        memory = divide(self.limits, source, columns, itemsize, copied, streamed)
+        memory = divide(self.limits, source, columns, itemsize, copied, streamed, self.penalty)
         runner: Runner
         if self.client is None:
             runner = LocalRunner(name, self.stop, memory.threads)
         else:
             from rebk_dask.execution.cluster import ClusterRunner
 
-            runner = ClusterRunner(name, self.stop, self.client, source, memory.threads)
+            runner = ClusterRunner(
+                name, self.stop, self.client, source, memory.threads, self.penalty
+            )
         self.cleanup.callback(runner.close)
         return Operator(runner, TiledMatrix(source, Cache(name, memory.cache)), memory.hold), memory
+
+
+def _held_back(sources: list[TileSource | None]) -> str | None:
+    """Why the workers cannot be given some operator, if that is so."""
+    for source in sources:
+        for operator in source.operators if isinstance(source, BlockTiles) else ():
+            try:
+                operator.packed()
+            except Exception as error:  # a class may refuse to be pickled with any exception
+                why = f"The workers cannot be sent {operator.name}, which does not pickle: {error}."
+                if any(isinstance(other, PersistedTiles) for other in sources):
+                    raise InputError(f"{why} Make it picklable, or give a matrix.") from None
+                return why
+    return None
 
 
 def _open_vectors(b: Any, options: Options, limit: int, cleanup: ExitStack) -> tuple[Any, Options]:

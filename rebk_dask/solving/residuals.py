@@ -18,7 +18,7 @@ from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.panel import Panel
-from rebk_dask.matrix.tiles.sources import HeldTiles, TileSource
+from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array
 from rebk_dask.readers.arrays.persisted import PersistedTiles
@@ -72,8 +72,7 @@ def _carry(source: TileSource, places: list[tuple[int, int]]) -> Any:
         tiles = [source.futures[place] for place in places]
     else:
         tiles = [DataNode(None, source.tile(*place, Access())) for place in places]
-    outline = HeldTiles(source.grid, source.dtype, source.nonzeros, {})
-    return Task(None, bind, outline, places, List(*tiles))
+    return Task(None, bind, stand_in(source, {}), places, List(*tiles))
 
 
 def lazy_z(A: Operator, problem: Problem, x: Array, inputs: Inputs) -> da.Array:

@@ -73,7 +73,8 @@ def reused(
     settings = _settings(working, rcond)
     differing = next((name for name in settings if settings[name] != kept.settings[name]), None)
     if differing is None and not _same_matrix(kept, system):
-        differing = "A, or its weights,"
+        stacked = working.problem.penalty is not None
+        differing = "A, its weights or its penalty" if stacked else "A, or its weights,"
     if differing is not None:
         raise InputError(f"reuse is the result of another problem: its {differing} differs.")
     # A metric that was made for a complex b would make a real x complex.
@@ -81,14 +82,14 @@ def reused(
 
 
 def _same_matrix(kept: Keepsake, system: System) -> bool:
-    columns = system.norms.columns
-    if columns.shape != kept.columns.shape or not np.allclose(columns, kept.columns, _ROUNDING, 0):
+    columns, allowed = system.norms.columns, max(_ROUNDING, 10 * max(system.A.matrix.noise))
+    if columns.shape != kept.columns.shape or not np.allclose(columns, kept.columns, allowed, 0):
         return False
     if kept.streamed:
         sums = ratio(system.A.normal("residual", kept.x)[0][:, 0], columns)
-        return norm(sums - kept.sums) <= _ROUNDING * kept.noise * np.sqrt(len(sums))
+        return norm(sums - kept.sums) <= allowed * kept.noise * np.sqrt(len(sums))
     if system.streamed:
         raise InputError("reuse needs a solve whose b was streamed too. Use the same memory_limit.")
     nothing = np.zeros((system.A.shape[0], 1), np.result_type(kept.x, system.b))
     sums = -_sums(replace(system, b=nothing).residual(kept.x.astype(nothing.dtype))[:, 0])
-    return norm(sums - kept.sums) <= _ROUNDING * kept.noise * np.sqrt(len(nothing) / len(sums))
+    return norm(sums - kept.sums) <= allowed * kept.noise * np.sqrt(len(nothing) / len(sums))

@@ -57,7 +57,7 @@ def _drain(stream: Stream, context: Context, stop: threading.Event) -> tuple[Fou
     limit = context.memory_limit
     stream.feed = _stoppable(stream.feed, stop)
     if stream.nbytes * stream.doubt * (5 if stream.sparse else 2) <= limit:
-        tiles, where = in_memory(collect(stream, limit), limit), "memory"
+        tiles, where = in_memory(collect(stream, limit), limit, context.stacked_rows), "memory"
     else:
         require_scratch_room(stream.nbytes)
         target = Location(context.scratch()) / "A.zarr"

@@ -144,9 +144,6 @@ def test_checkpoints_and_reuse_know_their_penalty(shape, tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"penalty": np.eye(3)}, "A matrix is not supported"),
-        ({"penalty": sparse.eye_array(3)}, "A matrix is not supported"),
-        ({"penalty": [[1, 2, 3]]}, "A matrix is not supported"),
         ({"penalty": 2.0}, "use damp"),
         ({"penalty": [1, 2]}, "2 entries, but A has 3 columns"),
         ({"penalty": [1, np.nan, 2]}, "entry 1 is nan"),

@@ -1,6 +1,5 @@
 """A panel is some rows of a tiled matrix, over a run of its tile columns."""
 
-import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,7 @@ from dask.sizeof import sizeof
 from scipy import sparse
 
 from rebk_dask.matrix.partition import count
+from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.sources import csr_rows, nbytes_of
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Index, Tile, double
@@ -40,19 +40,23 @@ class Panel:
         self._columns = matrix.grid[1].span(self._tile_columns.start, self._tile_columns.stop)
         self.shape = count(rows), count(self._columns)
         self.dtype = double(matrix.dtype)
-        self.sparse = matrix.source.sparse
+        self.sparse = matrix.sparse_in(matrix.grid[0].touched(rows) if matrix.below else ())
         self.held = list(self._read(_readers().map if matrix.waits else map)) if hold else None
 
     def _read(self, each: Callable[..., Iterator[Piece]] = map) -> Iterator[Piece]:
-        row_grid, column_grid = self.matrix.grid
+        offset = self._columns.start
 
-        def read(place: tuple[tuple[int, Index, Index], int]) -> Piece:
-            (i, inside, positions), j = place
-            span, offset = column_grid.span(j), self._columns.start
+        def read(place: tuple[Index, Index, slice, Callable[[], Tile]]) -> Piece:
+            inside, positions, span, tile = place
             columns = slice(span.start - offset, span.stop - offset)
-            return positions, columns, rows_of(self.matrix.tile(i, j), inside)
+            return positions, columns, rows_of(tile(), inside)
 
-        return each(read, itertools.product(row_grid.locate(self.rows), self._tile_columns))
+        places = (
+            (inside, positions, *across)
+            for i, inside, positions in self.matrix.grid[0].locate(self.rows)
+            for across in self.matrix.tiles_across(i, self._tile_columns)
+        )
+        return each(read, places)
 
     def pieces(self) -> Iterable[Piece]:
         return self._read() if self.held is None else self.held
@@ -82,8 +86,8 @@ class Panel:
     def dense(self, rows: slice | None = None) -> Array:
         """The panel, or some rows of a panel that lies within one strip, as a NumPy array."""
         if rows is not None and len(self._tile_columns) == 1 and not self.sparse:
-            tile = self.some_rows(rows)[0][1]
-            if isinstance(tile, np.ndarray):  # a view will do
+            (_, tile), *others = self.some_rows(rows)
+            if isinstance(tile, np.ndarray) and not others:  # a view will do
                 return tile.astype(self.dtype, copy=False)
         whole = np.empty(
             (self.shape[0] if rows is None else count(rows), self.shape[1]), self.dtype
@@ -91,7 +95,7 @@ class Panel:
         for positions, columns, tile in self.pieces():
             if rows is not None:
                 positions, tile = slice(None), rows_of(tile, rows)
-            whole[positions, columns] = tile.toarray() if sparse.issparse(tile) else tile
+            whole[positions, columns] = tile if isinstance(tile, np.ndarray) else tile.toarray()
         return whole
 
     def assembled(self) -> Tile:
@@ -116,6 +120,8 @@ def rows_of(tile: Tile, rows: Index) -> Tile:
 
 
 def multiply(tile: Tile, vectors: Array) -> Array:
+    if isinstance(tile, LinearMap):
+        return tile @ vectors
     if vectors.dtype.kind == "c" and tile.dtype.kind != "c":
         # As pairs of reals, so that the tile is not copied into a complex one.
         pairs = np.ascontiguousarray(vectors).view(np.float64)

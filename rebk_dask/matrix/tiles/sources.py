@@ -63,10 +63,10 @@ class ArrayTiles(TileSource):
 
     in_memory = True
 
-    def __init__(self, array: Array, memory_limit: int) -> None:
+    def __init__(self, array: Array, memory_limit: int, stacked_rows: int = 0) -> None:
         nbytes = array.size * storage_dtype(array.dtype).itemsize
         shape = array.shape[0], array.shape[1]
-        sizes = strip_shape(shape, nbytes, memory_limit, views=True)
+        sizes = strip_shape(shape, nbytes, memory_limit, views=True, stacked_rows=stacked_rows)
         super().__init__(regular_grid(shape, sizes), array.dtype)
         self.array = array
 
@@ -79,9 +79,9 @@ class SparseTiles(TileSource):
 
     in_memory = True
 
-    def __init__(self, matrix: Any, memory_limit: int) -> None:
+    def __init__(self, matrix: Any, memory_limit: int, stacked_rows: int = 0) -> None:
         shape = matrix.shape
-        self.axis = 0 if shape[0] >= shape[1] else 1
+        self.axis = 0 if shape[0] + stacked_rows >= shape[1] else 1
         self.matrix = canonical(matrix.T if self.axis else matrix)
         copied = not np.may_share_memory(self.matrix.indices, getattr(matrix, "indices", ()))
         if copied and max(*shape, self.matrix.nnz) < 2**31:  # passes are bound by the bytes read
@@ -90,7 +90,7 @@ class SparseTiles(TileSource):
                 for part in (self.matrix.indices, self.matrix.indptr)
             )
         nbytes = sparse_bytes(self.matrix.nnz, shape, self.matrix.dtype.itemsize)
-        grid = regular_grid(shape, strip_shape(shape, nbytes, memory_limit))
+        grid = regular_grid(shape, strip_shape(shape, nbytes, memory_limit, False, stacked_rows))
         counts = np.diff(self.matrix.indptr[grid[self.axis].bounds]).astype(np.int64)
         super().__init__(grid, matrix.dtype, np.expand_dims(counts, 1 - self.axis))
         strips = (csr_rows(self.matrix, grid[self.axis].span(k)) for k in range(len(counts)))
@@ -104,6 +104,8 @@ class HeldTiles(TileSource):
     """Tiles that a task was handed, by their place in the grid."""
 
     in_memory = True
+    #: The bytes of each tile, where its shape does not tell.
+    sizes: Array | None = None
 
     def __init__(
         self, grid: Grid, dtype: Any, nonzeros: Array | None, tiles: Mapping[tuple[int, int], Any]
@@ -113,6 +115,17 @@ class HeldTiles(TileSource):
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
         return self.tiles[i, j]
+
+    def tile_bytes(self) -> Array:
+        return super().tile_bytes() if self.sizes is None else self.sizes
+
+
+def stand_in(source: TileSource, tiles: Mapping[tuple[int, int], Any]) -> HeldTiles:
+    """``source`` with only these tiles."""
+    held = HeldTiles(source.grid, source.dtype, source.nonzeros, tiles)
+    if source.matrix_free:
+        held.matrix_free, held.sizes = True, source.tile_bytes()
+    return held
 
 
 def canonical(matrix: Any) -> Any:

@@ -4,16 +4,17 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import Task
 from scipy import sparse
 
 from rebk_dask.matrix.norms import gap_rows, without_rows
-from rebk_dask.matrix.partition import Grid, Partition
+from rebk_dask.matrix.partition import Grid, Partition, count
 from rebk_dask.matrix.raw_files import Access, page_cache_bytes
 from rebk_dask.matrix.tiles.cache import Cache
+from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile, adjoint, double
@@ -21,6 +22,15 @@ from rebk_dask.numeric import Array, Tile, adjoint, double
 Carry = Callable[[TileSource, list[tuple[int, int]]], Any]
 
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly over [0, 1)
+_SPARSE_SHARE = 0.1  # of the places that a dense part and a sparse one fill, for a sparse whole
+_PENALTY_VARIANT = -2
+
+
+class Noise(NamedTuple):
+    """How far an operator's products are from those of one matrix, as a share of its norm."""
+
+    rounding: float = 0.0  # what its dtype explains
+    mismatch: float = 0.0  # what it does not
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +38,9 @@ class TiledMatrix:
     """``scale · diag(√weights) · source``, with ``damp · I`` below it or to its right.
 
     A ``penalty`` takes the place of ``damp · I``, always below. ``damp`` is then its least entry,
-    and so still a lower bound on the singular values.
+    and so still a lower bound on the singular values. A penalty that is a matrix lies ``below`` the
+    source, and the two are the body that is damped. Its tiles are cut to the source's columns only
+    for those who ask for part of its rows' length.
     """
 
     source: TileSource
@@ -40,10 +52,27 @@ class TiledMatrix:
     penalty: dict[int, Array] | None = None  # a diagonal, in a piece for each column of tiles
     transposed: bool = False
     variant: int = 0  # tells apart, in the cache, the weights that one solve goes through
+    below: "TiledMatrix | None" = None
+    noise: Noise = Noise()
+
+    def of_penalty(self, source: TileSource) -> "TiledMatrix":
+        """A matrix to go below this one."""
+        return TiledMatrix(source, self.cache, variant=_PENALTY_VARIANT)
+
+    @cached_property
+    def parts(self) -> list["TiledMatrix"]:
+        """The matrices whose sources make the body."""
+        return [self] if self.below is None else [self, self.below]
+
+    @cached_property
+    def body(self) -> Grid:
+        """The grid before it is damped or transposed."""
+        rows, columns = self.source.grid
+        return rows if self.below is None else rows.followed_by(self.below.grid[0]), columns
 
     @cached_property
     def grid(self) -> Grid:
-        rows, columns = self.source.grid
+        rows, columns = self.body
         if self.penalty is not None or (self.damp and self.damp_axis == 0):
             rows = rows.followed_by(columns)
         elif self.damp:
@@ -54,14 +83,32 @@ class TiledMatrix:
     def shape(self) -> tuple[int, int]:
         return self.grid[0].length, self.grid[1].length
 
-    @property
+    @cached_property
     def dtype(self) -> np.dtype:
-        return self.source.dtype
+        """In the source's precision. The tiles of a real part stay real."""
+        complex_below = self.below is not None and self.below.dtype.kind == "c"
+        return np.result_type(self.source.dtype, *[np.complex64] * complex_below)
+
+    @cached_property
+    def sparse(self) -> bool:
+        kinds = {part.source.sparse for part in self.parts}
+        if self.matrix_free or len(kinds) == 1:
+            return kinds == {True}
+        return self.entries < _SPARSE_SHARE * self.body[0].length * self.body[1].length
+
+    def sparse_in(self, strips: Sequence[int]) -> bool:
+        """Whether these strips are, which may be so of one part and not of the whole."""
+        if self.below is None or self.transposed:
+            return self.sparse
+        own = len(self.source.grid[0])
+        if strips[-1] < own:
+            return self.source.sparse
+        return self.below.sparse if strips[0] >= own else self.sparse
 
     @property
     def matrix_free(self) -> bool:
         """Whether some part has only products, and no entries."""
-        return self.source.matrix_free
+        return any(part.source.matrix_free for part in self.parts)
 
     @cached_property
     def H(self) -> "TiledMatrix":
@@ -72,6 +119,10 @@ class TiledMatrix:
     def tile_bytes(self) -> Array:
         """What fetching each tile costs. Those of the damping cost nothing."""
         sizes = self.source.tile_bytes()
+        if self.below is not None:
+            shares = self.body[1].sizes / self.body[1].length
+            below = np.outer(self.below.tile_bytes.sum(axis=1), shares)
+            sizes = np.vstack([sizes, np.ceil(below).astype(sizes.dtype)])
         sizes = sizes.T if self.transposed else sizes
         missing = [(0, len(side) - have) for side, have in zip(self.grid, sizes.shape, strict=True)]
         return np.pad(sizes, missing)
@@ -84,15 +135,17 @@ class TiledMatrix:
     def entries(self) -> float:
         """Those that are stored."""
         source = self.source
-        return float(
+        own = (
             np.prod(source.shape, dtype=float) if source.nonzeros is None else source.nonzeros.sum()
         )
+        return float(own) + (0 if self.below is None else self.below.entries)
 
     @cached_property
     def waits(self) -> bool:
         """Whether reading means waiting for a disk or a network, so that it pays to overlap it."""
         remote = "://" in (self.source.location or "")
-        return remote or (not self.source.in_memory and self._page_cache_share < 1)
+        own = remote or (not self.source.in_memory and self._page_cache_share < 1)
+        return own or (self.below is not None and self.below.waits)
 
     @cached_property
     def _page_cache_share(self) -> float:
@@ -102,13 +155,49 @@ class TiledMatrix:
         nbytes = int(self.tile_bytes[i, j])
         if self.transposed:
             i, j = j, i
-        tile = self._as_it_lies(i, j)
+        lower = self._strip_below(i) if j < len(self.body[1]) else None
+        tile = self._as_it_lies(i, j) if lower is None else self._cut_from_below(lower, j, nbytes)
         if tile is None:
             changed = self.scale != 1 or self.reweighted
             nbytes *= double(self.dtype).itemsize // self.dtype.itemsize if changed else 1
             key = i, j, self.scale, self.reweighted, self.variant
             tile = self.cache.fetch(key, partial(self._load, i, j), nbytes)
         return adjoint(tile) if self.transposed else tile
+
+    def tiles_across(self, i: int, columns: range) -> list[tuple[slice, Callable[[], Tile]]]:
+        """The columns of each tile in these columns of strip i, and how to get it."""
+        below, width, own = self.below, len(self.body[1]), []
+        lower = None if self.transposed else self._strip_below(i)
+        if below and lower is not None and columns.start == 0 and columns.stop >= width:
+            own, columns = below.tiles_across(lower, range(len(below.grid[1]))), columns[width:]
+        return own + [(self.grid[1].span(j), partial(self.tile, i, j)) for j in columns]
+
+    def diagonal_in(self, i: int) -> tuple[slice, Array | float]:
+        """The columns and entries of strip i, which damping added."""
+        j = i - len(self.body[self.transposed])
+        entries = self.damp if self.penalty is None else self.penalty[j][:, None]
+        return self.grid[1].span(j), entries
+
+    def _strip_below(self, i: int) -> int | None:
+        own = len(self.source.grid[0])
+        return i - own if own <= i < len(self.body[0]) else None
+
+    def _cut_from_below(self, i: int, j: int, nbytes: int) -> Tile:
+        below = self.below
+        assert below is not None
+        located = list(below.grid[1].locate(self.body[1].span(j)))
+
+        def cut(access: Access | None = None) -> Tile:
+            tiles = [_columns_of(below.tile(i, k), inside) for k, inside, _ in located]
+            if len(tiles) == 1:
+                return tiles[0]
+            return sparse.hstack(tiles, format="csr") if below.sparse else np.hstack(tiles)
+
+        (first, inside, _), *others = located
+        whole = count(inside) == below.grid[1].sizes[first]
+        if not others and (whole or not below.sparse):
+            return cut()
+        return self.cache.fetch(("cut", i, j, self.scale), cut, nbytes)
 
     def _as_it_lies(self, i: int, j: int) -> Tile | None:
         """A tile that is in memory and needs no change, and so no place in the cache."""
@@ -117,10 +206,10 @@ class TiledMatrix:
         if not plain or i >= len(rows) or j >= len(columns):
             return None
         tile = self.source.tile(i, j, Access())
-        return tile if tile.dtype == self.dtype else None
+        return tile if tile.dtype == self.source.dtype or self.source.matrix_free else None
 
     def _load(self, i: int, j: int, access: Access) -> Tile:
-        rows, columns = self.source.grid
+        rows, columns = self.body
         if i >= len(rows):
             return self._damping(columns, i - len(rows), j)
         if j >= len(columns):
@@ -129,12 +218,15 @@ class TiledMatrix:
         # The rest is read around it, or each pass would evict what the next one needs first.
         if self.waits and (i * len(columns) + j) * _GOLDEN % 1 >= self._page_cache_share:
             access = access._replace(direct=True)
-        tile = self.source.tile(i, j, access).astype(self.dtype, copy=False)
+        tile = self.source.tile(i, j, access)
+        tile = tile if self.source.matrix_free else tile.astype(self.source.dtype, copy=False)
         factors = (
             self.beside(i, tile if len(columns) == 1 else None)[0] if self.reweighted else None
         )
+        if isinstance(tile, LinearMap):
+            return replace(tile, factors=self.scale * (1 if factors is None else factors[:, None]))
         if factors is None:
-            return tile if self.scale == 1 else tile.astype(double(self.dtype)) * self.scale
+            return tile if self.scale == 1 else tile.astype(double(tile.dtype)) * self.scale
         if self.long is not None and self.long.gaps_in_A:
             tile = without_rows(tile, factors == 0)
         factors = factors if self.scale == 1 else factors * self.scale
@@ -190,13 +282,23 @@ class TiledMatrix:
         spans = [self.source.grid[0].span(i) for i in sorted({i for i, _ in places})]
         needs = {} if self.long is None else self.long.needs(spans)
         long = self.long and self.long.with_tiles(lambda _: None)
+        rows, columns = (columns, rows) if self.transposed else (rows, columns)
         penalty = self.penalty
         if penalty is not None:
-            added = np.subtract(columns if self.transposed else rows, len(self.source.grid[0]))
+            added = np.subtract(rows, len(self.body[0]))
             penalty = {int(j): penalty[j] for j in added if j >= 0}
-        hollow = replace(self, source=None, long=long, penalty=penalty)  # type: ignore[arg-type]
+        below = self.below and self._portable_below(self.below, rows, columns, carry)
+        hollow = replace(self, source=None, long=long, penalty=penalty, below=None)  # type: ignore[arg-type]
         carried = [carry(self.source, places), *(carry(*need) for need in needs.values())]
-        return Task(None, _filled, hollow, list(needs), *carried)
+        return Task(None, _filled, hollow, below, list(needs), *carried)
+
+    def _portable_below(
+        self, below: "TiledMatrix", rows: Sequence[int], columns: Sequence[int], carry: Carry
+    ) -> Task:
+        own = self.body[1]
+        strips = [i for i in map(self._strip_below, rows) if i is not None]
+        across = {k for j in columns if j < len(own) for k in below.grid[1].touched(own.span(j))}
+        return below.portable(strips, sorted(across), carry)
 
     def fetch_costs(self, blocks: Partition) -> Array:
         """The bytes fetched to read each block of rows."""
@@ -207,9 +309,21 @@ class TiledMatrix:
         return np.bincount(pairs // len(strips), strip_bytes[pairs % len(strips)], len(blocks))
 
 
-def _filled(hollow: TiledMatrix, names: list[str], source: TileSource, *tiles: Any) -> TiledMatrix:
+def _columns_of(tile: Tile, columns: Any) -> Tile:
+    if count(columns) == tile.shape[1]:
+        return tile
+    return replace(tile, columns=columns) if isinstance(tile, LinearMap) else tile[:, columns]
+
+
+def _filled(
+    hollow: TiledMatrix,
+    below: TiledMatrix | None,
+    names: list[str],
+    source: TileSource,
+    *tiles: Any,
+) -> TiledMatrix:
     long = hollow.long and hollow.long.with_tiles(dict(zip(names, tiles, strict=True)).get)
-    return replace(hollow, source=source, long=long)
+    return replace(hollow, source=source, long=long, below=below)
 
 
 class OwnRows:

@@ -16,6 +16,7 @@ from rebk_dask.methods.one_block.judge import Judge
 from rebk_dask.methods.one_block.sides import side_of
 from rebk_dask.methods.stopping.probe import Probe
 from rebk_dask.methods.system import Allowance, Stage, System
+from rebk_dask.metrics.diagonal import DiagonalMetric
 from rebk_dask.metrics.interface import Metric, Rung, Unfit
 from rebk_dask.numeric import EPS, Array, norms
 from rebk_dask.result import Status
@@ -28,6 +29,9 @@ _ALIKE, _FAST, _BLIND_MARGIN = 0.05, 0.4, 1.1
 _NEGLIGIBLE_TILT = 0.1  # of the tolerance
 _LEVELLING = 1e-4  # the share of a tilt's error that is left by a metric of full accuracy
 
+_MILDLY_CONDITIONED = 1e4  # ‖column‖²/damp², up to which that bound takes fewer steps than a probe
+_FLOOR_MARGIN = 100
+
 
 def judge_of(system: System, wide: bool, metric: Metric) -> Judge:
     probe = None
@@ -36,7 +40,14 @@ def judge_of(system: System, wide: bool, metric: Metric) -> Judge:
         probe.e = probe.e - metric.null_part(probe.e)  # it looks for what the metric has missed
     # Damping bounds the singular values only on the side that it was added to.
     damp = system.A.matrix.damp * (system.A.matrix.damp_axis == wide)
-    return Judge(wide, metric, probe, damp=damp * (damp > system.cutoff * metric.scale.max()))
+    judge = Judge(wide, metric, probe, damp=damp * (damp > system.cutoff * metric.scale.max()))
+    # The probe rides along with entries for nothing, but doubles the products of an operator.
+    if system.A.matrix.source.matrix_free and probe and isinstance(metric, DiagonalMetric):
+        least = float(judge.damp * metric.roots[metric.roots > 0].min()) ** 2
+        noise = max(EPS, *system.A.matrix.noise)
+        if least > max(1 / _MILDLY_CONDITIONED, _FLOOR_MARGIN * noise / system.rtol):
+            judge.bounded, probe.full_rank, probe.smallest = True, True, least
+    return judge
 
 
 @saved("one block")
@@ -232,6 +243,9 @@ class OneBlock(Stage):
             return max(self.estimate, self._probe.share_of(self.current()))
         # Scaled steps stray into any null space, and only what is left of the probe shows one.
         return max(self.estimate, min([1.0, *self._probe.lengths[-1:]]))
+
+    def largest_ritz_value(self) -> float:
+        return 0.0 if self.cycle is None else self.cycle.largest_ritz_value()
 
     def running_norms(self) -> tuple[Array | None, Array | None]:
         if self.judge is None or self.cycle is None or self.residual is None:

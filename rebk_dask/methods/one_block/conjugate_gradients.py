@@ -90,6 +90,14 @@ class ConjugateGradients:
         alpha, beta = alpha[alpha > 0], beta[alpha > 0]
         return 1 / alpha + np.append(0, beta[:-1] / alpha[:-1]), np.sqrt(beta[:-1]) / alpha[:-1]
 
+    def largest_ritz_value(self) -> float:
+        """An estimate, from below, of the largest eigenvalue."""
+        diagonal, beside = self.tridiagonal(0) if self.alphas else ((), ())
+        if not len(diagonal):
+            return 0.0
+        last = (len(diagonal) - 1,) * 2
+        return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=last)[0])
+
     def smallest_ritz_value(self, column: int) -> float:
         """An estimate, from above, of the least eigenvalue that this column has met."""
         diagonal, beside = self.tridiagonal(column)

@@ -19,6 +19,7 @@ _LEAST_EIGENVALUE = 1e-13  # below this, the normal equations say nothing reliab
 _LEAST_GAIN = 8  # a cycle that gained less could not be told from one that rounding has stopped
 _HARMLESS_LEAK = 1e-3  # the share of x, or of its tolerance, that may lie in a null space
 _TYPICAL_TO_WORST = 10  # a factor's sensitivity is a typical direction's; a probe's, the worst
+_MISMATCH_MARGIN = 4  # since an operator's mismatch is measured with only a few vectors
 
 
 @saved("judge")
@@ -96,7 +97,10 @@ class Judge:
         if self.may_drift and not self.damp:
             going &= ~cycle.rebounding
         going[k:] &= self.probing is not None
-        if not going[k:].any():  # while the probe runs, the other columns ride along for nothing
+        riding = going[k:].any()  # while the probe runs, the other columns come along for nothing
+        if riding and system.A.matrix.source.matrix_free:  # but not through an operator
+            going[:k] &= errors > wanted
+        elif not riding:
             refining = 0 < len(cycle.alphas) < len(self.progress) - 1
             unproven = refining & (cycle.lengths > cycle.start / _LEAST_GAIN)[:k]
             going[:k] &= errors > np.where(unproven, wanted / _LEAST_GAIN, wanted)
@@ -117,18 +121,21 @@ class Judge:
         x, metric, k = fresh.x, self.metric, fresh.x.shape[1]
         long, outside = system.A.shape[self.wide], norms(fresh.residual)
         noise = metric.sum_noise(long, generous=self.may_drift) * fresh.lengths[: len(cycle.rho)]
+        eps = max(EPS, *system.A.matrix.noise)  # of a product
         if self.probe is not None and self.probe.full_rank is False:
-            noise *= system.precision / EPS  # the null space is only as clean as the data
+            noise *= max(system.precision, eps) / EPS  # the null space is only as clean as the data
+        else:
+            noise *= eps / EPS
         # Only the part of the residual that no x could remove makes the problem sensitive.
         if self.wide:
-            noise[:k] += EPS * metric.size / np.sqrt(len(metric.scale)) * outside
+            noise[:k] += eps * metric.size / np.sqrt(len(metric.scale)) * outside
             noise *= self.probe is None or self.may_drift  # or any residual can be solved for
             outside = outside * (self.previous is not None)
         else:
             outside = np.sqrt(np.maximum(outside**2 - cycle.rho[:k] / self.smallest, 0))
-        cycle.floor = np.maximum(noise, EPS * metric.scaled_size * cycle.lengths)
+        cycle.floor = np.maximum(noise, eps * metric.scaled_size * cycle.lengths)
         sensitivity = metric.sensitivity(x, outside, self.smallest, self.wide)
-        self.floor = sensitivity * EPS / np.sqrt(long / metric.rank)
+        self.floor = sensitivity * eps / np.sqrt(long / metric.rank)
         # A fresh residual overstates the error of a rounded x; its last correction does not.
         errors = np.minimum(self.errors(cycle, k), last_move)
         done = errors <= np.maximum(system.tolerances(system.sizes(x)), 2 * self.floor)
@@ -152,7 +159,15 @@ class Judge:
             errors = np.maximum(errors, self.leak)  # no residual shows this part
         errors = np.maximum(errors, self.tilt_errors(x, check.residual))
         slack = 1 if self.probe is not None else _TYPICAL_TO_WORST * np.sqrt(metric.rank)
-        trusted = verdict.is_explained(system, x, errors, slack * sensitivity)
+        rounding, mismatch = system.A.matrix.noise
+        trusted = verdict.is_explained(
+            system, x, errors, slack * sensitivity * max(1, rounding / EPS)
+        )
+        errors = np.maximum(errors, sensitivity * rounding)
+        if mismatch:  # which may lie all in the worst direction, and is no rounding floor
+            worst = _MISMATCH_MARGIN * np.sqrt(len(metric.scale)) * mismatch
+            errors = np.maximum(errors, sensitivity * worst)
+            trusted &= bool((errors <= system.tolerances(system.sizes(x))).all())
         errors = np.maximum(errors, np.maximum(self.floor, sensitivity * metric.dropped))
         trusted &= self.smallest > _LEAST_EIGENVALUE
         status = verdict.verdict(system, x, check, errors) if trusted else Status.STALLED

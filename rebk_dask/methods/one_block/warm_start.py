@@ -34,7 +34,7 @@ def can_help(system: System) -> bool:
         and not (system.wide or system.streamed)
         and A.holds_strips
         and not system.x0.any()
-        and not A.matrix.source.sparse
+        and not (A.matrix.source.sparse or A.matrix.matrix_free)
     )
 
 

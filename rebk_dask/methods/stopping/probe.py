@@ -8,7 +8,7 @@ from rebk_dask.execution import order
 from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients
 from rebk_dask.methods.stopping.forecast import steps_to_reach
 from rebk_dask.methods.system import System
-from rebk_dask.numeric import EPS, Array, norm, norms, ratio
+from rebk_dask.numeric import EPS, Array, inner, norm, norms, ratio
 from rebk_dask.result.archive import saved
 
 #: A probe this short has been resolved in every direction. It started as standard normal, so a
@@ -50,6 +50,8 @@ class Probe:
         """Take note of a step of the cycle whose last column corrects e."""
         e, steps = self.e + cycle.t[:, -1:], len(cycle.alphas)
         self.judge(system, e)
+        if self.open and system.A.matrix.matrix_free:
+            self.judge(system, self._a_step_ahead(e, cycle))
         self.lengths.append(self.length(e))
         self.gradients.append(float(cycle.lengths[-1]))
         # A Ritz value costs in proportion to the steps, so it is found ever less often.
@@ -60,6 +62,16 @@ class Probe:
         gained = cycle.lengths[-1] < _RESOLVED * cycle.start[-1]
         if gained and residual <= system.cutoff / 8 * self.lengths[-1]:
             cycle.floor[-1] = cycle.lengths[-1]
+
+    def _a_step_ahead(self, e: Array, cycle: ConjugateGradients) -> Array:
+        """e moved along the next direction as far as shortens it, which takes no product.
+
+        The step is no longer than the eigenvalues met so far call for, so it too leaves a hidden
+        direction alone.
+        """
+        p = self.scale * cycle.p[:, -1]
+        best = -ratio(inner(p, self.scale * e[:, 0]), inner(p, p))
+        return e + np.clip(best, 0, 1 / max(self.smallest, EPS)) * cycle.p[:, -1:]
 
     def share_of(self, x: Array) -> float:
         """About how much of x lies in the null space, once e is a random vector of that."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from rebk_dask.errors import InputError
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.partition import Partition
 from rebk_dask.matrix.tiles.panel import Panel
@@ -53,6 +54,8 @@ def _panel_beta(panel: Panel, row_factors: Array | None) -> float:
 
 def beta_bytes(B: Operator, blocks: Partition) -> float:
     """The memory in which the β of a block is found."""
+    if B.matrix.matrix_free:
+        raise InputError("β_max and the theory need the entries of A, and an operator has none.")
     if _by_gram(blocks.largest, B.shape[1]):
         return 8.0 * blocks.largest * (3 * blocks.largest + B.matrix.grid[1].largest)
     return B.matrix.nbytes * blocks.largest / blocks.length

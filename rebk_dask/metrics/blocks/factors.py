@@ -29,7 +29,7 @@ class BlockFactors(SweepRung):
         B, count = equations.B, len(situation.blocks)
         possible = min(count, width, situation.depth) > 1 and not equations.wide
         # A sparse matrix has far cheaper rungs, and chunks that say little of its blocks.
-        suits = not B.matrix.source.sparse or any(rung.sweeps for rung in situation.tried)
+        suits = not B.matrix.sparse or any(rung.sweeps for rung in situation.tried)
         due = situation.spent > _FIRST_PASSES and not situation.null_space
         if possible and due and suits and not situation.tried[-1].exact:
             flops = 2.0 * B.matrix.entries * width + 20.0 * B.shape[1] * width**2

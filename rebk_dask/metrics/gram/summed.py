@@ -46,14 +46,14 @@ class SparseGram:
 def row_length(equations: Equations) -> float:
     """The mean number of entries, in the rows that damping did not add."""
     matrix = equations.B.matrix
-    return matrix.entries / matrix.source.shape[equations.wide]
+    return matrix.entries / matrix.body[equations.wide].length
 
 
 def price(situation: Situation) -> tuple[float, float, float] | None:
     """Seconds to sum G, a guess at its entries, and the least bytes. None if it is ruled out."""
     equations = situation.equations
     matrix, n, known = equations.B.matrix, len(equations.scale), equations.notes
-    if not matrix.source.sparse or not can_serve(equations) or known.get("G", True) is None:
+    if not matrix.sparse or not can_serve(equations) or known.get("G", True) is None:
         return None
     expander = situation.tried and situation.forecast < _EXPANDER_PASSES
     factoring = _NODE_SECONDS * n * (_EXPANDER_FILL if expander else 1)

@@ -15,10 +15,10 @@ from rebk_dask.matrix.tiles.sources import ArrayTiles, SparseTiles, TileSource
 from rebk_dask.numeric import storage_dtype
 
 
-def in_memory(array: Any, memory_limit: int) -> TileSource:
+def in_memory(array: Any, memory_limit: int, stacked_rows: int = 0) -> TileSource:
     if sparse.issparse(array):
         check_shape(array.shape)
-        return SparseTiles(array, memory_limit)
+        return SparseTiles(array, memory_limit, stacked_rows)
     if np.ma.is_masked(array):
         array = array.astype(storage_dtype(array.dtype), copy=False).filled(np.nan)
     if _is_whole_file(array):
@@ -35,7 +35,7 @@ def in_memory(array: Any, memory_limit: int) -> TileSource:
     if dense.dtype == object and not dense.ndim:
         raise InputError(f"A must be an array, a store or a path, not a {type(array).__name__}.")
     check_shape(dense.shape)
-    return ArrayTiles(dense, memory_limit)
+    return ArrayTiles(dense, memory_limit, stacked_rows)
 
 
 def mapped_vectors(array: Any, memory_limit: int) -> Any:

@@ -28,7 +28,10 @@ class Variable:
     def in_memory(cls, value: Any) -> "Variable":
         if value.ndim != 2:
             return cls(value.shape, lambda _: Flattened.of(value))
-        return cls(value.shape, lambda context: Found(in_memory(value, context.memory_limit)))
+        return cls(
+            value.shape,
+            lambda context: Found(in_memory(value, context.memory_limit, context.stacked_rows)),
+        )
 
     @classmethod
     def unreadable(cls, problem: str) -> "Variable":

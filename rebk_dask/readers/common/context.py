@@ -24,6 +24,8 @@ class Context:
     #: Lazy weights and the like, by name. The reader of a lazy A evaluates them in A's graph, so
     #: that their rows match A's even after a shuffle, and puts their values in their place.
     vectors: dict[str, Any] = field(default_factory=dict)
+    #: The rows that are stacked with the matrix, which may make the whole tall where it is wide.
+    stacked_rows: int = 0
 
     def open(self, location: Location) -> IO[bytes]:
         if location.local:

@@ -9,7 +9,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from scipy import sparse
 
-from rebk_dask.errors import require_memory
+from rebk_dask.errors import InputError, require_memory
 from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.raw_files import Access
@@ -28,6 +28,8 @@ def threads_for(piece_bytes: float, budget: int) -> int:
 
 def stream_tiles(found: Found) -> Stream:
     tiles = found.tiles
+    if tiles.matrix_free:
+        raise InputError("An operator has no entries to read. Give a matrix.")
     rows, columns = tiles.grid
 
     def feed(sink: Sink, budget: int) -> None:

@@ -1,0 +1,71 @@
+"""Operators, which have only products, and lists of operators and matrices as blocks of rows."""
+
+import operator as builtin
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.errors import InputError
+from rebk_dask.matrix.tiles.guarded import Guarded, no_adjoint
+from rebk_dask.matrix.tiles.linear_maps import BlockTiles, LinearMap
+from rebk_dask.matrix.tiles.sources import canonical
+from rebk_dask.numeric import Tile, storage_dtype
+
+
+def is_operator(source: Any) -> bool:
+    return callable(getattr(type(source), "matvec", None)) or callable(
+        getattr(source, "__dict__", {}).get("matvec")
+    )
+
+
+def is_blocks(source: Any) -> bool:
+    """An operator, or a list of operators or matrices; not a list of rows."""
+    if not isinstance(source, list | tuple):
+        return is_operator(source)
+    if not source or np.isscalar(source[0]) or isinstance(source[0], list | tuple):
+        return False
+    return any(map(is_operator, source)) or all(getattr(item, "ndim", 0) == 2 for item in source)
+
+
+def open_blocks(source: Any, name: str, in_memory: Callable[[Any], Tile]) -> BlockTiles:
+    """``in_memory`` reads a matrix among them that is stored or lazy."""
+    if not isinstance(source, list | tuple):
+        return BlockTiles([_as_map(source, name)])
+    blocks: list[Tile] = []
+    for number, item in enumerate(source):
+        own = f"block {number} of {name}"
+        block = _as_map(item, own) if is_operator(item) else _as_matrix(item, own, in_memory)
+        if blocks and block.shape[1] != blocks[0].shape[1]:
+            raise InputError(
+                f"The blocks of {name} must have the same columns, but block {number} has "
+                f"{block.shape[1]} and block 0 has {blocks[0].shape[1]}."
+            )
+        blocks.append(block)
+    return BlockTiles(blocks)
+
+
+def _shape(source: Any, name: str) -> tuple[int, int]:
+    try:
+        m, n = map(builtin.index, source.shape)
+    except (AttributeError, TypeError, ValueError):
+        given = getattr(source, "shape", None)
+        raise InputError(f"The shape of {name} must be two integers, not {given!r}.") from None
+    if min(m, n) < 1:
+        raise InputError(f"The shape of {name} is {(m, n)}, so it is empty.")
+    return m, n
+
+
+def _as_map(source: Any, name: str) -> LinearMap:
+    if not callable(getattr(source, "rmatvec", None)):
+        raise no_adjoint(name)
+    return LinearMap(Guarded(source, name, _shape(source, name)))
+
+
+def _as_matrix(source: Any, name: str, in_memory: Callable[[Any], Tile]) -> Tile:
+    if not (sparse.issparse(source) or type(source) is np.ndarray):
+        source = in_memory(source)
+    _shape(source, name)
+    dtype = storage_dtype(source.dtype, name)
+    return canonical(source) if sparse.issparse(source) else source.astype(dtype, copy=False)
