@@ -16,6 +16,7 @@ from rebk_dask.result import Status
 from rebk_dask.result.archive import saved
 
 _MOST_PASSES = 2e4
+_MISMATCH_MARGIN = 4  # since it is measured with only a few vectors
 _AT_PRECISION = 1e3 * EPS  # no stronger metric would improve on an error this small
 
 
@@ -59,6 +60,15 @@ class System:
     def precision(self) -> float:
         """That of A's entries."""
         return float(np.finfo(self.A.matrix.dtype).eps)
+
+    @property
+    def noise(self) -> float:
+        """How far a product may be off, as a share of its terms.
+
+        An operator's mismatch with its adjoint may lie all in the worst direction.
+        """
+        rounding, mismatch = self.A.matrix.noise
+        return max(EPS, rounding, _MISMATCH_MARGIN * np.sqrt(self.unknowns) * mismatch)
 
     def equations(self, wide: bool) -> Equations:
         B, scale = (self.A.H, self.norms.rows) if wide else (self.A, self.norms.columns)

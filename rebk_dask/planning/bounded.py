@@ -10,8 +10,10 @@ from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.working import Formulation
 from rebk_dask.methods.bounds.iteration import Iteration, Products
+from rebk_dask.methods.bounds.model import Reduction
 from rebk_dask.methods.bounds.reduced import Reduced
-from rebk_dask.methods.bounds.reductions import Gram, Reduction, Rows, Triangle
+from rebk_dask.methods.bounds.reductions import Gram, Rows, Triangle
+from rebk_dask.methods.bounds.sparse_hessian import SparseGram
 from rebk_dask.methods.system import Stage
 from rebk_dask.metrics.interface import Metric, Offer, Rung
 from rebk_dask.numeric import Array
@@ -33,17 +35,20 @@ class BoundedPlanner(Planner):
     ) -> None:
         super().__init__(bounds.imposed_on(working), options, memory, started)
         self.bounds_digest = bounds.digest(working.shape[1])
-        columns = self.system.x0.shape[1]
-        self._step = self.costs.one_pass * (3 + columns) / 4 + _STEP_SECONDS * columns
-        offers = (rung.offer(self.system, self.costs, memory.threads) for rung in self._ladder())
-        self._fitting = [offer for offer in offers if offer and offer.nbytes <= memory.spare]
+
+    @property
+    def _step(self) -> float:
+        """The seconds of one step of the iteration."""
+        A, columns = self.system.A, self.system.x0.shape[1]
+        if A.matrix.matrix_free and A.runner.quickest != self.costs.timed:
+            self.costs = replace(self.costs, timed=A.runner.quickest)
+        share = columns if A.matrix.matrix_free else (3 + columns) / 4
+        return self.costs.one_pass * share + _STEP_SECONDS * columns
 
     def _ladder(self) -> list[Reduction]:
-        rungs: list[Reduction] = [Gram(), Triangle()]
-        (m, n), damping = self.working.shape, self.working.problem.damping
-        if self.system.A.shape[0] == m + n * bool(np.any(damping)):  # no other rows were added
-            rungs.append(Rows(m, damping * self.working.A_scale))
-        return rungs
+        damping = self.working.problem.damping * self.working.A_scale
+        rows = Rows(self.system.A.matrix.body[0].length, damping)
+        return [SparseGram(), Gram(), rows, Triangle()]
 
     def first(self, made: tuple[Rung, bool, Metric] | None = None) -> Stage:
         system, box = self.system, self.system.box
@@ -90,12 +95,17 @@ class BoundedPlanner(Planner):
         return self._take(offer or Offer(Products(), False, _ITERATING, _HOPED_PASSES), x, passes)
 
     def _best(self, seconds: float) -> Offer | None:
-        """The cheapest reduction that is new, and takes no longer than this."""
-        seconds, tried = min(seconds, self.deadline - perf_counter()), self.decisions.tried
-        new = [o for o in self._fitting if type(o.rung) not in map(type, tried)]
-        if any(isinstance(rung, Triangle) for rung in tried):  # nothing is surer
+        """The cheapest reduction that is new, fits, and takes no longer than this."""
+        system, tried = self.system, set(map(type, self.decisions.tried))
+        if Triangle in tried:  # nothing is surer
             return None
-        return min((o for o in new if o.set_up <= seconds), key=lambda o: o.set_up, default=None)
+        seconds = min(seconds, self.deadline - perf_counter())
+        situation = self._situation(staying=seconds)
+        situation = replace(situation, equations=system.equations(False), tried=())
+        rungs = [rung for rung in self._ladder() if rung.retried or type(rung) not in tried]
+        offers = filter(None, (rung.offer(system, situation) for rung in rungs))
+        fitting = [o for o in offers if o.nbytes <= self.memory.spare and o.set_up <= seconds]
+        return min(fitting, key=lambda offer: offer.set_up, default=None)
 
     def _take(self, offer: Offer, x: Array, passes: float) -> Stage:
         self.decisions.tried.append(offer.rung)

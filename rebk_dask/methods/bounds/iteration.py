@@ -59,18 +59,23 @@ class Iteration(Stage):
 
     def _sum_up(self, system: System) -> None:
         searches, sizes = self.searches, system.sizes(self.x)
-        errors = np.array(
-            [(s.error, s.known_error(t)) for s, t in zip(searches, self._settings, strict=True)]
+        errors, sure = np.transpose(
+            [
+                np.add((search.error, search.known_error(setting)), search.bias(setting))
+                for search, setting in zip(searches, self._settings, strict=True)
+            ]
         )
-        self.estimate, self.sure_estimate = (system.relative(some, sizes) for some in errors.T)
+        self.estimate, self.sure_estimate = (system.relative(e, sizes) for e in (errors, sure))
         self.passes_remaining = max(search.passes_remaining() for search in searches) or None
         if self.check is not None and all(search.status is not None for search in searches):
-            self.status = self._verdict(system, self.check, errors[:, 0])
+            self.status = self._verdict(system, self.check, errors)
 
     def _verdict(self, system: System, check: Check, errors: Array) -> Status:
         failures = (s.status for s in self.searches if s.status and not s.status.converged)
         projected = system.projected(self.x, check)
-        return next(failures, None) or verdict.verdict(system, self.x, projected, errors)
+        status = next(failures, None) or verdict.verdict(system, self.x, projected, errors)
+        biased = system.A.matrix.noise.mismatch and status is Status.ROUNDING_FLOOR
+        return Status.STALLED if biased else status
 
     def unfinished_estimate(self) -> float:
         return self.sure_estimate

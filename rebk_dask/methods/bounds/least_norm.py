@@ -17,7 +17,7 @@ from rebk_dask.metrics.rank import _without_null_space
 from rebk_dask.numeric import EPS, Array, norm
 
 _MOST_STEPS = 300
-_LEAST_SHIFT = 1e-13  # of Newton's matrix, whose eigenvalues lie between 0 and 1
+_GRAM_SHIFT = 1e-12  # of Newton's matrix, whose norm is 1: a smaller one needs QR
 _BOLDER = 10  # by which the shift falls after a step that it has held back
 _NOISE = 4 * EPS
 
@@ -71,11 +71,11 @@ def nearest(span: Span, fit: Array, anchor: Array, box: Box, halt: Array) -> tup
         best = (norm(gap), x, free) if norm(gap) < best[0] else best
         if stuck or best[0] <= noise:
             break
-        rows = V[free]
-        added = max(shift * min(1.0, norm(gap) / size), _LEAST_SHIFT)
-        move = cholesky(rows.T @ rows, added)(gap)
-        direction = V @ move
-        length = line_search(v, direction, fit, box, blur * norm(move) * (norm(gap) <= blur))
+        move, direction = _newton(V, free, gap, max(shift * min(1.0, norm(gap) / size), EPS**2))
+        # What rounding may have added to the slope must not carry v along a flat direction.
+        length = line_search(
+            v, direction, box, max(move @ gap - noise * norm(move), move @ gap / 2)
+        )
         shift = shift / _BOLDER if length >= 1 else min(1.0, shift * 2)
         v = v + length * direction
     distance, x, free = best
@@ -87,14 +87,29 @@ def nearest(span: Span, fit: Array, anchor: Array, box: Box, halt: Array) -> tup
     return x, 1 / s[s > _BOLDER * max(span.tilt, _NOISE)].min(initial=1.0)
 
 
-def line_search(v: Array, direction: Array, fit: Array, box: Box, slack: float = 0.0) -> float:
-    """The first t at which ⟨direction, fit − clip(v + t·direction)⟩ has fallen to ``slack``.
+def _newton(V: Array, free: Array, gap: Array, shift: float) -> tuple[Array, Array]:
+    """The step of λ, and that of v."""
+    rows = V[free]
+    if shift >= _GRAM_SHIFT:
+        move = cholesky(rows.T @ rows, shift)(gap)
+        return move, V @ move
+    Q, T = np.linalg.qr(np.vstack([rows, np.sqrt(shift) * np.eye(len(gap))]))
+    half = lapack.solve_triangular(T, gap, adjoint=True)
+    move = lapack.solve_triangular(T, half)
+    direction = V @ move
+    direction[free] = Q[: len(rows)] @ half
+    return move, direction
+
+
+def line_search(v: Array, direction: Array, box: Box, first: float) -> float:
+    """The t at which the dual's slope along ``direction``, which starts at ``first``, vanishes.
 
     It is piecewise linear and falls, so bisection over its corners finds the piece.
     """
+    x = box.project(v)
 
     def slope(t: float) -> float:
-        return float(direction @ (fit - box.project(v + t * direction))) - slack
+        return first - float(direction @ (box.project(v + t * direction) - x))
 
     with np.errstate(all="ignore"):
         corners = np.concatenate([(box.lower - v) / direction, (box.upper - v) / direction])

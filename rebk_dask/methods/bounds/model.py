@@ -1,14 +1,14 @@
 """What stands in for A once it has been read."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from rebk_dask.methods.bounds.box import Box
-from rebk_dask.methods.system import Check
-from rebk_dask.metrics.interface import Unfit
-from rebk_dask.numeric import EPS, Array
+from rebk_dask.methods.system import Check, System
+from rebk_dask.metrics.interface import Offer, Rung, Situation, Unfit
+from rebk_dask.numeric import Array
 
 _MARGIN = 4  # of the floor, over what rounding typically does
 
@@ -46,6 +46,7 @@ class Unsettled(Unfit):
 class Model:
     scale: Array  # powers of two near the norms of A's columns, so that bounds stay exact
     rows: int
+    noise: float  # of a product
 
     def misfit(self, check: Check) -> Array:
         raise NotImplementedError
@@ -59,7 +60,23 @@ class Model:
         Rows are rounded independently, so only a share of that falls on any one direction.
         """
         share = min(1.0, _MARGIN / np.sqrt(min(self.rows, 64 * len(self.scale))))
-        return EPS * share * (gain * (terms + residuals) + squared_gain * residuals)
+        return self.noise * share * (gain * (terms + residuals) + squared_gain * residuals)
+
+
+@dataclass(frozen=True)
+class Reduction(Rung):
+    """One way to read A into a model."""
+
+    phase: ClassVar[str] = "factor"
+    passes: ClassVar[int] = 2  # the reading and the check
+    retried: ClassVar[bool] = False  # it knows itself whether another try could succeed
+
+    def offer(self, system: System, situation: Situation) -> Offer | None:
+        raise NotImplementedError
+
+    def reduce(self, system: System, x: Array) -> tuple[Model, Array | None]:
+        """The model, and the misfit of x in its terms if that came with it."""
+        raise NotImplementedError
 
 
 def powers_of_two(lengths: Array) -> Array:

@@ -48,5 +48,5 @@ class Projection:
             return
         alpha = slope / float(moving @ moving) if moving.any() else 0.0
         if abs(p @ (self.fit - box.project(self.v + alpha * p))) > _FLAT * slope:
-            alpha = line_search(self.v, p, self.fit, box)
+            alpha = line_search(self.v, p, box, slope)
         self.v = self.v + alpha * p

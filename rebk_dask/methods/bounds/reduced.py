@@ -11,8 +11,7 @@ import numpy as np
 
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.methods.bounds.box import Box
-from rebk_dask.methods.bounds.model import Answer, Model, Question, Unsettled
-from rebk_dask.methods.bounds.reductions import Reduction
+from rebk_dask.methods.bounds.model import Answer, Model, Question, Reduction, Unsettled
 from rebk_dask.methods.stopping import verdict
 from rebk_dask.methods.system import Allowance, Stage, System
 from rebk_dask.metrics.interface import Unfit
@@ -87,7 +86,10 @@ class Reduced(Stage):
         self.check = check
         self.status = verdict.verdict(system, self.x, system.projected(self.x, check), errors)
         rounded = np.maximum(floors, EPS * sizes)
-        if self.status is Status.ROUNDING_FLOOR and (~done & (moves > _EXPLAINED * rounded)).any():
+        unexplained = (
+            system.A.matrix.noise.mismatch or (~done & (moves > _EXPLAINED * rounded)).any()
+        )
+        if self.status is Status.ROUNDING_FLOOR and unexplained:
             self.status = Status.STALLED
         elif self.status.converged and not least:
             self.status, self.estimate = Status.NOT_MINIMUM_NORM, np.inf

@@ -1,44 +1,32 @@
 """The ways to read A into a model that fits in memory, each with its price."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from rebk_dask.execution import grams, lapack, triangles
-from rebk_dask.execution.costs import Costs
+from rebk_dask.execution.inspection import above_noise
 from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.methods.bounds.active_set import TriangleModel
 from rebk_dask.methods.bounds.hessians import DampedRows, Dense
-from rebk_dask.methods.bounds.model import Model, powers_of_two
+from rebk_dask.methods.bounds.model import Model, Reduction, powers_of_two
 from rebk_dask.methods.bounds.pivoting import GramModel
 from rebk_dask.methods.system import System
-from rebk_dask.metrics.factor import factor_bytes
-from rebk_dask.metrics.interface import Offer, Rung
-from rebk_dask.numeric import EPS, Array, norm
+from rebk_dask.metrics import factor
+from rebk_dask.metrics.interface import Offer, Situation
+from rebk_dask.numeric import EPS, Array, norm, norms
 from rebk_dask.result.archive import saved
 
-_PASSES = 2  # the reduction and the check
 _PIVOTING_FLOPS, _ACTIVE_SET_FLOPS = 3, 60  # times n³, at the rate of a matrix product
-_SYRK_GAIN = 1.5
+_SYRK_GAIN = 1.5  # over the rate of a matrix product
+_GRAM_NOISE = 1e-14  # in an operator's products; more would swamp the shift of G's factors
 _SPARSE_FLOPS = 400  # dense flops that take as long as one product of sparse entries
 _BLOCK_BYTES = 2**25  # of the products of one pass with unit vectors
 _SINGLE = float(np.finfo(np.float32).eps)
 _ROUNDINGS = 0.6  # times ε: the most that rounding is taken to have changed a column by
-
-
-@dataclass(frozen=True)
-class Reduction(Rung):
-    phase: ClassVar[str] = "factor"
-
-    def offer(self, system: System, costs: Costs, threads: int) -> Offer | None:
-        raise NotImplementedError
-
-    def reduce(self, system: System, x: Array) -> tuple[Model, Array | None]:
-        """The model, and the misfit of x in its terms if that came with it."""
-        raise NotImplementedError
 
 
 @saved("bounded gram")
@@ -46,25 +34,32 @@ class Reduction(Rung):
 class Gram(Reduction):
     name = "dense Gram"
 
-    def offer(self, system: System, costs: Costs, threads: int) -> Offer | None:
+    def offer(self, system: System, situation: Situation) -> Offer | None:
+        costs = situation.costs
         A, (m, n) = system.A, map(float, system.A.shape)
-        if system.wide or not (A.holds_strips or A.matrix.matrix_free):
+        readable = A.holds_strips or A.matrix.matrix_free
+        if system.wide or not readable or system.noise > _GRAM_NOISE:
             return None
         if A.matrix.matrix_free:
-            seconds = n * costs.one_pass
+            seconds = costs.products(2 * n, 1)
         else:
             flops = min(_sparse_flops(A), m * n**2 / _SYRK_GAIN)
             seconds = costs.arithmetic(flops) * ("dense G" not in system.notes[False])
         seconds += costs.arithmetic(_PIVOTING_FLOPS * n**3) * system.x0.shape[1]
-        copies = max(4, grams.copies_of_dense_gram(int(n), threads) + 2 * A.runner.distributed)
+        copies = max(
+            4, grams.copies_of_dense_gram(int(n), situation.threads) + 2 * A.runner.distributed
+        )
         sentence = f"A is reduced to the Gram matrix of its {n:.0f} columns, for block pivoting."
-        return Offer(self, False, sentence, _PASSES, seconds, nbytes=copies * 8 * n**2)
+        return Offer(self, False, sentence, self.passes, seconds, nbytes=copies * 8 * n**2)
 
     def reduce(self, system: System, x: Array) -> tuple[Model, Array | None]:
         A, (m, n), scale = system.A, system.A.shape, powers_of_two(system.norms.columns)
         if A.matrix.matrix_free:
             G = np.hstack([A.normal("gram", units)[0] for units in _unit_vectors(A, n)])
-            return GramModel(scale, m, Dense((G + G.T) / 2 / scale / scale[:, None])), None
+            scale = _true_scale(system, np.sqrt(np.abs(G.diagonal())))
+            return GramModel(
+                scale, m, system.noise, Dense((G + G.T) / 2 / scale / scale[:, None])
+            ), None
         sums = system.notes[False].pop("dense G", None)  # the first pass may have summed it
         if sums is None and _sparse_flops(A) < m * float(n) ** 2 / _SYRK_GAIN:
             sums = grams.sparse_gram(A, system.b, x, n, np.inf, np.inf)
@@ -76,7 +71,7 @@ class Gram(Reduction):
         g = (sums.rhs - G @ x) / scale[:, None]
         G /= scale
         G /= scale[:, None]
-        return GramModel(scale, m, Dense(G)), g
+        return GramModel(scale, m, system.noise, Dense(G)), g
 
 
 @saved("bounded rows")
@@ -88,29 +83,36 @@ class Rows(Reduction):
     count: int
     damping: Array | float = 0.0
 
-    def offer(self, system: System, costs: Costs, threads: int) -> Offer | None:
+    def offer(self, system: System, situation: Situation) -> Offer | None:
+        costs = situation.costs
         m, n = float(self.count), float(system.A.shape[1])
         if m >= n:
             return None
         seconds = costs.arithmetic(_ACTIVE_SET_FLOPS * m * m * n) * system.x0.shape[1]
-        seconds += m * costs.one_pass * system.A.matrix.matrix_free
+        seconds += costs.products(m, 1) * system.A.matrix.matrix_free
         sentence = f"The {self.count} rows of A are held in memory, and solved exactly there."
-        return Offer(self, True, sentence, _PASSES + 2, seconds, nbytes=8 * 8 * m * n)
+        return Offer(self, True, sentence, self.passes, seconds, nbytes=8 * 8 * m * n)
 
     def reduce(self, system: System, x: Array) -> tuple[Model, Array | None]:
         A, scale = system.A, powers_of_two(system.norms.columns)
         if A.matrix.matrix_free:
-            blocks = [_adjoint_times(A, units).T for units in _unit_vectors(A.H, self.count)]
+            blocks = [A.H.times("design", units).T for units in _unit_vectors(A.H, self.count)]
         else:
-            blocks = A.map_blocks("design", Panel.dense, A.matrix.source.grid[0])
-        C = np.vstack(blocks) / scale
+            blocks = A.map_blocks("design", Panel.dense, A.matrix.body[0])
+        C = np.vstack(blocks)
+        del blocks
+        if A.matrix.matrix_free:
+            scale = _true_scale(system, np.hypot(norms(C), self.damping))
+        C = C / scale
         residual = system.b[: self.count] - C @ (x * scale[:, None])
         if system.wide:
             level = _level(system.cutoff, C)
-            return TriangleModel(scale, self.count, np.asfortranarray(C), level, "rows"), residual
+            return TriangleModel(
+                scale, self.count, system.noise, np.asfortranarray(C), level, "rows"
+            ), residual
         squares = (self.damping / scale) ** 2
         g = C.T @ residual - (squares * scale)[:, None] * x
-        return GramModel(scale, self.count, DampedRows(C, squares)), g
+        return GramModel(scale, self.count, system.noise, DampedRows(C, squares)), g
 
 
 @saved("bounded qr")
@@ -118,18 +120,19 @@ class Rows(Reduction):
 class Triangle(Reduction):
     name = "QR"
 
-    def offer(self, system: System, costs: Costs, threads: int) -> Offer | None:
+    def offer(self, system: System, situation: Situation) -> Offer | None:
+        costs = situation.costs
         A, (m, n), k = system.A, map(float, system.A.shape), system.x0.shape[1]
-        if system.wide or (A.matrix.matrix_free and system.streamed):
+        if system.wide:
             return None
         seconds = costs.arithmetic(2 * m * n**2 + _ACTIVE_SET_FLOPS * n**3 * k)
-        nbytes = max(factor_bytes(int(n), 8), 6 * 8 * n**2) + 8 * n * k
+        nbytes = max(factor.factor_bytes(int(n), 8), 6 * 8 * n**2) + 8 * n * k
         if A.matrix.matrix_free:
-            seconds, nbytes = seconds + n * costs.one_pass, nbytes + 2 * 8 * m * n
+            seconds, nbytes = seconds + costs.products(n, 1), nbytes + 8 * m * n
         elif not A.holds_strips:
             nbytes += 2 * A.strip_bytes.max()  # QR needs whole rows
         sentence = f"A is reduced by QR to a triangle of order {n:.0f}, for an active-set method."
-        return Offer(self, False, sentence, _PASSES, seconds, nbytes=nbytes)
+        return Offer(self, False, sentence, self.passes, seconds, nbytes=nbytes)
 
     def reduce(self, system: System, x: Array) -> tuple[Model, Array | None]:
         A, (m, n), scale = system.A, system.A.shape, powers_of_two(system.norms.columns)
@@ -137,14 +140,12 @@ class Triangle(Reduction):
         carried = x if x.shape[1] <= n else x[:, :0]  # many would make the triangle much larger
 
         def read(basis: Array) -> Array:
-            if not A.matrix.matrix_free:
-                return triangles.streamed_qr(A, basis, system.b if carried.size else None, carried)
-            basis = np.diag(basis) if basis.ndim == 1 else basis
-            units = _unit_vectors(A, n)
-            tall = np.hstack([A.normal("factor", basis @ some, keep=True)[2] for some in units])
-            return stoppable(stop, lambda _: lapack.qr_triangle(tall), None)
+            return triangles.streamed_qr(A, basis, system.b if carried.size else None, carried)
 
-        R = read(1 / scale)
+        R = np.require(read(1 / scale), requirements="W")
+        if A.matrix.matrix_free:
+            R[:, :n] *= scale
+            R[:, :n] /= (scale := _true_scale(system, norms(R[:, :n])))
         level = _level(cutoff, R[:n, :n])
         noise = max(level, EPS * m * level / cutoff)
         full_rank = stoppable(stop, lambda _: _clear_of(R[:n, :n], noise), None)
@@ -160,27 +161,32 @@ class Triangle(Reduction):
             full_rank = s[-1] > level
         c = R[:n, n:] if len(R) > n else None
         if full_rank:
-            return TriangleModel(scale, m, np.asfortranarray(R[:n, :n]), level, "triangle"), c
+            return TriangleModel(
+                scale, m, system.noise, np.asfortranarray(R[:n, :n]), level, "triangle"
+            ), c
         kept = s > level
         rows = np.asfortranarray(s[kept, None] * Vh[kept])
         c = None if c is None else U[:, kept].T @ c
-        return TriangleModel(scale, m, rows, level, "orthogonal"), c
+        return TriangleModel(scale, m, system.noise, rows, level, "orthogonal"), c
+
+
+def _true_scale(system: System, lengths: Array) -> Array:
+    """Of an operator, whose norms were only estimates until now."""
+    if not system.streamed:
+        lengths = above_noise(system.A, lengths, max(system.A.matrix.noise))
+    return powers_of_two(lengths)
 
 
 def _sparse_flops(A: Operator) -> float:
     matrix = A.matrix
-    rows = matrix.source.shape[0]
-    return _SPARSE_FLOPS * matrix.entries**2 / rows if matrix.source.sparse else np.inf
+    rows = matrix.body[0].length
+    return _SPARSE_FLOPS * matrix.entries**2 / rows if matrix.sparse else np.inf
 
 
-def _unit_vectors(A: Operator, count: int) -> list[Array]:
+def _unit_vectors(A: Operator, count: int) -> Iterator[Array]:
     width = max(1, _BLOCK_BYTES // (8 * max(A.shape)))
     starts = range(0, count, width)
-    return [np.eye(A.shape[1], min(width, count - start), -start) for start in starts]
-
-
-def _adjoint_times(A: Operator, u: Array) -> Array:
-    return A.normal("design", np.zeros((A.shape[1], u.shape[1])), u)[0]
+    return (np.eye(A.shape[1], min(width, count - start), -start) for start in starts)
 
 
 def _level(cutoff: float, R: Array) -> float:

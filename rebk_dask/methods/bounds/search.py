@@ -106,6 +106,14 @@ class Search:
         settled = self.probe is not None and not (self.probe.open or self.probe.singular)
         return self.error if settled or self.status is not None else self._bound(setting)
 
+    def bias(self, setting: Setting) -> float:
+        """The error that no gradient shows, where an operator's adjoint is not quite true."""
+        system, damp = setting.system, setting.system.A.matrix.damp
+        if not system.A.matrix.noise.mismatch:
+            return 0.0
+        gain = min(setting.spread**2 / self._smallest, damp**-2 if damp else np.inf)
+        return system.noise * system.frobenius / np.sqrt(len(self.x)) * self.residual * gain
+
     def take_stock(self, setting: Setting, g: Array, residual: float) -> None:
         """Given the fresh gradient of x: end, or set up the next cycle."""
         if self.status is not None:
@@ -167,7 +175,8 @@ class Search:
             self.lengths = length, norm(scaled := u / scale), norm(scaled / scale)
 
     def _rounding(self, setting: Setting) -> float:
-        return EPS * (self.top * norm(setting.scale * self.x) + np.sqrt(self.top) * self.residual)
+        noise = max(EPS, *setting.system.A.matrix.noise)
+        return noise * (self.top * norm(setting.scale * self.x) + np.sqrt(self.top) * self.residual)
 
     @property
     def _smallest(self) -> float:
