@@ -9,6 +9,7 @@ from scipy import sparse
 
 import rebk_dask as rk
 from tests.helpers import RUNGS, SPARSE_KINDS, error, sparse_case, take_route, with_spectrum
+from tests.operators import Duck
 
 EPS = np.finfo(float).eps
 CASES = int(os.environ.get("REBK_CASES", 120))
@@ -159,3 +160,54 @@ def test_no_rung_claims_convergence_falsely(seed, monkeypatch):
         assert error(result.x, x) <= 10 * max(rtol, floor), result.plan
     elif route not in ("low-rank", "diagonal"):  # giving up must not be the way to pass
         assert floor > 1e-6, f"{result.summary()}\n{result.plan}"
+
+
+OPERATOR_ROUTES = "auto", "auto", "diagonal", "diagonal", "sketch", "low-rank", "QR"
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(CASES))
+def test_no_operator_claims_convergence_falsely(seed, monkeypatch):
+    rng, route = np.random.default_rng(seed), OPERATOR_ROUTES[seed % len(OPERATOR_ROUTES)]
+    if seed % 2:
+        A, b, damp, x, floor = draw_sparse_case(rng)
+    else:
+        (A, b, x, floor), damp = draw_case(rng), 0.0
+    rtol, half = rng.choice([1e-4, 1e-8, 1e-8, 1e-12]), A.shape[0] // 2
+    take_route(route, monkeypatch)
+    operator = [Duck(A[:half]), Duck(A[half:])] if half and seed % 3 == 0 else Duck(A)
+    result = rk.solve(operator, b, damp=damp, rtol=rtol, max_passes=400)
+    if result.converged:
+        assert error(result.x, x) <= 10 * max(rtol, floor), result.plan
+    elif route not in ("low-rank", "diagonal"):  # giving up must not be the way to pass
+        assert floor > 1e-6, f"{result.summary()}\n{result.plan}"
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(CASES))
+def test_inexact_products_never_pass_for_a_solution(seed, monkeypatch):
+    """The operator says float64. It computes in single precision, or its adjoint is off."""
+    rng = np.random.default_rng(seed)
+    m, n = rng.permutation([rng.integers(2, 70), rng.integers(70, 200)])
+    rank, kappa = min(m, n) - rng.integers(2), 10 ** rng.uniform(0, 4)
+    A = with_spectrum(m, n, np.geomspace(1, 1 / kappa, rank), rng)
+    b = A @ rng.standard_normal(n) + rng.standard_normal(m) * rng.choice([0, 1e-3, 1])
+    operator, size = Duck(A), 10 ** rng.uniform(-12, -5)
+    if seed % 3 == 0:
+        single = A.astype(np.float32)
+        operator.matvec = lambda x: (single @ x.astype(np.float32)).astype(float)
+        operator.rmatvec = lambda y: (single.T @ y.astype(np.float32)).astype(float)
+    else:
+        U, _, Vh = np.linalg.svd(A)
+        E = rng.standard_normal((n, m)) if seed % 3 == 1 else np.outer(Vh[rank - 1], U[:, -1])
+        operator.adjoint = A.T + size * E / np.linalg.norm(E)
+    take_route(rng.choice(["auto", "diagonal"]), monkeypatch)
+    rtol, x = rng.choice([1e-3, 1e-5, 1e-8]), np.linalg.lstsq(A, b, 1e-10)[0]
+    try:
+        result = rk.solve(operator, b, rtol=rtol, max_passes=300)
+    except rk.InputError as refusal:
+        assert "not the adjoint" in str(refusal) and size > 1e-6 and seed % 3
+        return
+    assert not result.converged or error(result.x, x) <= max(2 * rtol, 1e3 * EPS * kappa**2)
+    easy = rtol == 1e-3 and kappa < 3 and rank == min(m, n) and (size < 1e-7 or not seed % 3)
+    assert result.converged or not easy, result.plan

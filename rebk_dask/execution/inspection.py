@@ -1,8 +1,8 @@
 """What stands in for the first pass over an operator: a test of its adjoint, and its norms.
 
 With standard normal x and y, and E the difference between A and the adjoint of its rmatvec,
-⟨Ax, y⟩ − ⟨x, Aᴴy⟩ is normal with deviation ‖E‖_F. The entries of Ax and Aᴴy are normal too, with the
-norms of the rows and columns for their deviations. So the same two products serve both ends.
+⟨Ax, y⟩ − ⟨x, Aᴴy⟩ has the deviation ‖E‖_F. The entries of Ax and Aᴴy have the norms of the rows
+and columns for their deviations. So the same two products serve both ends.
 """
 
 from dataclasses import dataclass
@@ -132,12 +132,7 @@ def _diagnosis(operator: Guarded, strip: int) -> InputError:
                 "does. Give it a real dtype, with real and imaginary parts as separate entries."
             )
     (forward, backward), hint = trial.sides, ""
-    factor = complex(
-        ratio(
-            np.vdot(ratio(forward, trial.size), backward),
-            norm(ratio(forward, trial.size)) * norm(forward),
-        )
-    ).conjugate()
+    factor = complex(ratio(np.vdot(backward, ratio(forward, norm(forward))), norm(forward)))
     if norm(backward - factor.conjugate() * forward) <= wrong * norm(backward):
         shown = f"{factor.real:.6g}" if abs(factor.imag) <= wrong * abs(factor) else f"{factor:.6g}"
         hint = f" It is off by a constant factor: it returns {shown} times Aᴴy."
@@ -176,10 +171,10 @@ def _level(drawn: Array, size: float) -> Array:
 
 
 def _looks_uneven(drawn: Array, short: bool) -> bool:
-    logs = np.log(drawn[drawn > 0])
+    logs: Array = np.log(drawn[drawn > 0])
     if len(logs) < 2:
         return False
-    typical, least = np.median(logs), np.log(_RARE / len(logs))
+    typical, least = float(np.median(logs)), np.log(_RARE / len(logs))
     if not short:
         return bool(logs.min() - logs.max() < least - np.log(_EXTREME))
     spread = logs.std() > max(_SCALING_SPREAD, _EVEN_SPREAD * (1 + 4 / np.sqrt(len(logs))))

@@ -40,15 +40,22 @@ class LocalRunner(Runner):
     def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
         graph = Graph(self)
         keys = [output.key for output in build(graph)]
-        # Scheduling a lone task would take longer than running it, but a profiler must see it.
-        if len(graph.tasks) == 1 and not (Callback.active or self.stop.is_set()):
-            token = task_stop.set(self.stop)
-            try:
-                with np.errstate(all="ignore"):
-                    return [task() for task in graph.tasks.values()] * len(keys)
-            finally:
-                task_stop.reset(token)
+        # Scheduling a task for each thread can take as long as they do, but a profiler must see it.
+        few = 0 < len(graph.tasks) <= len(self.slots) and not (
+            Callback.active or self.stop.is_set()
+        )
+        if few and not any(task.dependencies for task in graph.tasks.values()):
+            values = dict(zip(graph.tasks, self._side_by_side(*graph.tasks.values()), strict=True))
+            return [values[key] for key in keys]
         return list(dask.threaded.get(graph.tasks, keys, pool=self._pool))
+
+    def _side_by_side(self, own: Callable[[], Any], *others: Callable[[], Any]) -> list[Any]:
+        futures, token = [self._pool.submit(task) for task in others], task_stop.set(self.stop)
+        try:
+            with np.errstate(all="ignore"):
+                return [own(), *(future.result() for future in futures)]
+        finally:
+            task_stop.reset(token)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

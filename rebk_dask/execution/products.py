@@ -21,6 +21,9 @@ _CACHE_BYTES = 2**22
 # Where the blocked kernels beat BLAS: the vectors, the columns of a strip, and those of a G.
 _BLOCKED_VECTORS, _BLOCKED_WIDTHS, _GRAM_WIDTHS = range(5, 49), range(16, 8193), range(16, 129)
 _BLOCK_ROWS = 64
+# The mean entries of a row, and the most columns, for the kernel that does not prefetch.
+_LONG_ROW, _CACHED_COLUMNS = 64, 2**19
+_ALIASING = 1024  # a number of columns that this divides suggests strides that alias in cache
 
 
 class _Table(NamedTuple):
@@ -148,7 +151,7 @@ class BothProducts:
         self._p = p if p.dtype.kind == "f" else np.ascontiguousarray(p)
         self._g = np.zeros_like(self._p)
         self._dense: list[tuple[Array, Array]] = []
-        self._slots: list[Array] = []
+        self._slots: list[_Slots] = []
         self._blocked: list[Array] = []
 
     def add(self, panel: Panel, w: Array) -> None:
@@ -194,8 +197,7 @@ class BothProducts:
         for (g,), (_, rows) in zip(_pairs(self._g), self._dense, strict=False):
             g += rows[: g.shape[1]].T
         for (g,), slots in zip(_pairs(self._g), self._slots, strict=False):
-            for column in range(g.shape[1]):
-                g[:, column] += slots[:, 2 + column]
+            slots.add_to(g)
         return self._g
 
     def _add_blocked(self, table: _Table, w: Array) -> None:
@@ -237,20 +239,43 @@ class BothProducts:
         (_, _, tile), *others = panel.held
         if others or not sparse.issparse(tile) or tile.format != "csr" or not tile.nnz:
             return False
-        from rebk_dask.compiled import products
-
-        self._slots = self._slots or [_slots(p) for (p,) in _pairs(self._p)]
+        self._slots = self._slots or [_Slots(p, panel.matrix) for (p,) in _pairs(self._p)]
         for slots, (pair,) in zip(self._slots, _pairs(w), strict=True):
-            both = pair if pair.shape[1] == 2 and pair.flags.c_contiguous else _slots(pair, 2)
-            products.sparse_rows(*unsigned(tile), slots, both)
+            both = pair
+            if not (pair.shape[1] == 2 and pair.flags.c_contiguous):
+                both = np.zeros((len(pair), 2))
+                for column in range(pair.shape[1]):
+                    both[:, column] = pair[:, column]
+            slots.add(tile, both)
             for column in range(pair.shape[1] * (both is not pair)):
                 pair[:, column] = both[:, column]
         return True
 
 
-def _slots(vectors: Array, width: int = 4) -> Array:
-    """These columns and then zeros, in rows that never straddle a cache line."""
-    slots = aligned_zeros(len(vectors) * width).reshape(-1, width)
-    for column in range(vectors.shape[1]):
-        slots[:, column] = vectors[:, column]
-    return slots
+class _Slots:
+    """Two columns of p beside two of g, in rows that never straddle a cache line."""
+
+    def __init__(self, p: Array, matrix: TiledMatrix) -> None:
+        from rebk_dask.compiled.long_rows import GAP, RUN
+
+        n, source = len(p), matrix.source
+        entries = matrix.entries if source.nonzeros is None else source.nonzeros.sum()
+        self._long = n <= _CACHED_COLUMNS and entries >= _LONG_ROW * source.shape[matrix.transposed]
+        self._gaps = bool(self._long and n % _ALIASING == 0)
+        run, gap = (RUN, GAP) if self._gaps else (n, 0)
+        self._space = aligned_zeros(n // run * (run + gap) * 4)
+        self._used = self._space.reshape(n // run, run + gap, 4)[:, :run]
+        for column in range(p.shape[1]):
+            self._used[..., column] = p[:, column].reshape(-1, run)
+
+    def add(self, tile: Tile, w: Array) -> None:
+        from rebk_dask.compiled import long_rows, products
+
+        if self._long:
+            long_rows.both(*unsigned(tile), self._space, w, self._gaps)
+        else:
+            products.sparse_rows(*unsigned(tile), self._space.reshape(-1, 4), w)
+
+    def add_to(self, g: Array) -> None:
+        for column in range(g.shape[1]):
+            g[:, column] += self._used[..., 2 + column].ravel()

@@ -32,7 +32,7 @@ def _power_of_two(size: Any) -> Any:
     return np.ldexp(1.0, np.where(np.abs(exponent) > 60, np.clip(-exponent, -1000, 1000), 0))
 
 
-def _needs_column_scaling(lengths: Norms, damp: float) -> bool:
+def _needs_column_scaling(lengths: Norms, damp: Any) -> bool:
     """Whether a wide, damped A has a few columns that dwarf its rows, as frequent words do.
 
     Only added rows let the diagonal metric scale those away.

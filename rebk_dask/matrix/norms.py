@@ -33,7 +33,7 @@ def not_finite(name: str, value: complex, where: str) -> InputError:
 def gap_rows(tile: Tile) -> Array:
     """Whether each row holds a NaN. An operator has no gaps."""
     if isinstance(tile, np.ndarray):
-        return np.isnan(tile).any(axis=1)
+        return np.asarray(np.isnan(tile).any(axis=1))
     gaps = np.zeros(tile.shape[0], bool)
     if sparse.issparse(tile) and np.isnan(tile.data).any():
         entries = tile.tocoo()

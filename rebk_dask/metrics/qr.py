@@ -29,9 +29,7 @@ class StreamedQR(Rung):
         strip = 0 if B.holds_strips else 2 * B.strip_bytes.max()  # QR needs whole rows
         for source in (part.source for part in B.matrix.parts if part.source.matrix_free):
             rows = source.shape[0] if equations.wide else source.grid[0].largest
-            strip += (
-                float(rows) * source.shape[1] * x0.itemsize
-            )  # its entries, once they are formed
+            strip += float(rows) * source.shape[1] * x0.itemsize  # its entries, once formed
         yield Offer(
             cls(),
             equations.wide,

@@ -37,7 +37,8 @@ _FORESIGHT = 7  # a forecast counts for at most this many times the passes that 
 _LOOKS = 16  # the offers are looked at this often as the passes on a rung double
 _UNEVEN = 1e8  # columns whose norms differ by more must be scaled, also in a wide matrix
 _SCALING_SECONDS = 10  # what that may cost
-_NOISY_SECONDS = 2.0
+_OPERATOR_PATIENCE = 10  # passes, since a set-up on a rash forecast would waste many products
+_NOISY_SECONDS = 2.0  # that a factor may take where noisy products have stopped the chain
 
 
 @saved("tenure")
@@ -118,6 +119,7 @@ class Planner:
         rung, tenure, blocked = stage.rung, decisions.tenure, stage.stuck or stage.misfit
         spent = passes - tenure.began
         due = stage.status is None and passes >= self._next_look
+        due &= spent >= _OPERATOR_PATIENCE or not self.costs.matrix.matrix_free
         if rung is None or not (blocked or (due and spent >= rung.patience)):
             return stage
         self._next_look = passes + spent / _LOOKS

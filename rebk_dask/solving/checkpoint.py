@@ -27,10 +27,8 @@ from rebk_dask.solving.migration import from_version_1
 FORMAT, FORMAT_VERSION = "rebk-dask checkpoint", 2
 _READERS: dict[int, Any] = {1: from_version_1, 2: archive.build}
 _SHARE = 0.04  # of the run that saving may take
-_ROUNDING, _NOISE_MARGIN = (
-    1e-11,
-    10,
-)  # by which imprints may differ; for an operator, times its noise
+_ROUNDING = 1e-11  # by which imprints may differ
+_NOISE_MARGIN = 10  # or so many times the noise of an operator
 
 
 def _digest(*arrays: Array | None) -> str:

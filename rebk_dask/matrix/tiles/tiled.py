@@ -33,6 +33,9 @@ class Noise(NamedTuple):
     mismatch: float = 0.0  # what it does not
 
 
+_EXACT = Noise()
+
+
 @dataclass(frozen=True, eq=False)
 class TiledMatrix:
     """``scale · diag(√weights) · source``, with ``damp · I`` below it or to its right.
@@ -53,7 +56,7 @@ class TiledMatrix:
     transposed: bool = False
     variant: int = 0  # tells apart, in the cache, the weights that one solve goes through
     below: "TiledMatrix | None" = None
-    noise: Noise = Noise()
+    noise: Noise = _EXACT
 
     def of_penalty(self, source: TileSource) -> "TiledMatrix":
         """A matrix to go below this one."""
