@@ -9,11 +9,14 @@ import numpy as np
 from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.working import Formulation
+from rebk_dask.methods.bounds.hessians import SINGULAR
 from rebk_dask.methods.bounds.iteration import Iteration, Products
 from rebk_dask.methods.bounds.model import Reduction
+from rebk_dask.methods.bounds.pivoting import GramModel
 from rebk_dask.methods.bounds.reduced import Reduced
 from rebk_dask.methods.bounds.reductions import Gram, Rows, Triangle
 from rebk_dask.methods.bounds.sparse_hessian import SparseGram
+from rebk_dask.methods.bounds.ties import Ties
 from rebk_dask.methods.system import Stage
 from rebk_dask.metrics.interface import Metric, Offer, Rung
 from rebk_dask.numeric import Array
@@ -23,6 +26,7 @@ from rebk_dask.result import Plan, Status
 
 _HOPED_PASSES = 60  # what the iteration and its probe take on a well-conditioned matrix
 _NEGLIGIBLE_SECONDS = 0.3  # an exact answer may cost this much before anyone would notice
+_SLOWER = 10  # what it is taken to need beyond that, once a Gram matrix has failed
 _FORESIGHT = 7  # a forecast counts for at most this many times the passes that it rests on
 _PATIENCE = 10  # passes before the iteration's rate may count against it
 _STEP_SECONDS = 2e-4  # of the iteration's own bookkeeping, for each right-hand side
@@ -65,7 +69,7 @@ class BoundedPlanner(Planner):
         decisions = self.decisions
         if stage.refusal is not None:
             decisions.reasons.append(f"That was given up, because {stage.refusal}.")
-            successor = self._start(stage.x, passes)
+            successor = self._after_refusal(stage, passes)
         elif stage.stuck and (offer := self._best(inf)):
             decisions.reasons.append(f"After {passes:.0f} passes that could get no further.")
             successor = self._take(offer, stage.x, passes)
@@ -83,6 +87,17 @@ class BoundedPlanner(Planner):
         successor.iterations = stage.iterations
         return successor
 
+    def _after_refusal(self, stage: Stage, passes: float) -> Stage:
+        model = stage.model if isinstance(stage, Reduced) else None
+        if model is not None:  # A is ill-conditioned, so the iteration would be slow
+            seconds = max(max(_HOPED_PASSES, passes) * self._step, _NEGLIGIBLE_SECONDS)
+            if offer := self._best(_SLOWER * seconds):
+                return self._take(offer, stage.x, passes)
+        if isinstance(model, GramModel) and stage.refusal == SINGULAR:
+            self.decisions.reasons.append("Its factor is used to look for a null space instead.")
+            return Ties(x=stage.x, rung=stage.rung, model=model)
+        return self._start(stage.x, passes)
+
     def _start(self, x: Array, passes: float) -> Stage:
         fallback = self.decisions.fallback
         hoped = max(_HOPED_PASSES, passes) * self._step
@@ -97,7 +112,7 @@ class BoundedPlanner(Planner):
     def _best(self, seconds: float) -> Offer | None:
         """The cheapest reduction that is new, fits, and takes no longer than this."""
         system, tried = self.system, set(map(type, self.decisions.tried))
-        if Triangle in tried:  # nothing is surer
+        if Triangle in tried or (Rows in tried and system.wide):  # nothing is surer
             return None
         seconds = min(seconds, self.deadline - perf_counter())
         situation = self._situation(staying=seconds)
@@ -108,6 +123,9 @@ class BoundedPlanner(Planner):
         return min(fitting, key=lambda offer: offer.set_up, default=None)
 
     def _take(self, offer: Offer, x: Array, passes: float) -> Stage:
+        if offer.wide and self.system.box is not None:
+            # An iterate has more free variables than rows, and they would leave one at a time.
+            x = self.system.box.project(self.system.x0)
         self.decisions.tried.append(offer.rung)
         self.decisions.reasons.append(offer.sentence)
         self.decisions.tenure = Tenure(began=passes)

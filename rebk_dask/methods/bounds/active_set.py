@@ -13,7 +13,7 @@ from rebk_dask.execution.lapack import solve_triangular
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.face import Face
 from rebk_dask.methods.bounds.least_norm import Span, nearest
-from rebk_dask.methods.bounds.model import Answer, Model, Question, Unsettled
+from rebk_dask.methods.bounds.model import UNSETTLED, Answer, Model, Question, Unsettled
 from rebk_dask.methods.system import Check
 from rebk_dask.numeric import EPS, Array, norm, norms
 from rebk_dask.result.archive import saved
@@ -21,6 +21,7 @@ from rebk_dask.result.archive import saved
 _VISITS = 3  # to one face, after which only rounding can be moving the iterate
 _MOST_ROUNDS = 30  # for each variable; one or two is usual
 _TRIALS = 1.0, 0.5, 0.25, 0.1  # shares of a step that are tried with its overshoot cut off
+_ATTEMPTS, _HARMLESS = 4, 100  # at a least norm that fits as well, to so many times the level
 _NOISE = 16 * EPS  # in a residual, as a share of its terms
 
 
@@ -45,27 +46,41 @@ class TriangleModel(Model):
     def solve(self, question: Question, halt: Array) -> Answer:
         y, floors, least = question.y.copy(), np.zeros(len(question.residuals)), True
         for k in range(y.shape[1]):
-            box, origin, c, residual, anchor = question.columns(k)
-            face = Face(self.R, self.level)
-            d, r, ended = descend(face, c, box.around(origin), EPS * norm(origin), halt)
-            y[:, k] = box.moved(origin, d)
-            if not ended:
-                raise Unsettled("the active bounds did not settle", y)
-            terms = norm(y[:, k])
-            residual = np.sqrt(max(residual**2 - c @ c, 0) + r @ r)
-            loose = self._loose(face, box, y[:, k], r, terms + norm(c), residual)
-            if not loose.any():
-                continue
-            scale = self.scale[loose]
-            span, gain = Span.of(self.R[:, loose], scale, self.level), 1.0
-            if span.V is not None:
-                x, plain = y[loose, k] / scale, box[loose].scaled(1 / scale)
-                x, gain = nearest(span, x, anchor[loose] / scale, plain, halt)
-                y[loose, k], least = box[loose].project(x * scale), least and gain < np.inf
-                gain, terms = gain if gain < np.inf else 1.0, norm(y[:, k])
-            floors[k] = gain * self.floor(span.gain, span.squared_gain, terms, residual)
-            floors[k] += span.dropped * (span.gain * terms + span.squared_gain * residual) * gain
+            box, start, c, residual, anchor = question.columns(k)
+            outside = np.sqrt(max(residual**2 - c @ c, 0))
+            for _ in range(_ATTEMPTS):
+                face = Face(self.R, self.level)
+                d, r, ended = descend(face, c, box.around(start), EPS * norm(start), halt)
+                y[:, k] = fit = box.moved(start, d)
+                if not ended:
+                    raise Unsettled(UNSETTLED, y)
+                residual, terms = np.hypot(outside, norm(r)), norm(fit) + norm(c)
+                loose = self._loose(face, box, fit, r, terms, residual)
+                start, floors[k], found = self._break_ties(box, fit, anchor, loose, residual, halt)
+                # A fit that is far larger than the least leaves its rounding in that.
+                c = r - (harm := self.R @ (start - fit))
+                if found and norm(harm) <= _HARMLESS * self.level * (norm(start) + norm(r)):
+                    y[:, k] = start
+                    break
+            else:
+                least = False
         return Answer(y, floors, least)
+
+    def _break_ties(
+        self, box: Box, fit: Array, anchor: Array, loose: Array, residual: float, halt: Array
+    ) -> tuple[Array, float, bool]:
+        """The minimiser nearest to the anchor, its floor, and whether it was found."""
+        if not loose.any():
+            return fit, 0.0, True
+        y, scale = fit.copy(), self.scale[loose]
+        span, gain, error = Span.of(self.R[:, loose], scale, self.level), 1.0, 0.0
+        if span.V is not None:
+            plain = box[loose].scaled(1 / scale)
+            x, gain, error = nearest(span, fit[loose] / scale, anchor[loose] / scale, plain, halt)
+            y[loose] = box[loose].project(x * scale)
+        floor = self.floor(span.gain, span.squared_gain, norm(y), residual)
+        floor += span.dropped * (span.gain * norm(y) + span.squared_gain * residual)
+        return (y, gain * floor + error, True) if gain < np.inf else (fit, floor, False)
 
     def _loose(
         self, face: Face, box: Box, y: Array, r: Array, terms: float, residual: float

@@ -63,6 +63,20 @@ def cholesky(G: Array, diagonal: Array | float) -> Solve:
     return partial(linalg.cho_solve, (R, False), check_finite=False)
 
 
+@dataclass(frozen=True, eq=False)
+class Shifted(Hessian):
+    """G + diag, for one right-hand side."""
+
+    G: Hessian
+    diagonal: Array
+
+    def times(self, v: Array) -> Array:
+        return self.G.times(v) + self.diagonal * v
+
+    def solver(self, free: Array, diagonal: Array, halt: Array) -> Solve:
+        return self.G.solver(free, diagonal + self.diagonal, halt)
+
+
 @saved("dense hessian")
 @dataclass(frozen=True, eq=False)
 class Dense(Hessian):
@@ -84,7 +98,8 @@ class Dense(Hessian):
             return super().solver(free, diagonal, halt)
         faces, each = self.G * (free.T[:, :, None] & free.T[:, None, :]), np.arange(len(free))
         faces[:, each, each] += np.where(free, diagonal + self.shift, 1).T
-        return lambda g: np.linalg.solve(faces, (g * free).T[:, :, None])[:, :, 0].T
+        inverses = np.linalg.inv(faces)  # since each serves several solves, which are refined
+        return lambda g: np.einsum("kij,jk->ik", inverses, g * free)
 
     def factor(self, chosen: Array, diagonal: Array, halt: Array) -> Solve:
         return cholesky(self.G.take(chosen, 0).take(chosen, 1), diagonal)

@@ -20,6 +20,8 @@ _MOST_STEPS = 300
 _GRAM_SHIFT = 1e-12  # of Newton's matrix, whose norm is 1: a smaller one needs QR
 _BOLDER = 10  # by which the shift falls after a step that it has held back
 _NOISE = 4 * EPS
+# The rounding in x* can leave a gap of this many tilts, which closes only a variable at a time.
+_BLUR, _PATIENCE = 1e3, 4
 
 
 class Span(NamedTuple):
@@ -52,12 +54,14 @@ class Span(NamedTuple):
         return cls(norm(P), norm(P / s[:rank]), V, EPS * s[0] / s[rank - 1], dropped)
 
 
-def nearest(span: Span, fit: Array, anchor: Array, box: Box, halt: Array) -> tuple[Array, float]:
-    """The minimiser nearest to ``anchor``, and how much it magnifies an error in ``fit``.
+def nearest(
+    span: Span, fit: Array, anchor: Array, box: Box, halt: Array
+) -> tuple[Array, float, float]:
+    """The minimiser nearest to ``anchor``, how much it magnifies an error in ``fit``, and its own.
 
-    If the method fails, ``fit`` itself and infinity.
+    If the method fails, ``fit`` itself with an infinite gain.
     """
-    V, shift = span.V, 1.0
+    V, shift, idle = span.V, 1.0, 0
     assert V is not None
     v = anchor + V @ (V.T @ (fit - anchor))
     best = np.inf, fit, np.ones(len(fit), bool)
@@ -66,10 +70,10 @@ def nearest(span: Span, fit: Array, anchor: Array, box: Box, halt: Array) -> tup
             raise Stopped
         x, free = box.project(v), box.inside(v)
         gap, size = V.T @ (fit - x), max(norm(x), norm(fit))
-        noise, blur = _NOISE * size, _NOISE * size + span.tilt * norm(fit - x)
-        stuck = best[0] <= blur and norm(gap) > best[0] / 2
+        noise, blur = _NOISE * size, _BLUR * (_NOISE + span.tilt) * size
+        idle = 0 if norm(gap) < best[0] / 2 else idle + 1
         best = (norm(gap), x, free) if norm(gap) < best[0] else best
-        if stuck or best[0] <= noise:
+        if best[0] <= noise or (best[0] <= blur and idle >= _PATIENCE):
             break
         move, direction = _newton(V, free, gap, max(shift * min(1.0, norm(gap) / size), EPS**2))
         # What rounding may have added to the slope must not carry v along a flat direction.
@@ -79,12 +83,13 @@ def nearest(span: Span, fit: Array, anchor: Array, box: Box, halt: Array) -> tup
         shift = shift / _BOLDER if length >= 1 else min(1.0, shift * 2)
         v = v + length * direction
     distance, x, free = best
-    if distance > _NOISE * _BOLDER * size + span.tilt * norm(fit - x):
-        return fit, np.inf
-    if free.all() or not V.size:
-        return x, 1.0
-    s = np.linalg.svd(V[free], compute_uv=False)
-    return x, 1 / s[s > _BOLDER * max(span.tilt, _NOISE)].min(initial=1.0)
+    if distance > blur:
+        return fit, np.inf, 0.0
+    s = np.ones(1) if free.all() or not V.size else np.linalg.svd(V[free], compute_uv=False)
+    gain = 1 / s[s > _BOLDER * max(span.tilt, _NOISE)].min(initial=1.0)
+    if norm(x - fit) <= _BOLDER * distance:  # there was no choice, and its bounds are the crisper
+        return fit, gain, gain * distance + norm(x - fit)
+    return x, gain, gain * distance
 
 
 def _newton(V: Array, free: Array, gap: Array, shift: float) -> tuple[Array, Array]:

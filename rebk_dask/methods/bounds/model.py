@@ -10,6 +10,7 @@ from rebk_dask.methods.system import Check, System
 from rebk_dask.metrics.interface import Offer, Rung, Situation, Unfit
 from rebk_dask.numeric import Array
 
+UNSETTLED = "the active bounds did not settle"
 _MARGIN = 4  # of the floor, over what rounding typically does
 
 

@@ -12,7 +12,7 @@ from rebk_dask.execution.graph import Stopped
 from rebk_dask.methods.bounds import interior
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.hessians import SINGULAR, Hessian
-from rebk_dask.methods.bounds.model import Answer, Model, Question, Unsettled
+from rebk_dask.methods.bounds.model import UNSETTLED, Answer, Model, Question, Unsettled
 from rebk_dask.methods.system import Check
 from rebk_dask.numeric import EPS, Array, inner, norms
 from rebk_dask.result.archive import saved
@@ -37,20 +37,10 @@ class GramModel(Model):
         for start in range(0, y.shape[1], self.G.width):
             some = slice(start, start + self.G.width)
             box, origin, g, residuals, _ = question.columns(some)
-            steps = box.around(origin)
-            d, ended = pivot(self.G, g, steps, np.zeros_like(g), _ROUNDS, halt)
-            if not ended.all():
-                size = np.maximum(np.abs(d).mean(axis=0), EPS * np.abs(g).mean(axis=0))
-                guess = d[:, ~ended] = interior.guess(
-                    self.G, g[:, ~ended], steps[:, ~ended], size[~ended], halt
-                )
-                found, settled = pivot(
-                    self.G, g[:, ~ended], steps[:, ~ended], guess, _ROUNDS_AFTER_GUESS, halt
-                )
-                d[:, ~ended], ended = np.where(settled, found, guess), settled
+            d, ended = minimum(self.G, g, box.around(origin), halt)
             y[:, some] = box.moved(origin, d)
             if not ended.all():
-                raise Unsettled("the active bounds did not settle", y)
+                raise Unsettled(UNSETTLED, y)
             terms = norms(y[:, some])
             # What the Gram matrix cannot resolve may move a multiplier by this much.
             doubt = _CLEAR_OF_SHIFT * self.G.shift * (terms + residuals + norms(d))
@@ -75,10 +65,21 @@ class GramModel(Model):
         return np.sqrt(squares) / [least, least, np.ones_like(least)]
 
 
-def pivot(
+def minimum(G: Hessian, g: Array, steps: Box, halt: Array) -> tuple[Array, Array]:
+    """That of ½dᵀGd − gᵀd within ``steps``, and the columns that have reached it."""
+    d, ended = _pivot(G, g, steps, np.zeros_like(g), _ROUNDS, halt)
+    if (rest := ~ended).any():
+        g, steps = g[:, rest], steps[:, rest]
+        size = np.maximum(np.abs(d[:, rest]).mean(axis=0), EPS * np.abs(g).mean(axis=0))
+        guess = interior.guess(G, g, steps, size, halt)
+        found, ended[rest] = _pivot(G, g, steps, guess, _ROUNDS_AFTER_GUESS, halt)
+        d[:, rest] = np.where(ended[rest], found, guess)
+    return d, ended
+
+
+def _pivot(
     G: Hessian, g: Array, steps: Box, d: Array, rounds: int, halt: Array
 ) -> tuple[Array, Array]:
-    """From d, the minimum of ½dᵀGd − gᵀd within ``steps``, and the columns that have reached it."""
     d, k = d.copy(), g.shape[1]
     free = steps.inside(d) if d.any() else steps.loose(d, g, 0.0)
     ended, fewest, chances = np.zeros(k, bool), np.full(k, len(g) + 1), np.full(k, _PATIENCE)

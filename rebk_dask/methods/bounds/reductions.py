@@ -20,7 +20,7 @@ from rebk_dask.metrics.interface import Offer, Situation
 from rebk_dask.numeric import EPS, Array, norm, norms
 from rebk_dask.result.archive import saved
 
-_PIVOTING_FLOPS, _ACTIVE_SET_FLOPS = 3, 60  # times n³, at the rate of a matrix product
+_PIVOTING_FLOPS, _ACTIVE_SET_FLOPS = 3, 40  # times n³, at the rate of a matrix product
 _SYRK_GAIN = 1.5  # over the rate of a matrix product
 _GRAM_NOISE = 1e-14  # in an operator's products; more would swamp the shift of G's factors
 _SPARSE_FLOPS = 400  # dense flops that take as long as one product of sparse entries
@@ -91,7 +91,7 @@ class Rows(Reduction):
         seconds = costs.arithmetic(_ACTIVE_SET_FLOPS * m * m * n) * system.x0.shape[1]
         seconds += costs.products(m, 1) * system.A.matrix.matrix_free
         sentence = f"The {self.count} rows of A are held in memory, and solved exactly there."
-        return Offer(self, True, sentence, self.passes, seconds, nbytes=8 * 8 * m * n)
+        return Offer(self, system.wide, sentence, self.passes, seconds, nbytes=8 * 8 * m * n)
 
     def reduce(self, system: System, x: Array) -> tuple[Model, Array | None]:
         A, scale = system.A, powers_of_two(system.norms.columns)
