@@ -6,7 +6,18 @@ import tempfile
 
 import psutil
 
-from benchmarks import cluster, gaps, hard, ingest, long, others, regression, small_blocks, speed
+from benchmarks import (
+    cluster,
+    gaps,
+    hard,
+    ingest,
+    inverse,
+    long,
+    others,
+    regression,
+    small_blocks,
+    speed,
+)
 
 SECTIONS = {
     "speed": speed.main,
@@ -20,6 +31,7 @@ SECTIONS = {
     "ingest": ingest.main,
     "small-blocks": small_blocks.main,
     **long.SECTIONS,
+    **inverse.SECTIONS,
     **regression.SECTIONS,
 }
 

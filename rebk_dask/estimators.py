@@ -37,7 +37,8 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
     fit_intercept
         The intercept is never penalised, and does not count in the norm.
     positive
-        Must be False.
+        Keeps ``coef`` from being negative; the intercept stays free. Where there is a choice,
+        the intercept then has a share in the norm.
     rtol, max_passes, time_limit, memory_limit, client, progress
         As in `rebk_dask.solve`. A clone shares the client, and a pickle leaves it out.
 
@@ -77,8 +78,6 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for name in ("fit_intercept", "positive"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {value!r}.")
-        if self.positive:
-            raise InputError("positive=True is not supported: the solver takes no bounds.")
         if y is None:
             raise InputError("LeastSquares requires y to be passed, but the target y is None.")
         X = self._matrix(X, reset=True)
@@ -100,7 +99,8 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if self.fit_intercept:
                 x, intercept[some] = self._solve_with_intercept(X, targets[:, some], weights, alpha)
             else:
-                x = self._solve(X, targets[:, some], weights, alpha)
+                bounds = (0.0, np.inf) if self.positive else None
+                x = self._solve(X, targets[:, some], weights, damp=np.sqrt(alpha), bounds=bounds)
             coef[some] = x.T
         dtype, which = np.result_type(X.dtype, np.float32), 0 if y.ndim == 1 else slice(None)
         self.coef_ = coef.astype(dtype)[which]
@@ -144,10 +144,10 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _computed(self, value: Any) -> Any:
         return dask.compute(value, scheduler=self.client, traverse=False)[0]
 
-    def _solve(self, A: Any, b: Array, weights: Array | None, alpha: float) -> Array:
+    def _solve(self, A: Any, b: Array, weights: Array | None, **terms: Any) -> Array:
         names = "rtol", "max_passes", "time_limit", "memory_limit", "client", "progress"
         settings = {name: getattr(self, name) for name in names}
-        result = solve(A, b, weights=weights, damp=float(np.sqrt(alpha)), **settings)
+        result = solve(A, b, weights=weights, **terms, **settings)
         self.converged_ &= result.converged
         return result.x.astype(float)
 
@@ -158,7 +158,8 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         So X gains a constant column. `solve` counts that column's coefficient in the damping and
         in the least norm, and the fit u of the column itself, in the same passes, takes it out
-        again (Sherman–Morrison). A `penalty` would free it of the damping alone.
+        again (Sherman–Morrison). Bounds make the fit nonlinear, so with them a `penalty` frees
+        the column, of the damping alone.
         """
         m = len(y)
         shares = np.full(m, 1 / m) if weights is None else weights / weights.sum()
@@ -171,8 +172,13 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         # From ‖means‖ on, u[-1] outweighs the rest of u, so dividing by it magnifies no error.
         height = max(norm(means), np.sqrt(squares.mean()))
         height = float(X.dtype.type(height if 0 < height < np.inf else 1))
-        b = np.column_stack([y - levels, np.full(m, height)])
-        x = self._solve(_with_constant(X, height), b, weights, alpha)
+        A, damp = _with_constant(X, height), np.sqrt(alpha)
+        if self.positive:
+            free = np.arange(A.shape[1]) == X.shape[1]
+            bounds = np.where(free, -np.inf, 0.0), np.inf
+            x = self._solve(A, y - levels, weights, penalty=damp * ~free, bounds=bounds)
+            return x[:-1], levels + height * x[-1]
+        x = self._solve(A, np.column_stack([y - levels, np.full(m, height)]), weights, damp=damp)
         x, u = x[:, :-1], x[:, -1:]
         constant = x[-1] / (u[-1, 0] or 1)  # zero if the solve was stopped at its start
         return x[:-1] - u[:-1] * constant, levels + height * constant

@@ -13,6 +13,13 @@ from rebk_dask.formulation.options import METHOD_NAMES, VECTORS, Options
 from rebk_dask.solving.run import run
 
 
+def _bound(context: Any, parameter: Any, text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
 @click.command()
 @click.argument("a", metavar="A")
 @click.argument("b", metavar="[B]", required=False)
@@ -37,7 +44,9 @@ from rebk_dask.solving.run import run
 @click.option("--x0", metavar="FILE", help="A warm start.")
 @click.option("--z0", metavar="FILE", help="The paper's z⁰.")
 @click.option("--partition", metavar="FILE", help="JSON: [row sets, column sets].")
-@click.option("--penalty", metavar="FILE", help="The diagonal of L, which adds ‖Lx‖².")
+@click.option("--penalty", metavar="FILE", help="L, or its diagonal: adds ‖Lx‖².")
+@click.option("--lower", callback=_bound, metavar="NUMBER|FILE", help="A lower bound on x.")
+@click.option("--upper", callback=_bound, metavar="NUMBER|FILE", help="An upper bound on x.")
 @click.option("--averaging-weights", metavar="FILE", help="RABK's ω for each row.")
 @click.option("--max-iter", type=int, help="A budget of iterations.")
 @click.option("--max-passes", type=float, help="A budget of passes over A.")
@@ -62,16 +71,19 @@ def solve_files(
     workers: int | None = None,
     scheduler: str | None = None,
     as_json: bool = False,
+    lower: Any = None,
+    upper: Any = None,
     **keywords: Any,
 ) -> int:
     if isinstance(keywords.get("partition"), str):
         keywords["partition"] = _read_partition(keywords["partition"])
+    if lower is not None or upper is not None:
+        keywords["bounds"] = lower, upper
     options = Options.of(**keywords)
     # A warm start may be replaced by the better x that it leads to.
-    check_output(
-        output,
-        [a, b, options.checkpoint, *(keywords.get(name) for name in VECTORS if name != "x0")],
-    )
+    inputs = [keywords.get(name) for name in {*VECTORS, "penalty"} - {"x0"}]
+    inputs += [bound for bound in (lower, upper) if isinstance(bound, str)]
+    check_output(output, [a, b, options.checkpoint, *inputs])
     check_dimensions(output, b, options)
     with common.cluster(workers, scheduler) as options.client:
         try:

@@ -44,12 +44,13 @@ _STEPS = {"method": (str,), "block_size": (int, list), "max_iter": (int,)} | _ke
     _NUMBER, "stepsize relative_stepsize"
 )
 _METHOD = _STEPS | {"label": (str,)}
-SOLVE_PATHS = "A b output reference weights penalty x0 z0 averaging_weights checkpoint"
+SOLVE_PATHS = "A b output reference weights penalty x0 z0 averaging_weights checkpoint lower upper"
 _SOLVE = (
     _STEPS
     | _keys((str,), f"{SOLVE_PATHS} scheduler variable missing")
     | _keys((str,), "delimiter decimal thousands encoding")
     | _keys(_NUMBER, "rtol atol damp rcond max_passes time_limit")
+    | _keys((*_NUMBER, str, list), "lower upper")
     | _keys((int,), "seed workers skip_rows")
     | _keys((list,), "partition columns")
     | _keys((bool,), "intercept header progress")
@@ -180,7 +181,7 @@ def _solve(path: Path, top: dict[str, Any]) -> dict[str, Any]:
         raise InputError("A config describes either one [solve] or an experiment, not both.")
     keywords = _checked(top["solve"], _SOLVE, "[solve]", "A output")
     for key in keywords.keys() & SOLVE_PATHS.split():
-        if "://" not in keywords[key]:
+        if isinstance(keywords[key], str) and "://" not in keywords[key]:
             keywords[key] = str(path.parent / Path(keywords[key]).expanduser())
     return keywords
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from scipy.optimize import nnls
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV
@@ -73,8 +74,9 @@ def test_any_strength_and_units(alpha, scale):
     assert_alike(LeastSquares(alpha).fit(X * scale, y), reference(alpha).fit(X * scale, y))
 
 
-def test_check_estimator():
-    check_estimator(LeastSquares(), on_skip=None)
+@pytest.mark.parametrize("positive", [False, True])
+def test_check_estimator(positive):
+    check_estimator(LeastSquares(positive=positive), on_skip=None)
     assert doctest.testmod(estimators) == (0, 1)
 
 
@@ -121,7 +123,7 @@ def test_frames_on_a_cluster(client):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"positive": True}, "positive=True is not supported"),
+        ({"positive": "yes"}, "positive must be True or False"),
         ({"alpha": -1}, "alpha must be"),
         ({"alpha": [1, 2, 3]}, "2 targets"),
         ({"fit_intercept": "no"}, "True or False"),
@@ -146,3 +148,20 @@ def test_scikit_learn_is_optional():
     ended = subprocess.run(command, capture_output=True, text=True)
     assert ended.stdout.strip() == "imported"
     assert "'sklearn' extra" in ended.stderr
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(("alpha", "intercept"), [(0, True), (7.0, True), (7.0, False)])
+def test_positive_coefficients_agree_with_nnls(form, alpha, intercept):
+    X, y, weights = data("tall")
+    ours = LeastSquares(alpha, fit_intercept=intercept, positive=True)
+    ours.fit(FORMS[form](X), -y if intercept else y, weights)
+    means, roots = np.average(X, 0, weights) * intercept, np.sqrt(weights)
+    stacked = np.vstack([roots[:, None] * (X - means), np.sqrt(alpha) * np.eye(9)])
+    for k, target in enumerate((-y if intercept else y).T):
+        level = np.average(target, 0, weights) * intercept
+        coef = nnls(stacked, np.append(roots * (target - level), np.zeros(9)))[0]
+        assert error(ours.coef_[k], coef) < 1e-7
+        assert np.array_equal(ours.coef_[k] == 0, coef == 0)
+        assert ours.predict(X)[:, k] == pytest.approx((X - means) @ coef + level)
+    assert ours.converged_
