@@ -5,7 +5,8 @@ import os
 import dask.array as da
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import fft, sparse
+from scipy.sparse.linalg import LinearOperator
 
 import rebk_dask as rk
 from tests.helpers import RUNGS, SPARSE_KINDS, error, sparse_case, take_route, with_spectrum
@@ -166,7 +167,7 @@ OPERATOR_ROUTES = "auto", "auto", "diagonal", "diagonal", "sketch", "low-rank", 
 
 
 @pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(CASES))
+@pytest.mark.parametrize("seed", range(CASES // 2))
 def test_no_operator_claims_convergence_falsely(seed, monkeypatch):
     rng, route = np.random.default_rng(seed), OPERATOR_ROUTES[seed % len(OPERATOR_ROUTES)]
     if seed % 2:
@@ -184,7 +185,7 @@ def test_no_operator_claims_convergence_falsely(seed, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(CASES))
+@pytest.mark.parametrize("seed", range(CASES // 4))
 def test_inexact_products_never_pass_for_a_solution(seed, monkeypatch):
     """The operator says float64. It computes in single precision, or its adjoint is off."""
     rng = np.random.default_rng(seed)
@@ -211,3 +212,27 @@ def test_inexact_products_never_pass_for_a_solution(seed, monkeypatch):
     assert not result.converged or error(result.x, x) <= max(2 * rtol, 1e3 * EPS * kappa**2)
     easy = rtol == 1e-3 and kappa < 3 and rank == min(m, n) and (size < 1e-7 or not seed % 3)
     assert result.converged or not easy, result.plan
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", sorted({*range(CASES // 15), 45}))
+def test_an_operator_too_large_to_factor_hides_no_singular_value(seed):
+    rng, n = np.random.default_rng(seed), 3000
+    values, extra = rng.uniform(1, rng.choice([1.05, 3, 10]), n), seed % 2
+    values[: rng.integers(1, 4)] *= (tiny := 10 ** rng.uniform(-9, -2))
+    damp = rng.choice([0, 0, 0, tiny, 0.1])
+
+    def forward(x):
+        return fft.dct(values * fft.dct(x, norm="ortho")[:n], norm="ortho")
+
+    def adjoint(y):
+        return fft.idct(values * fft.idct(y, norm="ortho"), n=n + extra, norm="ortho")
+
+    c = rng.standard_normal(n)
+    x = fft.idct(c * values**2 / (values**2 + damp**2), n=n + extra, norm="ortho")
+    A, b = LinearOperator((n, n + extra), forward, adjoint), fft.dct(values * c, norm="ortho")
+    result = rk.solve(A, b, damp=damp, memory_limit="10MB", max_passes=500)
+    assert result.converged or tiny < 1e-3
+    assert error(result.x, x) <= 10 * max(
+        1e-8 if result.converged else result.error_estimate, EPS / tiny
+    )

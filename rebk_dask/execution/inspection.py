@@ -167,7 +167,7 @@ def inspected(A: Operator, tall: bool) -> tuple[Norms, Array]:
 
 def _level(drawn: Array, size: float) -> Array:
     """One norm for all but the zeros, which a random vector does not give by chance."""
-    return (drawn > 0) * (size / np.sqrt(max(1, np.count_nonzero(drawn))))
+    return (drawn > 0) * (size / np.sqrt(np.count_nonzero(drawn) or 1))
 
 
 def _looks_uneven(drawn: Array, short: bool) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -59,9 +60,9 @@ def dense_parts(panel: Panel, rows: slice, width: int) -> Iterator[tuple[Array, 
         yield panel.dense(slice(start, stop)), slice(rows.start + start, rows.start + stop)
 
 
-def widened(v: Rows | None, rows: slice, like: Array) -> Array:
+def widened(v: Rows | None, rows: slice, like: Array, order: Any = "C") -> Array:
     """A copy of these rows of v, with zero columns added to match ``like``."""
-    w = np.zeros((rows.stop - rows.start, like.shape[1]), like.dtype)
+    w = np.zeros((rows.stop - rows.start, like.shape[1]), like.dtype, order)
     if v is not None:
         part = v[rows]
         w[:, : part.shape[1]] = part
@@ -113,14 +114,15 @@ def _residuals(
         yield w[: grid.span(strips[done - 1]).stop - span.start]
         strips = strips[done:]
     skipped = int(grid.bounds[strips.start]) - first
+    order = "F" if matrix.source.matrix_free else "C"  # an operator takes a column at a time
     stored = strips[: max(0, len(matrix.body[matrix.transposed]) - strips.start)]
     for panel, rows in panels(matrix, stored, held > 0, held > 1 and matrix.waits):
-        w = widened(v, slice(rows.start + skipped, rows.stop + skipped), p)
+        w = widened(v, slice(rows.start + skipped, rows.stop + skipped), p, order)
         products.add(panel, w)
         del panel  # before the next strip is read
         yield w
     for i in strips[len(stored) :]:
-        w = widened(v, slice(grid.span(i).start - first, grid.span(i).stop - first), p)
+        w = widened(v, slice(grid.span(i).start - first, grid.span(i).stop - first), p, order)
         products.add_diagonal(*matrix.diagonal_in(i), w)
         yield w
 

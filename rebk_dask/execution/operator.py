@@ -71,7 +71,8 @@ class Operator:
         slots = self.runner.slots
         # Nothing tells how long an operator takes, so several are always shared out.
         several = any(p.source.matrix_free and len(p.source.grid[0]) > 1 for p in self.matrix.parts)
-        if not self.runner.distributed and weights.sum() < PARALLEL_BYTES and not several:
+        rest = weights.sum() - (weights.max() if self.matrix.matrix_free else 0)
+        if not self.runner.distributed and rest < PARALLEL_BYTES and not several:
             slots = slots[:1]
         elif loose and not self.runner.distributed:
             slots = slots * _LOOSE_PARTS

@@ -51,6 +51,10 @@ def operator_threads(matrix: TiledMatrix) -> AbstractContextManager[None]:
     return blas_threads(None) if alone else nullcontext()
 
 
+def _is_operator(panel: Panel) -> bool:
+    return isinstance(next(iter(panel.pieces()))[2], LinearMap)
+
+
 def _table(panel: Panel, vectors: Array, counts: range = _PAIRED_VECTORS) -> _Table | None:
     pieces = [piece for piece in panel.held or () if getattr(piece[2], "nnz", 1)]
     if not pieces or not _compiles(panel.matrix, vectors, counts):
@@ -155,12 +159,12 @@ class BothProducts:
         self._blocked: list[Array] = []
 
     def add(self, panel: Panel, w: Array) -> None:
-        if panel.matrix.matrix_free and isinstance(
-            tile := next(iter(panel.pieces()))[2], LinearMap
-        ):
+        if panel.matrix.matrix_free and _is_operator(panel):
             with operator_threads(panel.matrix):
-                w += tile @ self._p
-                self._g += adjoint(tile) @ w
+                for _, columns, tile in panel.pieces():  # the others are those of the damping
+                    w += tile @ self._p[columns]
+                for _, columns, tile in panel.pieces():
+                    self._g[columns] += adjoint(tile) @ w
         elif (table := _table(panel, self._p)) is not None:
             self._add_dense(table, w)
         elif (table := _whole_rows(panel, self._p, _BLOCKED_VECTORS, _BLOCKED_WIDTHS)) is not None:

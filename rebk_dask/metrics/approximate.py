@@ -64,7 +64,9 @@ class Approximate(Rung):
         draws = order.generator(equations.seed, order.SKETCH)
         triangle, dominant = stoppable(stop, lambda halt: _sampled_factor(gram, draws, halt))
         nominees = stoppable(stop, lambda halt: triangle.null_vectors(scale, len(scale), halt))
-        inverse = InnerIteration(triangle, gram.G, gram.U, _SAMPLED_SMALLEST)
+        inverse = plain = InnerIteration(triangle, gram.G, gram.U, _SAMPLED_SMALLEST)
+        if gram.U.nnz:
+            inverse = stoppable(stop, lambda halt: plain.with_dense_rows(room, halt), None)
         if not dominant:
             given = inverse, nominees, scale, draws
             inverse, nominees = stoppable(stop, lambda halt: _probed(*given, halt))

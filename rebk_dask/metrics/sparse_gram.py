@@ -75,7 +75,10 @@ class SparseGram(Rung):
         own = np.sqrt(gram.G.diagonal().real)
         scale = np.where(own > 0, own, equations.scale)
         nominees = stoppable(stop, lambda halt: triangle.null_vectors(scale, room / 48, halt))
-        inverse: Inverse = InnerIteration(triangle, gram.G, gram.U, 1.0) if gram.U.nnz else triangle
+        inverse: Inverse = triangle
+        if gram.U.nnz:
+            inner = InnerIteration(triangle, gram.G, gram.U, 1.0)
+            inverse = stoppable(stop, lambda halt: inner.with_dense_rows(room, halt), None)
         return metric.finish(equations, inverse, nominees, x, gram.gradient(equations, x))
 
 

@@ -11,7 +11,16 @@ import zarr
 from scipy import sparse
 
 import rebk_dask as rk
-from tests.helpers import RUNGS, SHAPES, SPARSE_KINDS, assert_clean, error, make_system, sparse_case
+from tests.helpers import (
+    RUNGS,
+    SHAPES,
+    SPARSE_KINDS,
+    assert_clean,
+    error,
+    make_system,
+    sparse_case,
+    take_route,
+)
 from tests.operators import Duck, dense, differences, stacked_solution
 
 
@@ -221,3 +230,24 @@ GAP = np.array([[1, 2, 3], [4, np.nan, 6]])
 def test_refusals(settings, message):
     with pytest.raises(rk.InputError, match=message):
         rk.solve(*make_system(9, 3), **settings)
+
+
+@pytest.mark.parametrize("route", ["sparse Gram", "approximate factor"], indirect=True)
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_few_dense_rows_above_a_sparse_penalty(route, phase):
+    m, n = 24, 700
+    A = np.exp(-200 * phase * (np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, n)) ** 2)
+    b, L = np.random.default_rng(0).standard_normal(m), differences(n)
+    result = rk.solve(A, b, penalty=L)
+    assert_close(result, stacked_solution(A, b, L))
+    assert result.plan.metric == route
+
+
+@pytest.mark.parametrize("n", [1024, 1001])
+def test_compiled_passes_over_long_rows(n, monkeypatch):
+    monkeypatch.setattr("rebk_dask.execution.products.COMPILED_BYTES", 0)
+    take_route("diagonal", monkeypatch)
+    rng, L = np.random.default_rng(0), 5 * differences(n)
+    A, b = sparse.random_array((600, n), density=0.15, rng=rng, format="csr"), rng.random((600, 2))
+    normal = (A.T @ A + L.T @ L).toarray()
+    assert_close(rk.solve(A, b, penalty=L), np.linalg.solve(normal, A.T @ b))

@@ -237,7 +237,8 @@ class OneBlock(Stage):
         return 1 if system.equations(self.wide).B.holds_strips else 2
 
     def unfinished_estimate(self) -> float:
-        if self.keeps_range or self._probe is None or self._probe.full_rank:
+        undecided = self.status is Status.STALLED and self._probe is not None and self._probe.open
+        if (self.keeps_range and not undecided) or self._probe is None or self._probe.full_rank:
             return self.estimate
         if self._probe.full_rank is False:
             return max(self.estimate, self._probe.share_of(self.current()))

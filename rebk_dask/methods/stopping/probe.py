@@ -66,12 +66,13 @@ class Probe:
     def _a_step_ahead(self, e: Array, cycle: ConjugateGradients) -> Array:
         """e moved along the next direction as far as shortens it, which takes no product.
 
-        The step is no longer than the eigenvalues met so far call for, so it too leaves a hidden
-        direction alone.
+        p may already point along a hidden direction that no Ritz value shows yet. So the step may
+        do no more to a tiny eigenvalue's share than one of length 1 / ``smallest`` along −BᴴB e.
         """
         p = self.scale * cycle.p[:, -1]
         best = -ratio(inner(p, self.scale * e[:, 0]), inner(p, p))
-        return e + np.clip(best, 0, 1 / max(self.smallest, EPS)) * cycle.p[:, -1:]
+        longest = 1 / (max(self.smallest, EPS) * cycle.null_response[0, -1])
+        return e + np.clip(best, 0, longest) * cycle.p[:, -1:]
 
     def share_of(self, x: Array) -> float:
         """About how much of x lies in the null space, once e is a random vector of that."""

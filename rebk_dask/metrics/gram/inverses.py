@@ -1,7 +1,7 @@
 """Inverses of G on the columns that a factorisation did not hold back as dependent."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,8 @@ from rebk_dask.numeric import Array, Tile, adjoint, inner, norm
 from rebk_dask.result.archive import saved
 
 _NEGLIGIBLE = 1e-13  # of a null vector's largest scaled entry: noise, which would fill it in
+_MANY_ROWS = 16  # fewer dense rows are cheaper as steps
+_LEFT_OVER = 1e-12  # of what they cancel, so that rounding leaves the preconditioner positive
 _MOST_INNER_STEPS = 1000
 _LONG_COLUMN = 20_000  # from which right-hand sides are worth a thread each
 
@@ -176,6 +178,28 @@ class InnerIteration(Inverse):
     G: Tile
     U: Tile  # the dense rows
     smallest: float  # of the eigenvalues of the preconditioned matrix
+    W: Array | None = None  # the preconditioner is the triangle's inverse less W Wᴴ
+
+    def with_dense_rows(self, room: float, halt: Array) -> "InnerIteration":
+        """With U in the preconditioner too, by Woodbury's identity, if it has many rows.
+
+        In exact arithmetic each would cost one more step. Rounding makes that many more.
+        """
+        count, n = self.U.shape
+        if not _MANY_ROWS <= count <= n / 2 or 3 * count * n * self.dtype.itemsize > room:
+            return self
+        U, solved = self.U.toarray(), np.empty((n, count), self.dtype, order="F")
+        for k in range(count):
+            if halt[0]:
+                return self
+            solved[:, k] = self.triangle.column(U[k].conj().astype(self.dtype), 0)
+        values, vectors = np.linalg.eigh(U @ solved)
+        values = values.clip(0) * (1 + _LEFT_OVER) + 1 + _LEFT_OVER * values[-1]
+        return replace(self, W=solved @ (vectors / np.sqrt(values)))
+
+    def _precondition(self, g: Array) -> Array:
+        z = self.triangle.column(g, 0)
+        return z if self.W is None else z - self.W @ (g.conj() @ self.W).conj()
 
     @property
     def dtype(self) -> np.dtype:  # type: ignore[override]
@@ -199,7 +223,7 @@ class InnerIteration(Inverse):
         """The solution, and the α and β of each step."""
         t, g, energy = np.zeros_like(g), g.copy(), 0.0
         steps: list[tuple[Any, Any]] = []
-        p = self.triangle.column(g, 0)
+        p = self._precondition(g)
         rho = np.vdot(g, p).real
         while rho > 0 and len(steps) < _MOST_INNER_STEPS and not halt[0]:
             product = self.times(p)
@@ -208,7 +232,7 @@ class InnerIteration(Inverse):
             alpha = rho / curvature
             t += alpha * p
             g -= alpha * product
-            z = self.triangle.column(g, 0)
+            z = self._precondition(g)
             energy, last, rho = energy + alpha * rho, rho, np.vdot(g, z).real
             steps.append((alpha, rho / last))
             if rho <= tolerance**2 * self.smallest * energy and norm(z) <= tolerance * norm(t):

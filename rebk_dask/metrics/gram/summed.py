@@ -45,8 +45,18 @@ class SparseGram:
 
 def row_length(equations: Equations) -> float:
     """The mean number of entries, in the rows that damping did not add."""
+    entries, rows = _summed_part(equations)
+    return entries / rows
+
+
+def _summed_part(equations: Equations) -> tuple[float, int]:
+    """Its entries and rows. A dense part of a sparse stack is left out of G, as dense rows."""
     matrix = equations.B.matrix
-    return matrix.entries / matrix.body[equations.wide].length
+    sources = [part.source for part in matrix.parts]
+    kept = [(float(s.nonzeros.sum()), s.shape[0]) for s in sources if s.nonzeros is not None]
+    if equations.wide or len(kept) != 1 or matrix.shape[1] <= _SHORTEST_DENSE_ROW:
+        return matrix.entries, matrix.body[equations.wide].length
+    return kept[0]
 
 
 def price(situation: Situation) -> tuple[float, float, float] | None:
@@ -72,14 +82,16 @@ def _products(equations: Equations) -> float:
     full columns, which cost little, if the matrix is as long as a panel."""
     (long, short), length = equations.B.shape, row_length(equations)
     hoped = min(length, _HOPED_ROW) if long > _HOPED_ROW * short else length
-    return equations.notes.get("products", equations.B.matrix.entries * hoped)
+    return equations.notes.get("products", _summed_part(equations)[0] * hoped)
 
 
 def summed(equations: Equations) -> SparseGram:
     B, known = equations.B, equations.notes
     if "G" not in known:
         # A row of c entries adds c² to G. One that adds more than A has is cheaper as a step.
-        longest = int(max(_SHORTEST_DENSE_ROW, sqrt(B.matrix.entries), 10 * row_length(equations)))
+        longest = int(
+            max(_SHORTEST_DENSE_ROW, sqrt(_summed_part(equations)[0]), 10 * row_length(equations))
+        )
         b, room = None if equations.wide else equations.b, _SHARE * equations.spare
         most = max(_OVERRUN * _products(equations), _FEW_PRODUCTS)
         sums = grams.sparse_gram(B, b, equations.x0, longest, room, most)
