@@ -98,6 +98,15 @@ class Bounds:
         sides = (np.full(n, side + 0.0).view(np.uint8) for side in (self.lower, self.upper))
         return f"{checksum(*sides):016x}"
 
+    def box(self, shape: tuple[int, ...]) -> Box:
+        """For an x of this shape, in the user's own scale."""
+        return Box(
+            *(
+                np.broadcast_to(np.reshape(side, (-1, 1)), shape)
+                for side in (self.lower, self.upper)
+            )
+        )
+
     def imposed_on(self, working: Formulation) -> Formulation:
         """With the box in the system's own scale."""
         lower, upper = (np.reshape(side, (-1, 1)) for side in (self.lower, self.upper))

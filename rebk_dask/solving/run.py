@@ -49,13 +49,15 @@ def run_with(
     with ExitStack() as cleanup:
         opening = Opening.of(A, b, options, cleanup, interrupts.stop)
         bounds = _open_bounds(opening)
-        if (reduced := solve_table(opening, interrupts, watchers, observers, started)) is not None:
+        binding = None if opening.options.bounds is None else bounds
+        reduced = solve_table(opening, binding, interrupts, watchers, observers, started)
+        if reduced is not None:
             return reduced
         _admit(opening)
         session, options = opening.session(), opening.options
         problem, found = Problem.of(session.found, session.b, options), session.found
         bounds = bounds and bounds.fitted(found.tiles.shape[1], found.column_names, problem.dtype)
-        bounds = bounds if options.bounds is not None else None
+        bounds = binding and bounds
         call = Call(session, options, checkpoint, interrupts, watchers, observers, started, bounds)
         result = call.run(problem)
         names = found.target_names if b is None else names

@@ -3,6 +3,7 @@
 from decimal import Decimal, localcontext
 
 import numpy as np
+from scipy import optimize
 
 from rebk_dask.planning.bounded import BoundedPlanner
 from tests.helpers import with_spectrum
@@ -20,6 +21,15 @@ def take_route(name, monkeypatch):
         return [rung for rung in _LADDER(planner) if kept is None or rung.name in kept]
 
     monkeypatch.setattr(BoundedPlanner, "_ladder", ladder)
+
+
+def bvls(A, b, bounds):
+    """SciPy's, which takes no fixed variables."""
+    lower, upper = (np.broadcast_to(side, A.shape[1]).astype(float) for side in bounds)
+    free, x = lower < upper, np.where(lower < upper, 0, lower)
+    box = lower[free], upper[free]
+    x[free] = optimize.lsq_linear(A[:, free], b - A @ x, box, "bvls", 1e-15, max_iter=999).x
+    return x
 
 
 def random_box(rng, n):

@@ -22,6 +22,7 @@ _VISITS = 3  # to one face, after which only rounding can be moving the iterate
 _MOST_ROUNDS = 30  # for each variable; one or two is usual
 _TRIALS = 1.0, 0.5, 0.25, 0.1  # shares of a step that are tried with its overshoot cut off
 _ATTEMPTS, _HARMLESS = 4, 100  # at a least norm that fits as well, to so many times the level
+_VISIBLE = 1e-5  # a share of the fit that is no longer a rounding of it
 _NOISE = 16 * EPS  # in a residual, as a share of its terms
 
 
@@ -32,16 +33,13 @@ class TriangleModel(Model):
 
     R: Array
     level: float  # singular values below this count as zero
-    form: str  # "triangle" of full rank, "orthogonal" rows, or A's own "rows"
+    form: str  # a "triangle" of full rank, a "lifted" one that had not, or A's own "rows"
 
     def misfit(self, check: Check) -> Array:
         """The c for which Rᵀc is the gradient."""
         if self.form == "rows":
             return check.residual
-        g = check.gradient / self.scale[:, None]
-        if self.form == "triangle":
-            return solve_triangular(self.R, g, adjoint=True)
-        return self.R @ g / norms(self.R.T)[:, None] ** 2
+        return solve_triangular(self.R, check.gradient / self.scale[:, None], adjoint=True)
 
     def solve(self, question: Question, halt: Array) -> Answer:
         y, floors, least = question.y.copy(), np.zeros(len(question.residuals)), True
@@ -59,12 +57,22 @@ class TriangleModel(Model):
                 start, floors[k], found = self._break_ties(box, fit, anchor, loose, residual, halt)
                 # A fit that is far larger than the least leaves its rounding in that.
                 c = r - (harm := self.R @ (start - fit))
-                if found and norm(harm) <= _HARMLESS * self.level * (norm(start) + norm(r)):
+                if found and norm(harm) <= self._harmless(fit, start, r):
                     y[:, k] = start
+                    break
+                apart = norm((start - fit) / self.scale)
+                if found and apart <= _VISIBLE * norm(fit / self.scale):
+                    floors[k] += apart
                     break
             else:
                 least = False
         return Answer(y, floors, least)
+
+    def _harmless(self, fit: Array, y: Array, r: Array) -> float:
+        """The norm is least in plain variables, so their rounding falls on the largest column."""
+        plain = norm(y / self.scale) * self.scale[y != fit].max(initial=0)
+        level, terms = _HARMLESS * self.level, min(norm(y), norm(fit)) + norm(r)
+        return max(level * terms, min(level * plain, _VISIBLE * terms))
 
     def _break_ties(
         self, box: Box, fit: Array, anchor: Array, loose: Array, residual: float, halt: Array

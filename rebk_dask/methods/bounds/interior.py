@@ -17,7 +17,7 @@ from rebk_dask.numeric import Array
 
 _MOST_STEPS = 60
 _TO_BOUNDARY = 0.995
-_SETTLED, _EXHAUSTED = 1e-8, 1e-24  # falls of the gap: to trust a steady guess, and to give up
+_SETTLED, _EXHAUSTED = 1e-13, 1e-24  # falls of the gap: to trust a steady guess, and to give up
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
 
 

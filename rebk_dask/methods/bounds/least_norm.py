@@ -85,6 +85,7 @@ def nearest(
     distance, x, free = best
     if distance > blur:
         return fit, np.inf, 0.0
+    free = free | box.inside(fit)  # one that was let go may have left no gap to speak of
     s = np.ones(1) if free.all() or not V.size else np.linalg.svd(V[free], compute_uv=False)
     gain = 1 / s[s > _BOLDER * max(span.tilt, _NOISE)].min(initial=1.0)
     if norm(x - fit) <= _BOLDER * distance:  # there was no choice, and its bounds are the crisper

@@ -8,9 +8,10 @@ import numpy as np
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.system import Check, System
 from rebk_dask.metrics.interface import Offer, Rung, Situation, Unfit
-from rebk_dask.numeric import Array
+from rebk_dask.numeric import EPS, Array, norms
 
 UNSETTLED = "the active bounds did not settle"
+_ON_BOUND = 16 * EPS  # a share of x by which rounding alone can keep a variable off its bound
 _MARGIN = 4  # of the floor, over what rounding typically does
 
 
@@ -82,3 +83,10 @@ class Reduction(Rung):
 
 def powers_of_two(lengths: Array) -> Array:
     return np.exp2(np.round(np.log2(np.where(lengths > 0, lengths, 1.0))))
+
+
+def snapped(x: Array, box: Box, scale: Array) -> Array:
+    """A variable whose multiplier is zero too can end a rounding error short of its bound."""
+    near = _ON_BOUND * np.minimum(norms(x), norms(x * scale) / scale)
+    nearer = np.where(x - box.lower <= box.upper - x, box.lower, box.upper)
+    return np.where(np.abs(x - nearer) <= near, nearer, x)

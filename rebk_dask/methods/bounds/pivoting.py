@@ -18,7 +18,7 @@ from rebk_dask.numeric import EPS, Array, inner, norms
 from rebk_dask.result.archive import saved
 
 _ROUNDS, _ROUNDS_AFTER_GUESS = 12, 30  # the first are about half the price of a guess
-_PATIENCE = 3  # rounds without a new least number of exchanges
+_PATIENCE = 0.25  # the share of its rounds that it may go without a new least number of exchanges
 _CLEAR_OF_SHIFT = 100  # so that a step leaves a hundredth of the error at the most
 _DRAWS = 3  # random vectors that measure a face's inverse
 _NOISE = 8 * EPS  # in a multiplier, as a share of its terms
@@ -82,7 +82,7 @@ def _pivot(
 ) -> tuple[Array, Array]:
     d, k = d.copy(), g.shape[1]
     free = steps.inside(d) if d.any() else steps.loose(d, g, 0.0)
-    ended, fewest, chances = np.zeros(k, bool), np.full(k, len(g) + 1), np.full(k, _PATIENCE)
+    ended, fewest, chances = np.zeros(k, bool), np.full(k, len(g) + 1), np.zeros(k)
     going = np.arange(k)
     for _ in range(rounds):
         if halt[0]:
@@ -96,7 +96,7 @@ def _pivot(
         released = ~face & (np.abs(box.projected(inside, pull - G.times(step))) > noise)
         wrong = released | (inside != step)
         free[:, going], count = face ^ wrong, wrong.sum(axis=0)
-        chances[going] = np.where(count < fewest[going], _PATIENCE, chances[going] - 1)
+        chances[going] = np.where(count < fewest[going], _PATIENCE * rounds, chances[going] - 1)
         fewest[going], ended[going] = np.minimum(fewest[going], count), count == 0
         going = going[(count > 0) & (chances[going] > 0)]
         if not len(going):

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rebk_dask.execution.waiting import stoppable
-from rebk_dask.methods.bounds.box import Box
-from rebk_dask.methods.bounds.model import Answer, Model, Question, Reduction, Unsettled
+from rebk_dask.methods.bounds.model import Answer, Model, Question, Reduction, Unsettled, snapped
 from rebk_dask.methods.stopping import verdict
 from rebk_dask.methods.system import Allowance, Stage, System
 from rebk_dask.metrics.interface import Unfit
@@ -20,7 +19,6 @@ from rebk_dask.result import Status
 from rebk_dask.result.archive import saved
 
 _MARGIN = 1.5  # on a correction, since the model is only close to A
-_ON_BOUND = 16 * EPS  # a share of x by which rounding alone can keep a variable off its bound
 _THREADED_ORDER = 1500  # from which BLAS's threads repay their waking
 _EXPLAINED = 30  # times the floor: corrections that stop falling above this have stalled
 
@@ -67,7 +65,7 @@ class Reduced(Stage):
         question = Question(box.scaled(scale), self.x * scale, misfit, lengths, system.x0 * scale)
         threads = None if min(system.A.shape) >= _THREADED_ORDER else 1
         answer = stoppable(system.A.runner.stop, lambda halt: model.solve(question, halt), threads)
-        return answer._replace(y=_snapped(box.project(answer.y / scale), box, scale))
+        return answer._replace(y=snapped(box.project(answer.y / scale), box, scale))
 
     def _refine(self, system: System, model: Model) -> None:
         check = system.check(self.x)
@@ -96,10 +94,3 @@ class Reduced(Stage):
 
     def reopen(self) -> None:
         self.status = self.check = self.previous = None
-
-
-def _snapped(x: Array, box: Box, scale: Array) -> Array:
-    """A variable whose multiplier is zero too can end a rounding error short of its bound."""
-    near = _ON_BOUND * np.minimum(norms(x), norms(x * scale) / scale)
-    nearer = np.where(x - box.lower <= box.upper - x, box.lower, box.upper)
-    return np.where(np.abs(x - nearer) <= near, nearer, x)

@@ -25,6 +25,7 @@ _SYRK_GAIN = 1.5  # over the rate of a matrix product
 _GRAM_NOISE = 1e-14  # in an operator's products; more would swamp the shift of G's factors
 _SPARSE_FLOPS = 400  # dense flops that take as long as one product of sparse entries
 _BLOCK_BYTES = 2**25  # of the products of one pass with unit vectors
+_LIFT = 2  # roundings of a column that are added below a singular triangle, so that it inverts
 _SINGLE = float(np.finfo(np.float32).eps)
 _ROUNDINGS = 0.6  # times ε: the most that rounding is taken to have changed a column by
 
@@ -106,7 +107,7 @@ class Rows(Reduction):
         C = C / scale
         residual = system.b[: self.count] - C @ (x * scale[:, None])
         if system.wide:
-            level = _level(system.cutoff, C)
+            level = rank_level(system.cutoff, C)
             return TriangleModel(
                 scale, self.count, system.noise, np.asfortranarray(C), level, "rows"
             ), residual
@@ -146,28 +147,28 @@ class Triangle(Reduction):
         if A.matrix.matrix_free:
             R[:, :n] *= scale
             R[:, :n] /= (scale := _true_scale(system, norms(R[:, :n])))
-        level = _level(cutoff, R[:n, :n])
+        level = rank_level(cutoff, R[:n, :n])
         noise = max(level, EPS * m * level / cutoff)
-        full_rank = stoppable(stop, lambda _: _clear_of(R[:n, :n], noise), None)
-        if not full_rank:
-            U, s, Vh = stoppable(stop, lambda _: lapack.svd(R[:n, :n]), None)
+        form = "triangle"
+        if not stoppable(stop, lambda _: _clear_of(R[:n, :n], noise), None):
+            s, Vh = stoppable(stop, lambda _: lapack.svd(R[:n, :n]), None)[1:]
             if ((s > level) & (s < noise)).any():
                 # In this basis small singular values are lengths of columns, which long sums
                 # disturb only in proportion.
-                R = read(Vh.T / scale[:, None])
+                R = read(Vh.T / scale[:, None]).copy()
                 R[:, :n] = R[:, :n] @ Vh
-                R = stoppable(stop, lambda _: lapack.qr_triangle(R), None)
-                U, s, Vh = stoppable(stop, lambda _: lapack.svd(R[:n, :n]), None)
-            full_rank = s[-1] > level
-        c = R[:n, n:] if len(R) > n else None
-        if full_rank:
-            return TriangleModel(
-                scale, m, system.noise, np.asfortranarray(R[:n, :n]), level, "triangle"
-            ), c
-        kept = s > level
-        rows = np.asfortranarray(s[kept, None] * Vh[kept])
-        c = None if c is None else U[:, kept].T @ c
-        return TriangleModel(scale, m, system.noise, rows, level, "orthogonal"), c
+            rounding, form = max(EPS, *A.matrix.noise), "lifted"
+            R = stoppable(stop, lambda _: lifted(R, n, rounding), None)
+        model = TriangleModel(scale, m, system.noise, np.asfortranarray(R[:n, :n]), level, form)
+        return model, R[:n, n:] if len(R) > n else None
+
+
+def lifted(R: Array, n: int, rounding: float) -> Array:
+    """The triangle of R with its first n columns made independent, by no more than rounding.
+
+    Cutting the rank instead would cut the gradient too, which a face of full rank needs.
+    """
+    return lapack.qr_triangle(np.vstack([R, _LIFT * rounding * np.eye(n, R.shape[1])]))
 
 
 def _true_scale(system: System, lengths: Array) -> Array:
@@ -189,7 +190,7 @@ def _unit_vectors(A: Operator, count: int) -> Iterator[Array]:
     return (np.eye(A.shape[1], min(width, count - start), -start) for start in starts)
 
 
-def _level(cutoff: float, R: Array) -> float:
+def rank_level(cutoff: float, R: Array) -> float:
     """Up to which the rounding of A's entries could explain a singular value of the scaled A."""
     v: Array = np.random.default_rng(0).standard_normal((R.shape[1], 1))
     for _ in range(4):

@@ -32,6 +32,7 @@ _REVIEW, _SHRUNK = (
     16,
     0.9,
 )  # how often a slow probe may move, and to how much smaller a set
+_MOST_PROBES = 2  # on ever fewer variables, which could alternate with ones on more
 _PROJECTION_PATIENCE = 300  # steps, beyond a multiple of those that the fit took
 _KNOWN = 1e-5  # a bound that rounding keeps above this is too pessimistic to call a floor
 
@@ -69,6 +70,7 @@ class Search:
     previous: float = np.inf  # the length of u/scale at the last check
     record: tuple[float, int] = np.inf, 0  # its least in this cycle, and the steps since
     spent: bool = False  # rounding stops the descent from gaining more
+    probes: int = 0  # that were started at a check
     progress: list[float] = field(default_factory=list)  # of the error over its tolerance
 
     def requests(self, setting: Setting) -> dict[str, Array]:
@@ -144,6 +146,7 @@ class Search:
         loose = self._loose(setting)
         if probe is None or not probe.covers(loose) or self._may_be_regular(setting, loose):
             self.probe = FaceProbe.start(setting.system, setting.scale, loose)
+            self.probes += 1
         elif probe.singular:
             self.projection = Projection.begin(x, probe.loose, setting.anchor)
         elif not probe.open:
@@ -231,7 +234,7 @@ class Search:
     def _may_be_regular(self, setting: Setting, loose: Array) -> bool:
         assert self.probe is not None
         fewer = loose.sum() < min(self.probe.loose.sum(), setting.system.A.shape[0] + 1)
-        return self.probe.singular and bool(fewer)
+        return self.probe.singular and bool(fewer) and self.probes < _MOST_PROBES
 
     def _conclude(self, setting: Setting) -> None:
         size = setting.size(self.x)

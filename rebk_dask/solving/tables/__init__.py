@@ -1,12 +1,14 @@
 """Tall, thin tables in files, which are reduced to a triangle as they are read.
 
 `table` says which inputs qualify. `tasks` and `triangles` work on one part, `crew` runs them and
-`reading` merges them. `fit` solves the triangle, and `solution` decides on a second read.
+`reading` merges them. `fit` or `bounded` solves the triangle, and
+`solution` decides on a second read.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.result import Result
 from rebk_dask.solving.opening import Opening
@@ -19,6 +21,7 @@ from rebk_dask.solving.tables.tasks import Unsuited
 
 def solve_table(
     opening: Opening,
+    bounds: Bounds | None,
     interrupts: Interrupts,
     watchers: Watchers,
     observers: Sequence[Callable[[Any], None]],
@@ -26,7 +29,7 @@ def solve_table(
 ) -> Result | None:
     """None where the input is to be staged instead."""
     try:
-        table = Table.of(opening)
+        table = Table.of(opening, bounds)
     except Unsuited:
         return None
     reading = Reading(table, opening, interrupts, started)

@@ -13,8 +13,8 @@ from rebk_dask.result import Status
 from rebk_dask.solving.tables.tasks import Unsuited
 from rebk_dask.solving.tables.triangles import BLOCK_ROWS, triangle_of
 
-_NOISE = 2 * BLOCK_ROWS * EPS  # the most that one read can have moved a singular value
-_MARGIN = 16  # on the error of one read, so that doubt leads to a second
+FIRST_NOISE = 2 * BLOCK_ROWS * EPS  # the most that one read can have moved a singular value
+FIRST_MARGIN = 16  # on the error of one read, so that doubt leads to a second
 _NO_DIGITS = 0.1
 _ORDINARY = 1e-70, 1e70  # lengths that need no rescaling
 
@@ -23,7 +23,7 @@ _ORDINARY = 1e-70, 1e70  # lengths that need no rescaling
 class Fit:
     x: Array
     errors: Array  # absolute, for each right-hand side
-    metric: factor.Factor
+    metric: factor.Factor | None  # None within bounds
     residuals: Array  # the length of each b − Ax
     gradient: Array
     doubtful: bool = False  # of the rank
@@ -61,9 +61,9 @@ class Small:
 
     def first(self, distortion: float) -> Fit:
         try:
-            return self._from_first(distortion, self.cutoff, _NOISE)
+            return self._from_first(distortion, self.cutoff, FIRST_NOISE)
         except rank.InDoubt:  # what is in doubt stays out of x, which it might swamp
-            fit = self._from_first(distortion, _NOISE, 0.0)
+            fit = self._from_first(distortion, FIRST_NOISE, 0.0)
             return replace(fit, errors=fit.errors + np.inf, doubtful=True)
 
     def _from_first(self, distortion: float, cutoff: float, noise: float) -> Fit:
@@ -72,7 +72,7 @@ class Small:
         for _ in range(1 + bool(x.any())):  # a start that is far off leaves its rounding behind
             metric, x, outside = self._solve(A, b - A @ x, x, cutoff, noise)
         scaled = norms(self.scale[:, None] * x) + self.b_norms
-        errors = _MARGIN * EPS * metric.size * (scaled + metric.scaled_size * outside)
+        errors = FIRST_MARGIN * EPS * metric.size * (scaled + metric.scaled_size * outside)
         errors += distortion * metric.size * outside
         errors = np.maximum(errors, metric.dropped * metric.sensitivity(x, outside, 1.0))
         return self._fit(A, b - A @ x, x, errors, metric)

@@ -16,6 +16,7 @@ from rebk_dask.planning.streaming import holds_z
 from rebk_dask.result import Result, Status
 from rebk_dask.solving.caveats import caveats_of
 from rebk_dask.solving.reuse import Keepsake
+from rebk_dask.solving.tables.bounded import BoundedSmall
 from rebk_dask.solving.tables.crew import OutOfTime
 from rebk_dask.solving.tables.fit import Fit, Small
 from rebk_dask.solving.tables.reading import CalledOff, Reading
@@ -55,10 +56,13 @@ class Solution:
         if (rows := sum(state.heights) - state.dropped) < self.form.width:
             raise Unsuited
         R, cutoff = state.pile.merged(self.form.width), rank_cutoff((rows, n), self.form.dtype)
-        return Small(R, rows, self.reading.table.x0, options.damp, options.rcond, cutoff)
+        x0, bounds = self.reading.table.x0, self.reading.table.bounds
+        given = R, rows, x0, options.damp, options.rcond, cutoff
+        return Small(*given) if bounds is None else BoundedSmall(*given, bounds.box(x0.shape))
 
     def _accept(self, fit: Fit) -> Status:
-        self.fit, self.reading.x, self.reading.rank = fit, fit.x, fit.metric.rank
+        self.fit, self.reading.x = fit, fit.x
+        self.reading.rank = None if fit.metric is None else fit.metric.rank
         status, self.estimate = self.small.verdict(fit, self.reading.rtol, self.form.dtype)
         return status
 
@@ -159,8 +163,11 @@ class Solution:
         table, shape = reading.table, (reading.rows, *reading.table.trailing)
         if z is None:
             z = np.broadcast_to(np.array(nan, self.form.dtype), shape)
+        x = np.array(reading.as_given(reading.x), order="C")
+        if table.bounds is not None:
+            x = table.bounds.enclose(x.reshape(reading.x.shape)).reshape(x.shape)
         return Result(
-            np.array(reading.as_given(reading.x), order="C"),
+            x,
             z.reshape(shape) if table.trailing else z[:, 0] if z.ndim == 2 else z,
             status.converged,
             status,

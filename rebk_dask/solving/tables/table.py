@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import _columns
 from rebk_dask.matrix.store.layout import checksum
@@ -36,9 +37,10 @@ class Table:
     beside: tuple[Array, ...]  # b and the weights, where they are no columns of it
     x0: Array
     reference: Array | None
+    bounds: Bounds | None = None
 
     @classmethod
-    def of(cls, opening: Opening) -> "Table":
+    def of(cls, opening: Opening, bounds: Bounds | None = None) -> "Table":
         """Raises `Unsuited`, also for bad input, which the usual path knows how to name."""
         stream, options = opening.opened, opening.options
         if not isinstance(stream, Stream) or stream.parts is None or not _plain(options):
@@ -67,7 +69,7 @@ class Table:
             raise Unsuited
         beside = tuple(vector.reshape(m, -1) for vector in (b, weights) if vector is not None)
         x0 = np.zeros((n, prod(trailing))) if x0 is None else x0
-        return cls(stream, trailing, named or weights is not None, beside, x0, reference)
+        return cls(stream, trailing, named or weights is not None, beside, x0, reference, bounds)
 
     @property
     def compiled(self) -> bool:
@@ -102,12 +104,13 @@ class Table:
             "x0": digest(self.x0),
             "damp": options.damp,
             "rcond": options.rcond,
+            "bounds": self.bounds and self.bounds.digest(len(self.x0)),
         }
 
 
 def _plain(options: Options) -> bool:
     """Whether the solve is left to choose its own way, with room for two reads."""
-    given = options.block_size, options.partition, options.atol, options.penalty, options.bounds
+    given = options.block_size, options.partition, options.atol, options.penalty
     kept = None if options.reuse is None else options.reuse._keepsake
     return (
         options.method == "auto"
