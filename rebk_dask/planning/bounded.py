@@ -1,7 +1,6 @@
 """The plan within bounds: reduce A at once where that is cheap, or when iterating costs more."""
 
 from dataclasses import replace
-from math import inf
 from time import perf_counter
 
 import numpy as np
@@ -27,10 +26,17 @@ from rebk_dask.result import Plan, Status
 _HOPED_PASSES = 60  # what the iteration and its probe take on a well-conditioned matrix
 _NEGLIGIBLE_SECONDS = 0.3  # an exact answer may cost this much before anyone would notice
 _SLOWER = 10  # what it is taken to need beyond that, once a Gram matrix has failed
+_RESCUE = 200  # and what a reduction may take where there would be no answer without it
 _FORESIGHT = 7  # a forecast counts for at most this many times the passes that it rests on
 _PATIENCE = 10  # passes before the iteration's rate may count against it
 _STEP_SECONDS = 2e-4  # of the iteration's own bookkeeping, for each right-hand side
-_ITERATING = "Projected conjugate gradients find the active bounds, with one pass a step."
+_LOOKS = 16  # the offers are looked at this often as the passes double
+_ITERATION = Offer(
+    Products(),
+    False,
+    "Projected quasi-Newton steps find the active bounds, a pass each.",
+    _HOPED_PASSES,
+)
 
 
 class BoundedPlanner(Planner):
@@ -63,51 +69,54 @@ class BoundedPlanner(Planner):
         ):
             self.decisions.reasons.append("The bounds leave nothing to solve, or A or b is zero.")
             return Stage(x=x, status=Status.CONVERGED, estimate=0.0)
-        return self._start(x, 0.0)
+        return self._take(self._best(self._hoped(0.0)) or _ITERATION, x, 0.0)
 
     def next(self, stage: Stage, passes: float) -> Stage:
         decisions = self.decisions
         if stage.refusal is not None:
             decisions.reasons.append(f"That was given up, because {stage.refusal}.")
             successor = self._after_refusal(stage, passes)
-        elif stage.stuck and (offer := self._best(inf)):
-            decisions.reasons.append(f"After {passes:.0f} passes that could get no further.")
+        elif offer := self._way_up(stage, passes):
+            why = "that could get no further" if stage.stuck else "the iteration proved slow"
+            decisions.reasons.append(f"After {passes:.0f} passes {why}.")
             successor = self._take(offer, stage.x, passes)
-        elif isinstance(stage, Iteration) and stage.status is None:
-            spent = passes - decisions.tenure.began
-            remaining = max(min(stage.passes_remaining or 0.0, _FORESIGHT * spent), spent / 2)
-            if spent < _PATIENCE or not (offer := self._best(remaining * self._step)):
-                return stage
-            decisions.reasons.append(f"After {passes:.0f} passes the iteration proved slow.")
-            successor = self._take(offer, stage.x, passes)
+            decisions.fallback = stage, Tenure(began=passes)
         else:
             return stage
-        if isinstance(stage, Iteration):
-            decisions.fallback = stage, Tenure(began=passes)
         successor.iterations = stage.iterations
         return successor
 
-    def _after_refusal(self, stage: Stage, passes: float) -> Stage:
-        model = stage.model if isinstance(stage, Reduced) else None
-        if model is not None:  # A is ill-conditioned, so the iteration would be slow
-            seconds = max(max(_HOPED_PASSES, passes) * self._step, _NEGLIGIBLE_SECONDS)
-            if offer := self._best(_SLOWER * seconds):
-                return self._take(offer, stage.x, passes)
-        if isinstance(model, GramModel) and stage.refusal == SINGULAR:
-            self.decisions.reasons.append("Its factor is used to look for a null space instead.")
-            return Ties(x=stage.x, rung=stage.rung, model=model)
-        return self._start(stage.x, passes)
+    def _way_up(self, stage: Stage, passes: float) -> Offer | None:
+        if stage.stuck and stage.status is not None:
+            if stage.status.converged and isinstance(stage, Reduced):  # its floor is the problem's
+                return None
+            return self._best(
+                self._hoped(passes) * (_SLOWER if stage.status.converged else _RESCUE)
+            )
+        spent = passes - self.decisions.tenure.began
+        due = spent >= _PATIENCE and passes >= self._next_look
+        if not (due and isinstance(stage, Iteration) and stage.status is None):
+            return None
+        self._next_look = passes + spent / _LOOKS
+        remaining = max(min(stage.passes_remaining or 0.0, _FORESIGHT * spent), passes / 2)
+        return self._best(remaining * self._step)
 
-    def _start(self, x: Array, passes: float) -> Stage:
-        fallback = self.decisions.fallback
-        hoped = max(_HOPED_PASSES, passes) * self._step
-        offer = self._best(
-            inf if fallback and fallback[0].stuck else max(hoped, _NEGLIGIBLE_SECONDS)
-        )
-        if offer is None and fallback is not None:
-            (earlier, self.decisions.tenure), self.decisions.fallback = fallback, None
-            return earlier
-        return self._take(offer or Offer(Products(), False, _ITERATING, _HOPED_PASSES), x, passes)
+    def _after_refusal(self, stage: Stage, passes: float) -> Stage:
+        decisions, model = self.decisions, stage.model if isinstance(stage, Reduced) else None
+        # A model that fails shows that A is ill-conditioned, so the iteration would be slow.
+        if offer := self._best(self._hoped(passes) * (1 if model is None else _SLOWER)):
+            return self._take(offer, stage.x, passes)
+        if isinstance(model, GramModel) and stage.refusal == SINGULAR:
+            decisions.reasons.append("Its factor is used to look for a null space instead.")
+            return Ties(x=stage.x, rung=stage.rung, model=model)
+        if decisions.fallback is None:
+            return self._take(_ITERATION, stage.x, passes)
+        (earlier, decisions.tenure), decisions.fallback = decisions.fallback, None
+        return earlier
+
+    def _hoped(self, passes: float) -> float:
+        """The seconds that the iteration is hoped to need, after so many passes."""
+        return max(max(_HOPED_PASSES, passes) * self._step, _NEGLIGIBLE_SECONDS)
 
     def _best(self, seconds: float) -> Offer | None:
         """The cheapest reduction that is new, fits, and takes no longer than this."""

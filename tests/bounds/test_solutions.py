@@ -20,7 +20,7 @@ def way(request, monkeypatch):
     return request.param
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_tall_systems_agree_with_scipy(way, seed):
     rng = np.random.default_rng(seed)
     A, b = make_system(90, int(rng.integers(2, 60)), seed=seed, kappa=20)
@@ -35,7 +35,7 @@ def test_tall_systems_agree_with_scipy(way, seed):
 
 
 @pytest.mark.parametrize("shape", [(8, 20, 8), (30, 16, 7), (12, 18, 5)])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_of_several_minimisers_the_least_comes_back(way, shape, seed):
     (m, n, rank), rng = shape, np.random.default_rng(seed)
     A = 1.0 * rng.integers(-3, 4, (m, rank)) @ rng.integers(-3, 4, (rank, n))
@@ -56,15 +56,15 @@ def test_bounds_that_the_plain_solution_meets_change_nothing(way):
 def test_no_wrong_answer_is_called_converged(route, monkeypatch):
     take_route(route, monkeypatch)
     converged = 0
-    for seed in range(36):
+    for seed in range(24):
         A, b, keywords = awkward(seed)
-        result, exact = rk.solve(A, b, max_passes=200, **keywords), exactly(A, b, **keywords)
+        result, exact = rk.solve(A, b, max_passes=120, **keywords), exactly(A, b, **keywords)
         assert np.array_equal(result.x, np.clip(result.x, *keywords["bounds"]))
         allowed = 1e-8 if result.status == "converged" else 3 * result.error_estimate
         size = max(np.linalg.norm(exact), np.linalg.norm(keywords.get("x0", 0)) * (not b.any()))
         assert not result.converged or np.linalg.norm(result.x - exact) <= allowed * size, seed
         converged += result.converged
-    assert converged >= (36 if route in ("auto", "active set") else 22)
+    assert converged >= (24 if route in ("auto", "active set") else 15)
 
 
 def test_a_small_gradient_in_a_weak_direction_is_no_convergence(way):

@@ -14,7 +14,6 @@ from rebk_dask.methods.bounds.box import Box
 from rebk_dask.numeric import Array
 from rebk_dask.result.archive import saved
 
-PAIRS = 4  # more save hardly a pass
 _WHOLE = 0.55  # a cut step is taken whole if its minimum lies beyond this; from ½ on it descends
 _SPOILT = 0.1  # cutting has left so little of a step's slope that the gradient is better
 _FLAT = 1e-15  # a curvature that rounding could have made
@@ -28,6 +27,7 @@ class Descent:
     free: Array  # the variables that no bound holds back
     u: Array  # g on those
     d: Array  # the step that is to be multiplied
+    pairs: int  # of steps and products that it remembers
     cut: bool = False  # whether it ends on a bound
     gamma: float = 1.0  # the first guess at G⁻¹ is γ/scale²
     curvature: float = 1.0  # along the last step, with the columns scaled
@@ -35,8 +35,8 @@ class Descent:
     products: list[Array] = field(default_factory=list)
 
     @classmethod
-    def begin(cls, x: Array, g: Array, scale: Array, box: Box) -> "Descent":
-        descent = cls(x, g.copy(), np.ones(len(x), bool), g, g)
+    def begin(cls, x: Array, g: Array, scale: Array, box: Box, pairs: int) -> "Descent":
+        descent = cls(x, g.copy(), np.ones(len(x), bool), g, g, pairs)
         descent._aim(scale, box)
         return descent
 
@@ -55,8 +55,8 @@ class Descent:
             share = min(share, reach.min())
             x = box.moved(self.x, np.where(reach <= share, room, share * d))
         self.x, self.g = x, daxpy(product, self.g, a=-share)
-        self.steps = [*self.steps, d][-PAIRS:]
-        self.products = [*self.products, product * self.free][-PAIRS:]
+        self.steps = [*self.steps, d][-self.pairs :]
+        self.products = [*self.products, product * self.free][-self.pairs :]
         self._aim(scale, box)
         return True
 

@@ -18,15 +18,15 @@ from rebk_dask.numeric import Array
 _MOST_STEPS = 60
 _TO_BOUNDARY = 0.995
 _SETTLED, _EXHAUSTED = 1e-13, 1e-24  # falls of the gap: to trust a steady guess, and to give up
+_SIZING_SHIFT = 1e-6  # keeps the step without bounds finite
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
 
 
-def guess(G: Hessian, g: Array, steps: Box, size: Array, halt: Array) -> Array:
-    """Near the minimum of ½dᵀGd − gᵀd, with the variables that seem active on their bounds.
-
-    ``size`` is that of a typical entry of each column of d.
-    """
+def guess(G: Hessian, g: Array, steps: Box, halt: Array) -> Array:
+    """Near the minimum of ½dᵀGd − gᵀd, with the variables that seem active on their bounds."""
     movable = steps.lower < steps.upper
+    # A start that is too far inside costs a few steps, and one that is too near costs them all.
+    size = np.abs(G.solver(movable, np.full(g.shape, _SIZING_SHIFT), halt)(g)).mean(axis=0)
     margin = np.minimum(size, (steps.upper - steps.lower) / 2)
     d = Box(steps.lower + margin, steps.upper - margin).project(np.zeros_like(g))
     s = np.array([d - steps.lower, steps.upper - d])

@@ -13,6 +13,8 @@ from rebk_dask.numeric import Array, norm
 from rebk_dask.result import Status
 from rebk_dask.result.archive import saved
 
+_PAIRS = 4  # that a descent remembers, if there is room; more save hardly a pass
+_FORECASTS = 32  # as the steps double, since each costs in proportion to them
 _EVEN = 1.5  # a column whose norm is this close to the usual one gains nothing from its own scale
 
 
@@ -66,7 +68,8 @@ class Iteration(Stage):
             ]
         )
         self.estimate, self.sure_estimate = (system.relative(e, sizes) for e in (errors, sure))
-        self.passes_remaining = max(search.passes_remaining() for search in searches) or None
+        if self.iterations % (1 + self.iterations // _FORECASTS) == 0:
+            self.passes_remaining = max(search.passes_remaining() for search in searches) or None
         if self.check is not None and all(search.status is not None for search in searches):
             self.status = self._verdict(system, self.check, errors)
 
@@ -102,6 +105,7 @@ def _settings(system: System) -> list[Setting]:
     scale = _compact(np.where(even, usual, lengths))
     spread = norm(1 / scale) / np.sqrt(scale.size)
     sizes = system.sizes(np.zeros_like(system.x0))
+    pairs = int(np.clip(system.spare / (2 * system.x0.nbytes), 1, _PAIRS))
     return [
         Setting(
             system,
@@ -110,6 +114,7 @@ def _settings(system: System) -> list[Setting]:
             spread,
             system.x0[:, k],
             float(size),
+            pairs,
         )
         for k, size in enumerate(sizes)
     ]

@@ -70,8 +70,7 @@ def minimum(G: Hessian, g: Array, steps: Box, halt: Array) -> tuple[Array, Array
     d, ended = _pivot(G, g, steps, np.zeros_like(g), _ROUNDS, halt)
     if (rest := ~ended).any():
         g, steps = g[:, rest], steps[:, rest]
-        size = np.maximum(np.abs(d[:, rest]).mean(axis=0), EPS * np.abs(g).mean(axis=0))
-        guess = interior.guess(G, g, steps, size, halt)
+        guess = interior.guess(G, g, steps, halt)
         found, ended[rest] = _pivot(G, g, steps, guess, _ROUNDS_AFTER_GUESS, halt)
         d[:, rest] = np.where(ended[rest], found, guess)
     return d, ended

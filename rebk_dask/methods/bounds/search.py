@@ -15,7 +15,7 @@ from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.descent import Descent
 from rebk_dask.methods.bounds.face_probe import FaceProbe
 from rebk_dask.methods.bounds.projection import Projection
-from rebk_dask.methods.stopping.forecast import steps_to_reach
+from rebk_dask.methods.stopping.forecast import excess, steps_to_reach
 from rebk_dask.methods.system import System
 from rebk_dask.numeric import EPS, Array, norm
 from rebk_dask.result import Status
@@ -44,6 +44,7 @@ class Setting(NamedTuple):
     spread: float  # the root mean square of their inverses
     anchor: Array
     least_size: float
+    pairs: int
 
     def size(self, x: Array) -> float:
         return max(norm(x), self.least_size)
@@ -140,7 +141,7 @@ class Search:
         self.previous, self.spent, self.record = self.lengths[1], stuck, (np.inf, 0)
         aim = _AIM_SINGULAR / _AIM if probe and probe.singular else 1.0
         if (not stuck and self.error > aim * setting.tolerance(x)) or not (stuck or probe):
-            self.descent = Descent.begin(x, g, setting.scale, box)
+            self.descent = Descent.begin(x, g, setting.scale, box, setting.pairs)
             self.floor = max(self.floor, 4 * EPS * self.lengths[1])
             return self._consider_probe(setting)
         loose = self._loose(setting)
@@ -168,7 +169,7 @@ class Search:
         self.spent = idle or not gained or self.lengths[1] <= self.floor
         self._consider_probe(setting)
         error = min(self._bound(setting), self._likely(setting))
-        self.progress.append(error / (setting.tolerance(self.x) or np.finfo(float).tiny))
+        self.progress.append(excess(np.array(error), np.array(setting.tolerance(self.x))))
 
     def _measure(self, setting: Setting, u: Array) -> None:
         scale, length = setting.scale, norm(u)

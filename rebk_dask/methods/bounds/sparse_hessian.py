@@ -20,6 +20,7 @@ from rebk_dask.numeric import Array, Tile
 from rebk_dask.result.archive import saved
 
 _SHIFT = 1e-14  # less than a dense G needs, since each sum has few terms
+_WOODBURY_LOSS = 30  # times ‖U‖²: the identity cancels terms that large where only U fills a gap
 _FACTORS = 25  # that pivoting and its guess take together
 _SECONDS = "seconds of a face's factor"  # a note: at least so many
 _LEAST_ORDER = 500  # below which a dense G is quick, and needs no compiled kernels
@@ -38,7 +39,7 @@ class Sparse(Hessian):
 
     @property
     def shift(self) -> float:
-        return _SHIFT
+        return _SHIFT * (1 + _WOODBURY_LOSS * float(self.U.data @ self.U.data))
 
     def times(self, v: Array) -> Array:
         return self.G @ v + self.U.T @ (self.U @ v) if self.U.nnz else self.G @ v
@@ -62,7 +63,7 @@ class Sparse(Hessian):
             return solve
         Z = solve(self.U.T.toarray())
         small = cholesky(self.U @ Z, 1.0)
-        return lambda g: solve(g) - Z @ small(Z.T @ g)
+        return lambda g: (step := solve(g)) - Z @ small(self.U @ step)
 
 
 @saved("bounded sparse gram")
