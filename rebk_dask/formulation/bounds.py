@@ -4,12 +4,13 @@ import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import dask
 import numpy as np
 
-from rebk_dask.errors import InputError
+from rebk_dask.errors import DROP_GAPS, InputError
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import as_numbers
 from rebk_dask.formulation.working import Formulation, _power_of_two
@@ -24,6 +25,8 @@ from rebk_dask.readers.files import find_files
 from rebk_dask.readers.sources import read_vectors
 
 _SIDES = ("lower", -np.inf), ("upper", np.inf)
+_INFINITY = re.compile(r"(?i)(?<![\w.])(inf(inity)?|∞)(?=[ \t]*[\n,;|\"]|\s)".encode())
+_HUGE = 1e308
 _REFUSED = {
     "rcond": "a cut-off leaves x undefined where a bound is met. Use damp instead",
     "block_size": "they are solved with all the columns as one block. Leave it out",
@@ -68,8 +71,8 @@ class Bounds:
         """Checked against A. Series that are labelled by its columns are put in their order."""
         if self.binding and np.dtype(dtype).kind == "c":
             raise InputError(
-                "bounds need real data, but A, b or x0 is complex, and complex numbers have no "
-                "order. Stack the real and imaginary parts as a real system."
+                "bounds need real data, but A, b, x0 or the penalty is complex, and complex "
+                "numbers have no order. Stack the real and imaginary parts as a real system."
             )
         sides = []
         for values, labels, (name, _) in zip(
@@ -160,6 +163,12 @@ def _as_pair(bounds: Any) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's keeps a number as one entry
         bounds = [np.squeeze(side) for side in (bounds.lb, bounds.ub)]
     sequence = isinstance(bounds, tuple | list) or (isinstance(bounds, np.ndarray) and bounds.ndim)
+    # For two variables, that form would pass for (lower, upper), and mean another box.
+    if isinstance(bounds, list) and bounds and all(_is_pair(item) for item in bounds):
+        raise InputError(
+            "bounds must be a pair (lower, upper), but this is a list of pairs, as "
+            "scipy.optimize.minimize takes. If each is for one variable, give tuple(zip(*bounds))."
+        )
     if not sequence or len(bounds) != 2:
         given = f"{len(bounds)} items" if sequence else repr(bounds)
         raise InputError(
@@ -168,11 +177,18 @@ def _as_pair(bounds: Any) -> tuple[Any, Any]:
     return bounds[0], bounds[1]
 
 
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) == 2
+
+
 def _side(value: Any, side: str, missing: float, context: Context, client: Any) -> Array:
     name = f"The {side} bound"
     if isinstance(value, str | os.PathLike):
-        plain = _plain_numbers(value, for_vector(side, context))
-        value = read_vectors(value, side, context) if plain is None else plain
+        try:
+            value = _read_file(value, side, context)
+        except InputError as error:
+            remedy = f"For no bound, write {missing}."
+            raise InputError(f"{name}: {str(error).replace(DROP_GAPS, remedy)}") from None
     elif dask.is_dask_collection(value):
         (value,) = dask.compute(value, scheduler=client)
     elif isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
@@ -195,25 +211,27 @@ def _side(value: Any, side: str, missing: float, context: Context, client: Any) 
     return values
 
 
-def _plain_numbers(path: Any, context: Context) -> Array | None:
-    """Those of a text file of one row or column that holds an infinity, which no table may."""
+def _read_file(path: Any, side: str, context: Context) -> Any:
+    """No table may hold an infinity, so a text file's are read from a copy, as huge numbers."""
     try:
-        kind, locations, _ = find_files(path, context)
+        kind, locations, _ = find_files(path, for_vector(side, context))
     except InputError:
-        return None
+        return read_vectors(path, side, context)
     if kind != ".csv" or len(locations) != 1:
-        return None
+        return read_vectors(path, side, context)
     text = b"".join(run for _, run in TextFile(locations[0], context).runs(2**24))
-    lines = [
-        line for line in text.replace(b'"', b"").splitlines() if line.partition(b"#")[0].strip()
-    ]
-    if not re.search(rb"(?i)\binf(inity)?\b", text):
-        return None
-    for rows in (lines, lines[1:]):  # the first may be a heading
-        with suppress(ValueError):
-            cells = re.split(rb"\s*[,;]\s*|\s+", rows[0].strip()) if len(rows) == 1 else rows
-            return np.array([float(cell) for cell in cells])
-    return None
+    text, count = _INFINITY.subn(b"%.0e" % _HUGE, text)
+    if not count:
+        return read_vectors(path, side, context)
+    copy = Path(context.scratch(), f"{side}.csv")
+    copy.write_bytes(text)
+    decoded = replace(context.selection, encoding=None)
+    try:
+        values = read_vectors(copy, side, replace(context, selection=decoded, storage_options=None))
+    except InputError as error:
+        raise InputError(str(error).replace(str(copy), str(locations[0]))) from None
+    values = as_numbers(values, f"The {side} bound", gaps=True)
+    return np.where(np.abs(values) == _HUGE, np.copysign(np.inf, values), values)
 
 
 def _order(labels: list[Any], names: tuple[str, ...], side: str) -> Any:

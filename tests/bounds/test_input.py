@@ -30,6 +30,10 @@ def saved(name, write):
         saved("lower.npy", lambda path: np.save(path, LOWER)),
         saved("lower.txt", lambda path: np.savetxt(path, LOWER, header="least values")),
         saved("lower.csv", lambda path: path.write_text("0.5,-Infinity,0,-0.1")),
+        saved("lower.csv", lambda path: path.write_text("0,5;-Inf;0;-0,1")),
+        saved("lower.csv", lambda path: path.write_text("low,\n0.5,\n-inf,\n0,\n-0.1,\n")),
+        saved("lower.txt", lambda path: path.write_text("0.5\r\n−∞\r\n0\r\n−0.1", "utf-16")),
+        saved("lower.csv", lambda path: pd.Series(LOWER, list("abcd"), name="low").to_csv(path)),
         saved("lower.csv.gz", lambda path: pd.DataFrame({"low": LOWER}).to_csv(path, index=False)),
     ],
 )
@@ -72,6 +76,7 @@ def test_infinite_bounds_are_the_plain_solve():
         ({"bounds": ("absent.npy", None)}, "does not exist"),
         ({"bounds": 0}, "must be a pair"),
         ({"bounds": [(0, 1)] * 4}, "must be a pair"),
+        ({"A": A[:, :2], "bounds": [(0, None), (0, None)]}, "list of pairs"),
         ({"A": 1j * A}, "need real data"),
         ({"b": 1j * b}, "need real data"),
         ({"rcond": 1e-3}, "do not go with rcond"),
@@ -82,6 +87,12 @@ def test_infinite_bounds_are_the_plain_solve():
 def test_bad_input_is_named(keywords, message):
     with pytest.raises(rk.InputError, match=message):
         rk.solve(**{"A": A, "b": b, "bounds": (0, 1)} | keywords)
+
+
+def test_a_gap_in_a_file_is_named_by_its_line(tmp_path):
+    (tmp_path / "low.csv").write_text("0\n-inf\nNA\n1\n")
+    with pytest.raises(rk.InputError, match=r"low\.csv, line 3.*For no bound, write -inf"):
+        rk.solve(A, b, bounds=(tmp_path / "low.csv", None))
 
 
 def test_reuse_is_refused():

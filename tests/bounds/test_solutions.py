@@ -147,6 +147,21 @@ def test_problems_with_nothing_to_solve(way):
         assert result.status == "converged" and not result.x.any()
 
 
+@pytest.mark.parametrize("n", [2, 600])
+def test_a_sparse_matrix_without_entries_leaves_the_penalty(n):
+    A, lower = sparse.csr_array((1000, n)), np.resize([1, -1], n)
+    result = rk.solve(A, np.ones(1000), penalty=1 + np.arange(n), bounds=(lower, 2))
+    assert result.converged and error(result.x, np.maximum(lower, 0)) < 1e-8
+
+
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+def test_a_start_within_the_tolerance_still_reaches_its_bounds(way, form):
+    A, b = make_system(30, 6)
+    exact = optimize.nnls(A, b)[0]
+    result = rk.solve(form(A), b, bounds=POSITIVE, x0=exact + 1e-11)
+    assert result.converged and np.array_equal(result.x == 0, exact == 0)
+
+
 def test_single_precision_stays_within_the_bounds(way):
     A, b = make_system(60, 20)
     result = rk.solve(A.astype(np.float32), b, bounds=(-0.1, 0.1))

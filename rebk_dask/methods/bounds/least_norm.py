@@ -20,6 +20,8 @@ _MOST_STEPS = 300
 _GRAM_SHIFT = 1e-12  # of Newton's matrix, whose norm is 1: a smaller one needs QR
 _BOLDER = 10  # by which the shift falls after a step that it has held back
 _NOISE = 4 * EPS
+_EVEN = 16  # the ratio of scales up to which rounding in a row space is harmless
+_RESOLVED = 1e-6  # the share of the largest eigenvalue of CCᵀ from which the least is accurate
 # The rounding in x* can leave a gap of this many tilts, which closes only a variable at a time.
 _BLUR, _PATIENCE = 1e3, 4
 
@@ -41,6 +43,8 @@ class Span(NamedTuple):
                 P, singular = lapack.triangular_inverse(C)
             if not singular and level * norm(P) < 1:
                 return cls(norm(P / scale[:, None]), norm(P @ P.T / scale[:, None]))
+        elif span := cls._of_independent_rows(C, scale, level):
+            return span
         s, Vh = np.linalg.svd(C, full_matrices=False)[1:]
         rank = int(np.sum(s > level))
         if rank == len(scale):
@@ -52,6 +56,19 @@ class Span(NamedTuple):
         P, V = _without_null_space(s, Vh[:rank], scale)
         dropped = max(s[rank] - _NOISE * s[0], 0.0) / np.sqrt(rank)
         return cls(norm(P), norm(P / s[:rank]), V, EPS * s[0] / s[rank - 1], dropped)
+
+    @classmethod
+    def _of_independent_rows(cls, C: Array, scale: Array, level: float) -> "Span | None":
+        """A wide C that is well-conditioned and evenly scaled needs no SVD, and no pivots."""
+        if scale.max() > _EVEN * scale.min():
+            return None
+        squares, U = np.linalg.eigh(C @ C.T)
+        if squares[0] <= max(_RESOLVED * squares[-1], (2 * level) ** 2):
+            return None
+        s = np.sqrt(squares)
+        V, T = np.linalg.qr(((U / s).T @ C * scale).T)
+        P = lapack.solve_triangular(T, np.diag(1 / s), adjoint=True)
+        return cls(norm(P), norm(P / s), V, EPS * s[-1] / s[0])
 
 
 def nearest(

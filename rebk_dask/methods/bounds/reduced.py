@@ -73,16 +73,17 @@ class Reduced(Stage):
         moves, sizes = norms(x - self.x), system.sizes(self.x)
         errors = _MARGIN * moves + floors
         stuck = moves >= (np.inf if self.previous is None else self.previous / 2)
-        done = (errors <= system.tolerances(sizes)) | (moves <= floors) & (
-            self.previous is not None
-        )
+        projected, settled = system.projected(self.x, check), self.previous is not None
+        done = (errors <= system.tolerances(sizes)) | (moves <= floors) & settled
+        # However short the way to a bound is, the gradient counts in full until x is on it.
+        ended = stuck | done & verdict.fits(system, self.x, projected)
         self.phase, self.estimate = "residual", system.relative(errors, sizes)
-        if not (done | stuck).all():
-            self.x = np.where(done | stuck, self.x, x)
+        if not ended.all():
+            self.x = np.where(ended, self.x, x)
             self.previous, self.iterations = moves, self.iterations + 1
             return
         self.check = check
-        self.status = verdict.verdict(system, self.x, system.projected(self.x, check), errors)
+        self.status = verdict.verdict(system, self.x, projected, errors)
         rounded = np.maximum(floors, EPS * sizes)
         unexplained = (
             system.A.matrix.noise.mismatch or (~done & (moves > _EXPLAINED * rounded)).any()

@@ -181,7 +181,7 @@ def _true_scale(system: System, lengths: Array) -> Array:
 def _sparse_flops(A: Operator) -> float:
     matrix = A.matrix
     rows = matrix.body[0].length
-    return _SPARSE_FLOPS * matrix.entries**2 / rows if matrix.sparse else np.inf
+    return _SPARSE_FLOPS * matrix.entries**2 / rows if matrix.sparse and matrix.entries else np.inf
 
 
 def _unit_vectors(A: Operator, count: int) -> Iterator[Array]:

@@ -74,7 +74,9 @@ class SparseGram(Reduction):
 
     def offer(self, system: System, situation: Situation) -> Offer | None:
         n, known = system.A.shape[1], situation.equations.notes.get(_SECONDS, 0.0)
-        if n < _LEAST_ORDER or (price := summed.price(situation)) is None:
+        if n < _LEAST_ORDER or not system.A.matrix.entries:
+            return None
+        if (price := summed.price(situation)) is None:
             return None
         seconds, entries, nbytes = price
         factors = _FACTORS * system.x0.shape[1]
