@@ -15,6 +15,7 @@ from rebk_dask.formulation.options import VECTORS, Options
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import current_client
+from rebk_dask.readers.operators import is_blocks
 from rebk_dask.result import Progress, Result
 from rebk_dask.solving.loop import Driver
 from rebk_dask.solving.run import run_with
@@ -99,6 +100,8 @@ def _terminate(number: int, frame: Any) -> None:
 
 
 def _snapshot(vector: Any) -> Any:
+    if type(vector) in (tuple, list) and len(vector) == 2:  # as bounds are
+        return type(vector)(map(_snapshot, vector))
     if isinstance(vector, np.memmap) and vector.nbytes > _MOST_MAPPED_COPY:
         return vector
     return vector.copy() if hasattr(vector, "copy") and not isinstance(vector, PathLike) else vector
@@ -107,9 +110,13 @@ def _snapshot(vector: Any) -> Any:
 def submit(A: Any, b: Any = None, **keywords: Any) -> Run:
     """Start `solve` in the background, and return at once.
 
-    b and the other vectors are copied. A and large memmaps are not, so leave them unchanged.
+    b and the other vectors are copied. A, a penalty matrix and large memmaps are not, so leave
+    them unchanged.
     """
-    keywords |= {name: _snapshot(keywords[name]) for name in keywords.keys() & VECTORS}
+    copied = {*VECTORS, "bounds"}
+    if getattr(keywords.get("penalty"), "ndim", 1) == 1 and not is_blocks(keywords.get("penalty")):
+        copied.add("penalty")
+    keywords |= {name: _snapshot(keywords[name]) for name in keywords.keys() & copied}
     options = Options.of(**keywords)
     options.client = current_client(options.client, A, b, options.weights)
     in_main = threading.current_thread() is threading.main_thread()

@@ -81,8 +81,8 @@ def solve_files(
         keywords["bounds"] = lower, upper
     options = Options.of(**keywords)
     # A warm start may be replaced by the better x that it leads to.
-    inputs = [keywords.get(name) for name in {*VECTORS, "penalty"} - {"x0"}]
-    inputs += [bound for bound in (lower, upper) if isinstance(bound, str)]
+    inputs = [keywords.get(name) for name in set(VECTORS) - {"x0"}]
+    inputs += [given for given in (lower, upper, keywords.get("penalty")) if isinstance(given, str)]
     check_output(output, [a, b, options.checkpoint, *inputs])
     check_dimensions(output, b, options)
     with common.cluster(workers, scheduler) as options.client:

@@ -51,6 +51,7 @@ _SOLVE = (
     | _keys((str,), "delimiter decimal thousands encoding")
     | _keys(_NUMBER, "rtol atol damp rcond max_passes time_limit")
     | _keys((*_NUMBER, str, list), "lower upper")
+    | {"penalty": (str, list)}
     | _keys((int,), "seed workers skip_rows")
     | _keys((list,), "partition columns")
     | _keys((bool,), "intercept header progress")

@@ -69,7 +69,8 @@ class OwnGaps:
         given = options.x0, options.rcond, options.block_size, options.partition, options.bounds
         nbytes = (m + n) * (n + 16) * n * self.problem.dtype.itemsize / 2
         fits = n <= _SMALL_SIDE and nbytes <= min(_SMALL_BYTES, self.memory.spare / 2)
-        return fits and options.method == "auto" and all(value is None for value in given)
+        plain = options.method == "auto" and self.problem.penalty is None
+        return fits and plain and all(value is None for value in given)
 
     def _fit_side_by_side(self) -> None:
         problem, shared, damp, (m, n) = (

@@ -97,3 +97,15 @@ def test_submit_keeps_the_vectors_as_they_were(monkeypatch):
     buffer[:], weights[::2] = 1, 0
     gate.set()
     assert_solves(run.result(), A, b)
+
+
+def test_submit_keeps_bounds_and_a_diagonal_penalty_as_they_were(monkeypatch):
+    gate, run_with = threading.Event(), background.run_with
+    monkeypatch.setattr(background, "run_with", lambda *given: gate.wait() and run_with(*given))
+    n = A.shape[1]
+    lower, penalty = np.full(n, -1e6), np.linspace(1, 2, n)
+    stacked = np.vstack([A, np.diag(penalty)]), np.append(b, np.zeros(n))
+    run = rk.submit(A, b, bounds=(lower, None), penalty=penalty)
+    lower[:], penalty[:] = 5, 100
+    gate.set()
+    assert_solves(run.result(), *stacked)

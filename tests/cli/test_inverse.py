@@ -66,3 +66,14 @@ def test_bad_flags_cost_no_file(rebk, tmp_path, flags, words):
     assert status == 2
     assert words in err
     assert {path: path.read_bytes() for path in tmp_path.glob("*.*")} == before
+
+
+@pytest.mark.parametrize("penalty", [L, np.arange(12.0)])
+def test_a_penalty_written_in_a_config(rebk, tmp_path, penalty):
+    (tmp_path / "solve.toml").write_text(
+        f'[solve]\nA = "A.npy"\nb = "b.npy"\noutput = "x.npy"\npenalty = {penalty.tolist()}\n'
+    )
+    assert rebk("run", "solve.toml")[0] == 0
+    rows = penalty if penalty.ndim == 2 else np.diag(penalty)
+    x = np.linalg.lstsq(np.vstack([A, rows]), np.append(b, np.zeros(len(rows))))[0]
+    assert error(np.load("x.npy"), x) < 1e-7

@@ -180,10 +180,12 @@ def test_two_sparse_matrices_get_a_sparse_factor():
 
 
 @pytest.mark.parametrize("shape", [(90, 30), (20, 45)])
-@pytest.mark.parametrize("kind", ["sparse", "dask", "store"])
+@pytest.mark.parametrize("kind", ["sparse", "dask", "store", "unseen"])
 def test_on_a_cluster_in_the_background(client, shape, kind, tmp_path):
     (A, b), L = make_system(*shape), differences(shape[1]).toarray()[:20]
     forms = {"sparse": sparse.csr_array(L), "dask": da.from_array(L, 11)}
+    if kind == "unseen":  # only this process has it
+        forms[kind] = rk.prepare(L, f"memory://{tmp_path.name}/L.zarr", block_size=(7, 11))
     penalty = forms[kind] if kind in forms else saved(L, kind, tmp_path)
     result = rk.submit(da.from_array(A, (30, 25)), b, penalty=penalty, client=client).result()
     assert_close(result, stacked_solution(A, b, L))

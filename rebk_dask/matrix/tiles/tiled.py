@@ -14,6 +14,7 @@ from rebk_dask.matrix.norms import gap_rows, without_rows
 from rebk_dask.matrix.partition import Grid, Partition, count
 from rebk_dask.matrix.raw_files import Access, page_cache_bytes
 from rebk_dask.matrix.tiles.cache import Cache
+from rebk_dask.matrix.tiles.cutting import side_by_side
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.sources import TileSource
@@ -191,10 +192,7 @@ class TiledMatrix:
         located = list(below.grid[1].locate(self.body[1].span(j)))
 
         def cut(access: Access | None = None) -> Tile:
-            tiles = [_columns_of(below.tile(i, k), inside) for k, inside, _ in located]
-            if len(tiles) == 1:
-                return tiles[0]
-            return sparse.hstack(tiles, format="csr") if below.sparse else np.hstack(tiles)
+            return side_by_side([(below.tile(i, k), inside) for k, inside, _ in located])
 
         (first, inside, _), *others = located
         whole = count(inside) == below.grid[1].sizes[first]
@@ -310,12 +308,6 @@ class TiledMatrix:
             return blocks.sums(np.repeat(strip_bytes / strips.sizes, strips.sizes))
         pairs = np.unique(blocks.labels() * len(strips) + strips.labels())
         return np.bincount(pairs // len(strips), strip_bytes[pairs % len(strips)], len(blocks))
-
-
-def _columns_of(tile: Tile, columns: Any) -> Tile:
-    if count(columns) == tile.shape[1]:
-        return tile
-    return replace(tile, columns=columns) if isinstance(tile, LinearMap) else tile[:, columns]
 
 
 def _filled(
