@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/rebk demo
@@ -16,6 +16,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -31,6 +34,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 # s3fs pins botocore. Told the boto3 that matches it, pip need not try each newer one for minutes.
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(PIP) --editable ".[s3]"
-	$(PIP) --editable ".[test,lint,bench]" \
+	$(PIP) --editable ".[test,lint,docs,bench]" \
 		"boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
 	touch $@
