@@ -115,8 +115,8 @@ def _by_lbfgsb(problem, watch):
     return best
 
 
-def _store_by_trust_region(work):
-    return _by_trust_region(contestants.load(work, True), work.b, Watch(work.x, RTOL))
+def _store_by_trust_region(work, cap):
+    return _by_trust_region(contestants.load(work, True), work.b, Watch(work.x, RTOL, cap))
 
 
 def _directly(work, method, loaded, seconds):
@@ -148,9 +148,11 @@ def _store(folder):
     work = isolated(inverse_problems.mixtures, path, rows, 1000)
     os.sync()
     ours = isolated(contestants.ours, work, repeats=2, bounds=(0, inf))
-    peers = {"lsq_linear, trust region": isolated(_store_by_trust_region, work)}
-    for name, method in ("nnls", "nnls"), ("lsq_linear, BVLS", "bvls"):
-        peers[name] = _store_directly(work, method, min(CAP, *peers.values()))
+    # A peer is ended once it has taken longer than an earlier one.
+    peers = {"lsq_linear, BVLS": _store_directly(work, "bvls", CAP)}
+    peers["nnls"] = _store_directly(work, "nnls", min(CAP, *peers.values()))
+    cap = min(CAP, *peers.values())
+    peers["lsq_linear, trust region"] = isolated(_store_by_trust_region, work, cap)
     name = min(peers, key=peers.get)
     return [(f"non-negative, {rows:,}×1,000 store", ours, name, peers[name], 5)]
 
