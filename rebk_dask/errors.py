@@ -17,7 +17,10 @@ class StoreError(OSError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve stopped short. The message says why, and what to change."""
+    """A solve stopped short, and returned its best x. The message says why, and what to change.
+
+    To make it an exception, call ``warnings.simplefilter("error", ConvergenceWarning)``.
+    """
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

@@ -45,10 +45,15 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        The coefficients.
     intercept_ : float or ndarray of shape (n_targets,)
+        Zero without ``fit_intercept``.
     converged_ : bool
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+        Whether every solve converged.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X was a frame.
 
     Examples
     --------
@@ -74,7 +79,18 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.memory_limit, self.client, self.progress = memory_limit, client, progress
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """A lazy X is never held whole. y and ``sample_weight`` are brought into memory."""
+        """Fit the model, and return it.
+
+        Parameters
+        ----------
+        X
+            A NumPy, SciPy sparse, Dask or Zarr array, a prepared matrix, or a pandas or Dask
+            frame. A lazy one is never held whole.
+        y
+            A vector, or a column for each target. It is brought into memory.
+        sample_weight
+            A weight for each row, none of them negative.
+        """
         for name in ("fit_intercept", "positive"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {value!r}.")

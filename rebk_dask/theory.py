@@ -52,7 +52,19 @@ def beta_max(
 ) -> Betas:
     """β_max of the row blocks and of the column blocks, from a pass over A for each.
 
-    The keywords are those of `solve`, and give the blocks that ``method="rebk"`` would use.
+    Parameters
+    ----------
+    A
+        Anything that `solve` takes, except an operator.
+    block_size, partition
+        The blocks, as in `solve`. By default those that ``method="rebk"`` would use.
+    memory_limit, client, storage_options
+        As in `solve`.
+
+    Returns
+    -------
+    Betas
+        Its ``max`` is the paper's β_max.
     """
     options = Options("rebk", **{name: value for name, value in locals().items() if name != "A"})
     with ExitStack() as cleanup:
@@ -68,10 +80,15 @@ def analyze(
     client: Any = None,
     storage_options: Any = None,
 ) -> Theory:
-    """The rates and bounds for A. The keywords are those of `beta_max`.
+    """The paper's rates and bounds for A. The arguments are those of `beta_max`.
 
     The singular values are exact where a square of the short side fits in ``memory_limit``, and
     are otherwise estimated in up to 200 passes; `Theory.estimated` says which.
+
+    Returns
+    -------
+    Theory
+        The figures of A, with a method for each rate and bound.
     """
     options = Options("rebk", **{name: value for name, value in locals().items() if name != "A"})
     with ExitStack() as cleanup:

@@ -30,7 +30,7 @@ class Run:
     Attributes
     ----------
     progress : Progress or None
-        The latest check.
+        The latest convergence check, or None before the first.
     x : numpy.ndarray or None
         The iterate at that check.
     """
@@ -67,10 +67,19 @@ class Run:
         self._interrupts.stop.set()
 
     def done(self) -> bool:
+        """Whether the solve has ended, with a result or an error."""
         return self._outcome.done()
 
     def result(self, timeout: float | None = None) -> Result:
-        """Wait for the result, or raise what the solve raised. Ctrl-C ends only the wait."""
+        """Wait for the result, or raise what the solve raised. Ctrl-C ends only the wait.
+
+        Raises
+        ------
+        TimeoutError
+            After ``timeout`` seconds. The solve goes on.
+        concurrent.futures.CancelledError
+            If the solve was cancelled before A was open, so that there is no iterate.
+        """
         result = self._outcome.result(timeout)
         warn_unless_converged(result)
         return result
@@ -112,6 +121,22 @@ def submit(A: Any, b: Any = None, **keywords: Any) -> Run:
 
     b and the other vectors are copied. A, a penalty matrix and large memmaps are not, so leave
     them unchanged.
+
+    Parameters
+    ----------
+    A, b, **keywords
+        As for `solve`.
+
+    Returns
+    -------
+    Run
+        A handle with which to watch the solve, cancel it or wait for it.
+
+    Examples
+    --------
+    >>> run = submit([[2, 0], [0, 4]], [2, 2])
+    >>> run.result().x.round(6)
+    array([1. , 0.5])
     """
     copied = {*VECTORS, "bounds"}
     if getattr(keywords.get("penalty"), "ndim", 1) == 1 and not is_blocks(keywords.get("penalty")):

@@ -39,18 +39,28 @@ def lstsq(
     """Least squares with the results of ``dask.array.linalg.lstsq``, for any chunking and rank.
 
     The solve runs at this call. The singular values are left lazy, and take one more pass over
-    ``a`` when they are computed. Other keywords are those of `solve`, except those that would
-    make it another problem.
+    ``a`` when they are computed.
+
+    Parameters
+    ----------
+    a
+        An array, an operator or a prepared matrix, but not a path.
+    b
+        A vector, or a matrix with a right-hand side in each column.
+    rcond
+        Singular values up to this share of the largest count as zero, as in NumPy.
+    **keywords
+        Those of `solve`, except those that would make it another problem, such as ``damp``.
 
     Returns
     -------
-    x
+    x : dask.array.Array
         The minimum-norm solution.
-    residuals
+    residuals : dask.array.Array
         The sum of squared residuals for each column of b; of shape (1,) if b is a vector.
-    rank
+    rank : dask.array.Array
         The rank of ``a``.
-    s
+    s : dask.array.Array
         The singular values, in descending order. If a square of the short side does not fit in
         ``memory_limit``, computing them raises InputError. So does computing ``rank`` then,
         unless the solve found that the rank is full.

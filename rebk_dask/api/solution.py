@@ -61,8 +61,9 @@ def solve(
         A vector, or right-hand sides along further dimensions, which x keeps. May be left out if
         A's file holds it.
     method
-        ``"auto"``, ``"accelerated"``, or one of the paper's: ``"rebk"``, ``"rek"``, ``"rdbk"``,
-        and for consistent systems ``"rabk"``, ``"rk"``, ``"rbk"``, ``"dsbgs"``.
+        ``"auto"`` is nearly always preconditioned conjugate gradients on the normal equations.
+        ``"rebk"`` is the paper's algorithm. The others are ``"accelerated"``, ``"rek"``,
+        ``"rdbk"``, and for consistent systems ``"rabk"``, ``"rk"``, ``"rbk"``, ``"dsbgs"``.
     rtol
         The wanted relative error in x: 1e-8, or 1e-5 if A is in single precision.
     block_size
@@ -88,11 +89,12 @@ def solve(
     z0, partition, averaging_weights
         The paper's z⁰, its index sets ``(row_sets, column_sets)``, and RABK's ω for each row.
     max_iter, max_passes, time_limit
-        Budgets; the last in seconds.
+        Budgets: in steps, in reads of A, and in seconds.
     seed
         The same call gives the same blocks on any scheduler.
     memory_limit
-        Bytes, or a size such as ``"2GB"``, for each process.
+        Bytes, or a size such as ``"2GB"``, for each process. By default half of the machine's
+        memory, or on a cluster a share of a worker's.
     client
         A ``distributed.Client``. By default the current one, or else local threads.
     storage_options
@@ -104,14 +106,20 @@ def solve(
     progress
         Whether to show progress. By default, in a terminal or a notebook.
     reuse
-        An earlier result for the same A, weights, damping and penalty. Its metric is used again.
+        An earlier result for the same A, weights, damping and penalty. Its preconditioner is
+        used again.
     missing
         ``"drop"`` leaves out each row with a gap in A, b or the weights. A gap in one right-hand
         side drops the row for that one alone. By default gaps are refused.
     **selection
         For files and data frames: ``variable``, ``target``, ``columns``, ``intercept``; and for
         text tables ``header``, ``skip_rows``, ``delimiter``, ``decimal``, ``thousands``,
-        ``encoding``. See docs/inputs.md.
+        ``encoding``. The manual's page "Inputs" explains them.
+
+    Returns
+    -------
+    Result
+        The solution in ``x``, with how the solve ended and what it chose.
 
     Warns
     -----
@@ -122,7 +130,10 @@ def solve(
 
     Raises
     ------
-    InputError, StoreError
+    InputError
+        When an argument or a file cannot be used.
+    StoreError
+        When a store is damaged or cannot be reached.
     KeyboardInterrupt
         On Ctrl-C, with the best iterate in its ``result`` attribute.
 

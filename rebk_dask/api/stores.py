@@ -61,6 +61,18 @@ def prepare(
         out of the fit.
     **selection
         As for `solve`. The store keeps any b and column names that the source holds.
+
+    Returns
+    -------
+    PreparedMatrix
+        The new store, which `solve` takes for A.
+
+    Raises
+    ------
+    InputError
+        When the source cannot be used, or ``path`` is taken.
+    StoreError
+        When the store cannot be written.
     """
     limit = (
         machine_memory() // 2 if memory_limit is None else byte_count("memory_limit", memory_limit)
@@ -104,5 +116,25 @@ def _stored_type(dtype: Any) -> np.dtype | None:
 def open_matrix(
     path: PathLike, *, storage_options: Mapping[str, Any] | None = None
 ) -> PreparedMatrix:
-    """Open a store that `prepare` wrote. No chunk is read."""
+    """Open a store that `prepare` wrote. No chunk is read.
+
+    Parameters
+    ----------
+    path
+        A directory or URL.
+    storage_options
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    PreparedMatrix
+        The store, which `solve` takes for A.
+
+    Raises
+    ------
+    InputError
+        When there is no store at ``path``.
+    StoreError
+        When the store is incomplete, altered or of a newer format.
+    """
     return PreparedMatrix.open(Location.of(path, storage_options))

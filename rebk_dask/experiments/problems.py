@@ -25,9 +25,21 @@ _THREADS = min(CPU_COUNT, 4)
 
 
 class Problem(NamedTuple):
-    A: Any  # a NumPy or SciPy array; a lazy Dask array if it is generated tile by tile
+    """A system with its solution. It unpacks as ``A, b, x``.
+
+    Attributes
+    ----------
+    A : array
+        A NumPy or SciPy array, or a Dask array if it is generated tile by tile.
+    b : numpy.ndarray
+        Ax + r, where r is in the null space of Aᵀ.
+    x : numpy.ndarray
+        A†b, the minimum-norm least-squares solution.
+    """
+
+    A: Any
     b: Array
-    x: Array  # A†b
+    x: Array
 
 
 def for_matrix(A: Any, *, seed: int = 0) -> Problem:
@@ -58,8 +70,19 @@ def type1(
 ) -> Problem:
     """A = U D Vᵀ, with random orthonormal U and V and singular values uniform in (1, kappa).
 
-    With ``lazy``, the default above 1 GB, A is a Dask array that is generated tile by tile. That
-    keeps only matrices of ``rank`` × min(m, n) in memory.
+    Parameters
+    ----------
+    m, n
+        The rows and columns of A.
+    rank
+        The number of singular values that are not zero.
+    kappa
+        An upper bound on the condition number.
+    seed
+        The same seed gives the same problem.
+    lazy
+        Makes A a Dask array that is generated tile by tile, as it is by default above 1 GB. That
+        keeps only matrices of ``rank`` × min(m, n) in memory.
     """
     if whole_number("rank", rank) > min(whole_number("m", m), whole_number("n", n)):
         raise InputError(f"rank must be at most {min(m, n)}, not {rank}.")
@@ -91,7 +114,7 @@ def with_singular_values(
 def type2(m: int, n: int, *, seed: int = 0, lazy: bool | None = None) -> Problem:
     """A with standard normal entries. Unless m > n it has full row rank, and r is zero.
 
-    With ``lazy``, the default above 1 GB, A is a Dask array that is generated tile by tile.
+    The arguments are those of `type1`.
     """
     m, n, rng = whole_number("m", m), whole_number("n", n), np.random.default_rng(seed)
     if not _is_lazy(m, n, lazy):

@@ -18,6 +18,7 @@ class Betas(NamedTuple):
 
     @property
     def max(self) -> float:
+        """The larger of the two, which is the paper's β_max."""
         return max(self)
 
 
@@ -38,8 +39,14 @@ class Theory:
 
     Attributes
     ----------
-    sigma_max, sigma_min : float
-        σ₁, and σᵣ, the least singular value that is not zero.
+    frobenius_norm : float
+        ‖A‖_F.
+    betas : Betas
+        β_max of the row blocks and of the column blocks.
+    sigma_max : float
+        σ₁, the largest singular value.
+    sigma_min : float
+        σᵣ, the least singular value that is not zero.
     estimated : bool
         Whether those two are Lanczos estimates. If so, the rates and bounds are optimistic.
     rank : int or None
@@ -55,6 +62,7 @@ class Theory:
 
     @property
     def beta_max(self) -> float:
+        """The largest ‖block‖²₂ / ‖block‖²_F of any block."""
         return self.betas.max
 
     @property

@@ -23,15 +23,25 @@ class Fit:
     names : list of str
         Of the coefficients, such as ``intercept``, ``distance`` and ``carrier[UA]``.
     coefficients : numpy.ndarray
-    standard_errors, p_values, covariance : numpy.ndarray or None
-        None with ``errors=None``. The p-values are two-sided, from Student's t.
+        In the order of ``names``.
+    covariance : numpy.ndarray or None
+        Of the coefficients. With ``errors=None`` it is None, as are the next two.
+    standard_errors : numpy.ndarray or None
+        The square roots of its diagonal.
+    p_values : numpy.ndarray or None
+        Two-sided, from Student's t.
     effects : dict
         For each absorbed column, a pandas Series of its effects by level.
     not_identified : list of str
-    rows_used, rows_dropped : int
+        The columns that earlier ones, or the absorbed effects, explain to within rounding.
+    rows_used : int
+        The rows that were fitted.
+    rows_dropped : int
+        The rows that were left out for a missing value.
     r_squared : float
-        The absorbed effects count as explained.
+        The share of the variance that is explained, by the absorbed effects too.
     converged : bool
+        Whether every solve converged. If not, do not rely on the figures.
     """
 
     names: list[str]

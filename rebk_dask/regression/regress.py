@@ -70,6 +70,11 @@ def regress(
         Those of `solve` for reading and running, such as ``delimiter``, ``memory_limit``,
         ``client``, ``rtol`` and ``progress``.
 
+    Returns
+    -------
+    Fit
+        The coefficients and their errors. Print its ``summary()``.
+
     Warns
     -----
     UserWarning

@@ -14,7 +14,7 @@ from rebk_dask.result.archive import saved
 
 @saved("status")
 class Status(StrEnum):
-    """Why a solve ended."""
+    """Why a solve ended. Each member equals its name in lower case, such as ``"converged"``."""
 
     CONVERGED = "converged"
     ROUNDING_FLOOR = "rounding_floor"
@@ -31,6 +31,7 @@ class Status(StrEnum):
 
     @property
     def converged(self) -> bool:
+        """True for ``converged`` and ``rounding_floor``."""
         return self in (Status.CONVERGED, Status.ROUNDING_FLOOR)
 
     @property
@@ -74,8 +75,29 @@ _EXPLANATIONS = {
 @saved("progress")
 @dataclass(frozen=True)
 class Progress:
-    """One check during a solve. Residual norms are fresh in the phase "residual"; otherwise
-    they come from the recurrence, or are None.
+    """One convergence check, as ``callback``, ``Run.progress`` and ``Result.history`` give it.
+
+    Attributes
+    ----------
+    phase : str
+        What the solve was doing. Residual norms are fresh in the phase ``"residual"``; otherwise
+        they come from the recurrence, or are None.
+    iterations : int
+        The steps so far.
+    passes : float
+        The reads of A so far.
+    elapsed : float
+        The seconds so far.
+    error_estimate : float
+        The estimated relative error of x. It is infinite while there is no estimate.
+    residual_norm : float or None
+        ‖b − Ax‖.
+    normal_residual_norm : float or None
+        ‖Aᴴ(b − Ax)‖.
+    error : float or None
+        ‖x − reference‖, if the solve was given a ``reference``.
+    passes_remaining : float or None
+        A forecast from the rate of convergence, if there is one yet.
     """
 
     phase: str
@@ -91,7 +113,33 @@ class Progress:
 
 @dataclass(frozen=True)
 class Plan:
-    """What was chosen, and why. ``str(plan)`` reads as plain text."""
+    """What a solve chose, and why. ``str(plan)`` reads as plain text.
+
+    Attributes
+    ----------
+    method : str
+        The method, by the name that `solve` takes. ``reasons`` say what ``"auto"`` ran.
+    metric : str
+        The preconditioner that it ended with.
+    blocks : tuple of int
+        The number of row blocks, and of column blocks.
+    block_size : tuple of int
+        The most rows, and the most columns, in a block.
+    memory_limit : int
+        The bytes allowed to each process.
+    scheduler : str
+        Where the work ran, in words.
+    reasons : tuple of str
+        A sentence for each choice and each change of plan.
+    stepsize : float or None
+        α, for those of the paper's methods that have a step size.
+    beta_max : float or None
+        The paper's β_max, if it was computed.
+    rank : int or None
+        The rank of A, if the solve found it.
+    rtol : float or None
+        The tolerance that was in force.
+    """
 
     method: str
     metric: str
@@ -136,9 +184,10 @@ class Result:
         The paper's k for the paper's methods; otherwise the number of block steps.
     passes : float
         The data fetched divided by the size of A, set-up and final check included.
-    residual_norm, normal_residual_norm : float
-        ‖b − Ax‖ and ‖Aᴴ(b − Ax)‖, freshly computed; Frobenius norms for several right-hand sides.
-        With bounds, the second leaves out the entries that an active bound holds back.
+    residual_norm : float
+        ‖b − Ax‖, freshly computed; the Frobenius norm for several right-hand sides.
+    normal_residual_norm : float
+        Likewise ‖Aᴴ(b − Ax) − damp²x − LᴴLx‖, less the entries that a bound holds back.
     error_estimate : float
         The estimated relative error of x, for the worst right-hand side.
     elapsed : float

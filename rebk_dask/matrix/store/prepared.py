@@ -167,14 +167,22 @@ class PreparedMatrix:
 
     Attributes
     ----------
-    shape, dtype
-        As for an array.
+    shape : tuple of int
+        The rows and columns of A.
+    dtype : numpy.dtype
+        The type of its entries.
     block_size : tuple of int
-        The shape of a tile.
-    sparse, compressed : bool
-    column_names, target_names : tuple of str or None
-        Of the columns of A and of b.
+        The shape of a tile, which is one stored chunk.
+    sparse : bool
+        Whether the tiles are in CSR form.
+    compressed : bool
+        Whether they are compressed with zstd.
+    column_names : tuple of str or None
+        The names of A's columns, if the source was a table.
+    target_names : tuple of str or None
+        The same for b.
     path : str
+        The store's directory or URL.
     """
 
     ndim = 2
