@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
+OLDEST := .venv-oldest
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-oldest lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/rebk demo
@@ -11,10 +12,15 @@ demo: $(VENV)/.base
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
+test-oldest: $(OLDEST)/.pinned
+	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --platform linux
+	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.dev
@@ -36,4 +42,13 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(PIP) --editable ".[s3]"
 	$(PIP) --editable ".[test,lint,docs,bench]" \
 		"boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
+	touch $@
+
+# Pins, so that bounds which do not go together fail. uv finds test tools that suit them in seconds.
+$(OLDEST)/.pinned: pyproject.toml .ci/oldest.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python .ci/oldest.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet uv
+	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --constraint $(OLDEST)/pins.txt \
+		--editable ".[test]"
 	touch $@

@@ -38,7 +38,8 @@ def test_only_a_plain_read_takes_the_shortcut_to_zarr(inline, tmp_path):
     stored = zarr.create_array(tmp_path / "A.zarr", data=A, chunks=(20, 4))
     opened = open_source(da.from_zarr(stored, inline_array=inline), Context(2**26, ExitStack()))
     assert isinstance(opened.tiles, ZarrTiles)
-    for source, settings in (stored, {"getitem": doubled}), (Doubling(stored.async_array), {}):
+    doubling = Doubling(zarr.AsyncArray(stored.metadata, stored.store_path))
+    for source, settings in (stored, {"getitem": doubled}), (doubling, {}):
         lazy = da.from_array(source, (20, 4), inline_array=inline, **settings)
         assert_solves(rk.solve(lazy, b), 2 * A, b)
 

@@ -5,6 +5,7 @@ from math import ceil, prod
 from typing import Any
 
 import numpy as np
+import zarr
 from zarr.codecs import BytesCodec
 from zarr.storage import LocalStore
 
@@ -55,7 +56,7 @@ class ZarrTiles(TileSource):
             self._root = os.path.abspath(os.path.join(store.root, array.path))
             # Opened again by absolute path, because workers have their own working directories.
             absolute = type(array.store_path)(LocalStore(os.path.abspath(store.root)), array.path)
-            array = type(array)(type(array.async_array)(array.metadata, absolute))
+            array = zarr.Array(zarr.AsyncArray(array.metadata, absolute))
         self.array, self._remote = array, location
         self.location = self._root or (None if location is None else str(location))
         self.compressed = bool(array.compressors)
