@@ -94,6 +94,11 @@ class Experiment:
     atol: float = 1e-5
     redraw: bool = True  # a new problem for each trial
 
+    @property
+    def files(self) -> list[str]:
+        """The names of the matrices that it reads from ``data``."""
+        return [str(problem.name) for problem in self.problems if problem.type == "file"]
+
 
 def _checked(table: Any, schema: Schema, where: str, required: str = "") -> dict[str, Any]:
     if not isinstance(table, dict):

@@ -1,5 +1,7 @@
 import csv
+import json
 import shutil
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -61,6 +63,55 @@ def test_a_run_writes_csv_markdown_and_png(plot, rebk):
     ]
     assert r"| =1\|$x^$ |" in Path("results/e.md").read_text() in out
     assert Path("results/e.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_papers_experiments_are_listed(rebk):
+    names = sorted(path.stem for path in (ROOT / "configs").glob("*.toml"))
+    status, out, _ = rebk("run", "--list")
+    assert status == 0 and [line.split()[0] for line in out.splitlines()] == names
+    for flags in ("--list", "--json"), ("--json", "--list"):
+        listed = json.loads(rebk("run", *flags)[1])["experiments"]
+        assert [entry["name"] for entry in listed] == names
+        assert [entry["name"] for entry in listed if entry["needs_data"]] == ["table3"]
+
+
+def test_a_name_runs_from_any_folder_unless_a_file_has_it(rebk):
+    Path("quick").mkdir()
+    assert "Four rows of Table 1" in rebk("run", "quick", "--trials", 1, "-o", "quick")[1]
+    Path("table1").write_text(SMALL)
+    assert rebk("run", "table1")[0] == 0
+    assert len(read_rows("results/table1.csv")) == 2
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        ([], "Missing argument"),
+        (["quick", "tabel1"], "Did you mean 'table1'? Choose from: figure1"),
+        (["elsewhere/quick.toml"], "neither a config file nor"),
+        (["quick", "table3"], "table3 needs --data FOLDER"),
+    ],
+)
+def test_what_cannot_run_is_refused_before_any_work(names, message, rebk):
+    status, _, err = rebk("run", *names)
+    assert status == 2 and message in err
+    assert not Path("results").exists()
+
+
+def test_problems_that_need_no_files_run_without_data(rebk):
+    Path("e.toml").write_text(SMALL + '[[problems]]\ntype = "file"\nname = "m"\nm = 3\nn = 2\n')
+    status, _, err = rebk("run", "e.toml")
+    assert status == 0 and "needs --data" in err
+    assert [row["note"] for row in read_rows("results/e.csv")] == ["", "", "missing", "missing"]
+
+
+def test_the_tables_need_no_matplotlib(rebk, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    Path("e.toml").write_text(SMALL)
+    status, out, err = rebk("run", "e.toml", "--json")
+    assert status == 0 and "'plot' extra" in err
+    assert list(json.loads(out)["files"]) == ["csv", "md"]
+    assert len(read_rows("results/e.csv")) == 2
 
 
 def test_an_interrupted_run_resumes(rebk, monkeypatch):
