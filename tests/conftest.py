@@ -7,6 +7,18 @@ import pytest
 
 from rebk_dask import cli
 from tests.helpers import SECRET, start_cluster, take_route
+from tests.host.pretending import HIDDEN, pretend
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--pretend", choices=list(HIDDEN), help="On Linux, take on the limits of another system."
+    )
+
+
+def pytest_configure(config):
+    if system := config.getoption("--pretend"):
+        pretend(system)
 
 
 @pytest.fixture(scope="session", autouse=True)

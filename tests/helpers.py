@@ -1,6 +1,8 @@
 """Systems and oracles that the tests share. The oracle is LAPACK, through NumPy."""
 
 import os
+import signal
+import sys
 import time
 from pathlib import Path
 
@@ -15,6 +17,10 @@ from rebk_dask.planning import planner
 
 ROOT = Path(__file__).parent.parent
 SECRET = "dummy-secret-that-must-not-leak"
+
+#: Windows ends a process at once, whatever signal os.kill is given.
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX's signals or links")
 
 #: rows, columns, rank
 SHAPES = {

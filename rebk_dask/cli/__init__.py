@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import click
 
+from rebk_dask import host
 from rebk_dask.cli.configs import run_configs
 from rebk_dask.cli.demo import demo
 from rebk_dask.cli.regress import regress
@@ -56,4 +57,5 @@ def main() -> None:
     # As an exception, so that scratch data and clusters are cleaned up.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     warnings.formatwarning = _warning_line
+    host.write_any_text()
     sys.exit(run())

@@ -1,14 +1,12 @@
 """``rebk demo``"""
 
 import os
-import sys
 import time
 from math import isqrt
 from typing import Any
 
 import click
 import numpy as np
-import psutil
 
 from rebk_dask import api
 from rebk_dask.cli import common
@@ -16,21 +14,10 @@ from rebk_dask.errors import InputError, size_text
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.experiments.problems import type2
 from rebk_dask.formulation.options import byte_count
+from rebk_dask.host import peak_memory
 from rebk_dask.matrix.scratch import require_room, scratch_directory
 
 _SMALLEST = 1e6
-
-
-def peak_memory() -> int:
-    """The most that this process has had resident, in bytes."""
-    if sys.platform == "linux":  # getrusage would count the process that started this one too
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
-    if sys.platform == "win32":
-        return int(psutil.Process().memory_info().peak_wset)
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 @click.command()

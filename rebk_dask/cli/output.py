@@ -14,6 +14,7 @@ import numpy as np
 import scipy.io
 import zarr
 
+from rebk_dask import host
 from rebk_dask.errors import InputError
 from rebk_dask.formulation.options import Options
 from rebk_dask.numeric import Array
@@ -86,6 +87,8 @@ def check_output(
             raise InputError(f"Cannot write {path}: that would change the input {source}.")
     if path.is_dir() and not _is_solution(path):
         raise InputError(f"Cannot write {path}: it is a directory, and not an earlier solution.")
+    if host.is_held(path):
+        raise InputError(f"Cannot write {path}: a program has it open. Close it there first.")
     try:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
@@ -134,13 +137,13 @@ def _cell(value: Any) -> str:
 
 
 def _replace(path: Path, write: Callable[[Path], None]) -> None:
-    with tempfile.TemporaryDirectory(prefix=".rebk-", dir=path.parent) as folder:
+    with host.temporary_folder(".rebk-", path.parent) as folder:
         fresh, old = Path(folder, "new"), Path(folder, "old")
         write(fresh)
         if fresh.is_dir() and path.exists():
-            path.rename(old)
+            host.patiently(path.rename, old)
         try:
-            fresh.replace(path)
+            host.patiently(fresh.replace, path)
         finally:
             if old.exists() and not path.exists():
                 shutil.move(old, path)

@@ -1,17 +1,15 @@
 """Both products over many strips whose tiles are raw files, without a return to Python."""
 
-import os
-
 import numpy as np
 from numba import njit, types
 
 from rebk_dask.compiled.products import axpys, by_rows, dots
+from rebk_dask.host import READ_FLAGS
 from rebk_dask.numeric import Array
 
 _open = types.ExternalFunction("open", types.intc(types.intp, types.intc))
 _read = types.ExternalFunction("read", types.intp(types.intc, types.intp, types.intp))
 _close = types.ExternalFunction("close", types.intc(types.intc))
-_FLAGS = os.O_RDONLY | getattr(os, "O_CLOEXEC", 0)
 
 
 @njit(nogil=True, cache=True)
@@ -34,7 +32,7 @@ def both(
     for s in range(len(tables)):
         for t in range(tables.shape[1]):
             if paths[s, t]:
-                descriptor = _open(paths[s, t], np.intc(_FLAGS))
+                descriptor = _open(paths[s, t], np.intc(READ_FLAGS))
                 if descriptor < 0:
                     return s
                 found = _read(descriptor, tables[s, t, 0], nbytes + 1)

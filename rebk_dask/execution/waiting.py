@@ -1,8 +1,6 @@
 """Long work in this process that a cancellation need not wait for."""
 
 import atexit
-import ctypes
-import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -11,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from rebk_dask import host
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.numeric import Array
@@ -60,16 +59,11 @@ def stoppable(
 def _leave_abandoned_work() -> None:
     """OpenBLAS's destructor hangs if a thread is still inside it, and LAPACK cannot be halted.
 
-    With glibc, Python shuts down as usual, and the process then ends with its own status before
-    the C libraries' destructors run. Elsewhere it has to wait for the work.
+    Where the destructors cannot be skipped, the process has to wait for the work.
     """
     threads = [thread for thread in threading.enumerate() if thread.name == _THREAD_NAME]
     for thread in threads:
         thread.join(4 * _POLL_SECONDS)
-    if not any(thread.is_alive() for thread in threads):
-        return
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "on_exit"):
-        libc.on_exit(libc._exit, None)
-        return
-    for thread in threads:
-        thread.join()
+    if any(thread.is_alive() for thread in threads) and not host.skip_destructors_at_exit():
+        for thread in threads:
+            thread.join()

@@ -70,7 +70,7 @@ class _Journal:
 
     def add(self, key: str, trial: Trial) -> None:
         self.trials[key] = trial
-        with self.path.open("a") as file:
+        with self.path.open("a", encoding="utf-8") as file:
             file.write(
                 "\n" + json.dumps({"version": FORMAT_VERSION, "key": key, "trial": asdict(trial)})
             )

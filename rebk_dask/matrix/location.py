@@ -11,6 +11,7 @@ from typing import IO, Any, TypeVar
 import fsspec
 import numpy as np
 
+from rebk_dask import host
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.matrix.raw_files import Access, read_bytes
 from rebk_dask.numeric import Array
@@ -41,7 +42,7 @@ class Location:
             raise InputError(f"Expected a path or URL, but got a {type(path).__name__}.")
         if not isinstance(storage_options, Mapping | None):
             raise InputError("storage_options must be a dict.")
-        address = os.fsdecode(path).removeprefix("file://")
+        address = host.path_of(os.fsdecode(path))
         if not address:
             raise InputError("The path is empty.")
         if "://" in address:

@@ -3,18 +3,16 @@
 A mapping costs nothing to read again, but making and removing one costs more than a copy.
 """
 
-import ctypes
-import mmap
 import os
 import threading
 import weakref
 from contextlib import suppress
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from distributed.system import MEMORY_LIMIT
 
+from rebk_dask import host
 from rebk_dask.numeric import Array
 
 _SMALL = 2**17  # less is simply read
@@ -34,39 +32,11 @@ def page_cache_bytes() -> float:
     return 0.7 * MEMORY_LIMIT
 
 
-def _interface(address: int, length: int) -> dict[str, Any]:
-    return {"version": 3, "shape": (length,), "typestr": "|u1", "data": (address, True)}
-
-
-@cache
-def _libc() -> Any:
-    libc = ctypes.CDLL(None, use_errno=True)
-    size, pointer, integer = ctypes.c_size_t, ctypes.c_void_p, ctypes.c_int
-    libc.mmap.argtypes = [pointer, size, integer, integer, integer, ctypes.c_int64]
-    libc.mmap.restype = pointer
-    libc.munmap.argtypes = [pointer, size]
-    return libc
-
-
-class _Mapping:
-    """A read-only mapping. Python's own keeps a descriptor open, and a solve maps thousands."""
-
-    def __init__(self, descriptor: int, offset: int, length: int) -> None:
-        skipped = offset % mmap.ALLOCATIONGRANULARITY
-        flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
-        span = length + skipped
-        address = _libc().mmap(None, span, mmap.PROT_READ, flags, descriptor, offset - skipped)
-        if address == ctypes.c_void_p(-1).value:
-            raise OSError(ctypes.get_errno(), "cannot map the file")
-        weakref.finalize(self, _libc().munmap, address, span).atexit = False
-        self.__array_interface__ = _interface(address + skipped, length)
-
-
 _idle: list[Array] = []
 _idle_lock = threading.RLock()
 
 
-class _Loan:
+class _Loan(host.Bytes):
     """A buffer that goes back to the pool when the last array over it is gone."""
 
     def __init__(self, length: int) -> None:
@@ -77,7 +47,7 @@ class _Loan:
             space = np.empty(needed, np.uint8)
         start = -space.ctypes.data % _ALIGNMENT
         self.buffer = space[start : start + -(-length // _ALIGNMENT) * _ALIGNMENT]
-        self.__array_interface__ = _interface(self.buffer.ctypes.data, length)
+        super().__init__(self.buffer.ctypes.data, length)
         weakref.finalize(self, _idle.append, space).atexit = False
 
 
@@ -101,10 +71,6 @@ def _fill(file: Any, buffer: Array, offset: int, length: int) -> None:
         done += count
 
 
-def _direct(path: str, flags: int) -> int:
-    return os.open(path, flags | os.O_DIRECT)
-
-
 def read_bytes(path: str, access: Access, offset: int = 0, length: int | None = None) -> Array:
     """The bytes of a file from ``offset``; fewer than ``length`` if it ends before that."""
     with open(path, "rb", buffering=0) as file:
@@ -112,12 +78,11 @@ def read_bytes(path: str, access: Access, offset: int = 0, length: int | None = 
         length = available if length is None else min(length, available)
         if length < _SMALL:
             return np.fromfile(file, np.uint8, length, offset=offset)
-        if access.keep and os.name == "posix":
-            with suppress(OSError):  # some file systems cannot map
-                return np.asarray(_Mapping(file.fileno(), offset, length))
+        if access.keep and (mapping := host.mapped(file.fileno(), offset, length)) is not None:
+            return mapping
         loan = _Loan(length)
-        if access.direct and hasattr(os, "O_DIRECT") and not offset % _ALIGNMENT:
-            with suppress(OSError), open(path, "rb", buffering=0, opener=_direct) as direct:
+        if access.direct and not offset % _ALIGNMENT and (direct := host.open_uncached(path)):
+            with suppress(OSError), direct:
                 _fill(direct, loan.buffer, offset, length)
                 return np.asarray(loan)
         _fill(file, loan.buffer, offset, length)

@@ -6,6 +6,7 @@ import tempfile
 
 import dask
 
+from rebk_dask import host
 from rebk_dask.errors import InputError, size_text
 
 
@@ -16,7 +17,7 @@ def scratch_root() -> str:
 
 
 def scratch_directory() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="rebk-", dir=scratch_root())
+    return host.temporary_folder("rebk-", scratch_root())
 
 
 def has_room(directory: str, nbytes: float) -> bool:

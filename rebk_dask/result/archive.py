@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
+from rebk_dask import host
 from rebk_dask.numeric import Array
 
 _MANIFEST = "manifest"
@@ -72,7 +73,7 @@ def save(path: str, header: dict[str, Any], content: Any) -> None:
             np.savez(file, **members)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        host.patiently(os.replace, partial, path)
     finally:
         if os.path.exists(partial):
             os.remove(partial)

@@ -8,7 +8,7 @@ import pytest
 
 import rebk_dask as rk
 from rebk_dask.api import background
-from tests.helpers import assert_clean, assert_solves, make_system
+from tests.helpers import assert_clean, assert_solves, make_system, posix_only
 
 A, b = make_system(300, 60)
 ENDLESS = {"method": "rebk", "reference": np.ones(60), "atol": 0, "max_iter": 10**12}
@@ -60,6 +60,7 @@ def test_errors_reach_the_caller():
         rk.submit(A, b[1:]).result()
 
 
+@posix_only
 def test_ctrl_c_keeps_the_best_iterate_and_leaves_the_cluster_clean(client):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     timer = threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT))

@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -18,7 +17,7 @@ from distributed import Client, Status, WorkerPlugin
 import rebk_dask as rk
 from rebk_dask.cli.common import cluster
 from rebk_dask.matrix.tiles import cache
-from tests.helpers import assert_clean, assert_solves, make_system, start_cluster
+from tests.helpers import KILL, assert_clean, assert_solves, make_system, start_cluster
 
 A, b = make_system(2000, 40, 30, kappa=2)
 LOST_WORKER_TIMEOUT = "distributed.deploy.lost-worker-timeout"
@@ -45,7 +44,7 @@ class DieIn(WorkerPlugin):
                 os.remove(self.flag)
             except FileNotFoundError:
                 return
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), KILL)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from scipy import sparse
 import rebk_dask as rk
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import layout
-from tests.helpers import ROOT, assert_solves, make_system
+from tests.helpers import ROOT, assert_solves, make_system, posix_only
 
 A, b = make_system(1200, 128)
 
@@ -90,6 +90,7 @@ rk.prepare(np.ones((50, 5)), sys.argv[1], overwrite=True)
 """
 
 
+@posix_only
 def test_a_killed_prepare_is_never_taken_for_complete(tmp_path, scratch):
     path = tmp_path / "stores/A.zarr"
 

@@ -1,5 +1,6 @@
 """Arrays of every kind reach the same solution."""
 
+import os
 import pickle
 import threading
 from collections import Counter
@@ -221,6 +222,7 @@ def test_pickles_are_never_loaded(tmp_path):
             rk.solve(tmp_path / name, [1])
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows does not replace a mapped file")
 def test_a_memmap_keeps_its_values_when_its_file_is_replaced(tmp_path):
     np.save(tmp_path / "A.npy", A)
     mapped = np.load(tmp_path / "A.npy", mmap_mode="r")

@@ -17,7 +17,7 @@ from scipy import sparse
 import rebk_dask as rk
 from rebk_dask.matrix.location import Location
 from rebk_dask.readers.tables.parquet import parquet_table
-from tests.helpers import lapack
+from tests.helpers import lapack, posix_only
 from tests.readers.reading import read
 
 rng = np.random.default_rng(0)
@@ -62,6 +62,7 @@ def test_a_data_set_as_hive_writes_it_matches_arrow(tmp_path):
     assert len(read(tmp_path / "c/d.parquet.gz")[0]) == 12
 
 
+@posix_only
 def test_a_linked_folder_is_followed(tmp_path):
     write(tmp_path / "set/k=1/a.parquet", TABLE[:20])
     (tmp_path / "set/k=2").symlink_to(write(tmp_path / "elsewhere/a.parquet", TABLE[20:]).parent)

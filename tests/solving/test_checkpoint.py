@@ -12,7 +12,16 @@ import pytest
 import rebk_dask as rk
 from rebk_dask.result import archive
 from rebk_dask.solving.migration import from_version_1
-from tests.helpers import ROOT, assert_clean, assert_solves, error, lapack, make_system
+from tests.helpers import (
+    KILL,
+    ROOT,
+    assert_clean,
+    assert_solves,
+    error,
+    lapack,
+    make_system,
+    posix_only,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
 RUNS = [
@@ -153,16 +162,17 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL, "while saving"])
+@posix_only
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, KILL, "while saving"])
 def test_a_signalled_process_resumes(how, tmp_path, request):
     path, (A, b) = tmp_path / "run.ckpt", make_system(300, 60)
-    client = request.getfixturevalue("client") if how == signal.SIGKILL else None
+    client = request.getfixturevalue("client") if how == KILL else None
     np.savez(f"{path}.npz", A=A, b=b)
     arguments = [path, str(how), *([client.scheduler.address] if client else [])]
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT, *arguments], cwd=ROOT, capture_output=True, text=True
     )
-    assert done.returncode == -(signal.SIGKILL if how == "while saving" else how), done.stderr
+    assert done.returncode == -(KILL if how == "while saving" else how), done.stderr
     assert all(name.endswith(".npy") for name in zipfile.ZipFile(path).namelist())
     seen, settings = [], {"method": "accelerated", "block_size": 10}
     result = rk.solve(A, b, checkpoint=path, callback=seen.append, client=client, **settings)

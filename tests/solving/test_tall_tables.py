@@ -16,7 +16,7 @@ from distributed import get_task_stream
 from rebk_dask import ConvergenceWarning, InputError, Status, prepare, solve, submit
 from rebk_dask.readers.tables import parquet, text_parts
 from rebk_dask.solving.tables import table
-from tests.helpers import start_cluster
+from tests.helpers import KILL, start_cluster
 
 M, N = 30_000, 6
 SMALL = "1MB"  # too little for z
@@ -281,7 +281,7 @@ def test_a_lost_worker_costs_only_its_parts(tmp_path):
     def kill(progress):
         if not killed:
             killed.append(min(client.run(os.getpid).values()))
-            os.kill(killed[0], signal.SIGKILL)
+            os.kill(killed[0], KILL)
 
     with start_cluster() as client:
         result = solve(path, target="y", client=client, callback=kill, memory_limit=SMALL)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
+from rebk_dask import host
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.partition import regular_grid
@@ -101,7 +102,7 @@ class DenseAssembler:
             raise InputError(f"The source did not deliver all of tile ({i}, {j}).")
         self._writer.write(i, j, self._values(tile)[:height, :width])
         if isinstance(tile.values, str):
-            os.remove(tile.values)
+            host.patiently(os.remove, tile.values)
         else:
             self._spare.append(tile.values)
 
@@ -176,7 +177,7 @@ class SparseAssembler:
                     tuple(np.fromfile(file, kind, length) for kind in kinds)
                     for length in self._spilled[place]
                 ]
-            os.remove(self._path(place))
+            host.patiently(os.remove, self._path(place))
         return runs + self._buckets.pop(place, [])
 
     def finish(self, shape: tuple[int, int]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import locket
 
+from rebk_dask import host
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import layout
@@ -66,7 +67,7 @@ def _local(target: Location, overwrite: bool) -> Iterator[Location]:
     partial, replaced = f"{path}.rebk-partial", f"{path}.rebk-replaced"
     with _alone(f"{path}.rebk-lock"):
         if os.path.exists(replaced) and not os.path.exists(path):
-            os.rename(replaced, path)  # an earlier run died between its two renames
+            host.patiently(os.rename, replaced, path)  # an earlier run died between its two renames
         _holds_a_store(target, overwrite)
         for leftover in (partial, replaced):
             shutil.rmtree(leftover, ignore_errors=True)
@@ -74,11 +75,11 @@ def _local(target: Location, overwrite: bool) -> Iterator[Location]:
             layout.write_description(Location(partial), {"complete": False})
             yield Location(partial)
             if os.path.exists(path):
-                os.rename(path, replaced)
-            os.rename(partial, path)
+                host.patiently(os.rename, path, replaced)
+            host.patiently(os.rename, partial, path)
         finally:
             if os.path.exists(replaced) and not os.path.exists(path):
-                os.rename(replaced, path)
+                host.patiently(os.rename, replaced, path)
             for leftover in (partial, replaced):
                 shutil.rmtree(leftover, ignore_errors=True)
 

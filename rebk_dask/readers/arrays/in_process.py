@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rebk_dask import host
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.gathering import flat_vectors
 from rebk_dask.matrix.stream import check_shape
@@ -50,19 +51,5 @@ def mapped_vectors(array: Any, memory_limit: int) -> Any:
 def _is_whole_file(array: Any) -> bool:
     """A memmap as it was opened, whose file holds the same values, unlike a view or a copy."""
     opened = isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap)
-    return (
-        opened and array.mode != "c" and os.path.isfile(array.filename or "") and _in_place(array)
-    )
-
-
-def _in_place(array: Any) -> bool:
-    """Whether the mapped file still has its name. Another may have replaced it since."""
-    if not os.path.exists("/proc/self/maps"):
-        return True
-    with open("/proc/self/maps", "rb") as mappings:
-        for line in mappings:
-            span, *details = line.rstrip(b"\n").split(maxsplit=5)
-            start, end = (int(address, 16) for address in span.split(b"-"))
-            if start <= array.ctypes.data < end:
-                return os.fsdecode(details[-1]) == os.path.realpath(array.filename)
-    return False
+    shared = opened and array.mode != "c"
+    return shared and os.path.isfile(array.filename or "") and host.still_named(array)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rebk_dask import host
 from rebk_dask.matrix.scratch import require_scratch_room
 from rebk_dask.matrix.tiles.sources import nbytes_of
 from rebk_dask.numeric import Tile
@@ -41,5 +42,5 @@ class Spool:
             piece = self._pieces.pop(key)
             if isinstance(path := piece, str):
                 piece = sparse.load_npz(path) if path.endswith(".npz") else np.load(path)
-                os.remove(path)
+                host.patiently(os.remove, path)
             yield key, piece

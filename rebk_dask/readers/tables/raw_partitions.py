@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
+from rebk_dask import host
 from rebk_dask.readers.arrays.persisted import for_the_cluster
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.workers import Sight
@@ -120,5 +121,5 @@ def _all_at_once(
             if isinstance(path := batch, str):
                 with pa.OSFile(path) as file:
                     batch = pa.ipc.open_stream(file).read_next_batch()
-                os.remove(path)
+                host.patiently(os.remove, path)
             yield batch.columns

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rebk_dask import host
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import norms
@@ -102,7 +103,7 @@ class Saver:
         if self._expected is not None:
             raise self._another("A")
         with suppress(FileNotFoundError):
-            os.remove(self._path)
+            host.patiently(os.remove, self._path)
 
 
 def _stamp(file: Location) -> str | None:
