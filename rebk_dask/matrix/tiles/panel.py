@@ -1,6 +1,5 @@
 """A panel is some rows of a tiled matrix, over a run of its tile columns."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -9,11 +8,12 @@ import numpy as np
 from dask.sizeof import sizeof
 from scipy import sparse
 
+from rebk_dask import host
 from rebk_dask.matrix.partition import count
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.sources import csr_rows, nbytes_of
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.numeric import Array, Index, Tile, double, transposed
+from rebk_dask.numeric import Array, Index, Tile, double
 
 Piece = tuple[Index, slice, Tile]  # rows and columns within the panel, and their entries
 
@@ -25,8 +25,7 @@ def _readers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_READS_IN_FLIGHT, "rebk-read")
 
 
-if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's threads
-    os.register_at_fork(after_in_child=_readers.cache_clear)
+host.after_fork(_readers.cache_clear)  # a forked child has none of the pool's threads
 
 
 class Panel:
@@ -76,7 +75,7 @@ class Panel:
         product = np.zeros((self.shape[1], u.shape[1]), double(self.dtype, u.dtype))
         u = u.conj()
         for rows, columns, tile in self.pieces():
-            product[columns] += multiply(transposed(tile), u[rows])
+            product[columns] += multiply(tile.T, u[rows])
         return product.conj()
 
     def some_rows(self, rows: slice) -> list[tuple[slice, Tile]]:
