@@ -27,7 +27,10 @@ def _lines(records: Sequence[Record]) -> dict[str, list[tuple[float, float]]]:
 
 
 def svg(records: Sequence[Record], tolerance: float | None) -> str:
+    """The chart, or nothing until there is a curve to draw."""
     lines = _lines(records)
+    if all(line[0][0] == line[-1][0] for line in lines.values()):
+        return ""
     values = [value for line in lines.values() for _, value in line] + [tolerance or 1.0, 1.0]
     low, high = floor(log10(min(values)) - 0.1), ceil(log10(max(values)) + 0.1)
     longest = max([record["passes"] for record in records] + [1.0])

@@ -124,6 +124,7 @@ def progress(state: Mapping[str, Any], records: Sequence[Record], link: str = ""
         "status": state["status"],
         "phase": last.get("phase"),
         "error estimate": _figure(last.get("error_estimate"), ".1e"),
+        "residual norm": _figure(last.get("residual_norm"), ".6g"),
         "passes": _figure(last.get("passes"), ".1f"),
         "GB/s": _figure(state["bytes_per_second"] / 1e9, ".3g"),
         "elapsed": format_time(last.get("elapsed", 0)),
