@@ -47,6 +47,7 @@ plugins:
             filters: ["!^_"]
             members_order: source
             show_bases: false
+            show_labels: false
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -39,8 +39,18 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
     positive
         Keeps ``coef`` from being negative; the intercept stays free. Where there is a choice,
         the intercept then has a share in the norm.
-    rtol, max_passes, time_limit, memory_limit, client, progress
-        As in `rebk_dask.solve`. A clone shares the client, and a pickle leaves it out.
+    rtol
+        The wanted relative error. This and the rest are passed to `rebk_dask.solve`.
+    max_passes
+        A budget of reads of X.
+    time_limit
+        A budget of seconds.
+    memory_limit
+        Bytes, or a size such as ``"2GB"``, for each process.
+    client
+        A ``distributed.Client``. A clone shares it, and a pickle leaves it out.
+    progress
+        Whether to show progress.
 
     Attributes
     ----------

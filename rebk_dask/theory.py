@@ -56,10 +56,16 @@ def beta_max(
     ----------
     A
         Anything that `solve` takes, except an operator.
-    block_size, partition
-        The blocks, as in `solve`. By default those that ``method="rebk"`` would use.
-    memory_limit, client, storage_options
-        As in `solve`.
+    block_size
+        The paper's τ, or ``(rows, columns)``. By default what ``method="rebk"`` would use.
+    partition
+        The blocks as index sets, in place of ``block_size``.
+    memory_limit
+        Bytes, or a size such as ``"2GB"``, for each process.
+    client
+        A ``distributed.Client``. By default the current one, or else local threads.
+    storage_options
+        Passed to fsspec when A is a URL.
 
     Returns
     -------

@@ -43,12 +43,14 @@ def agrees(shown, printed):
     return (
         len(ours) == len(theirs)
         and all(a.split() == b.split() for a, b in zip(ours[::2], theirs[::2], strict=True))
-        and all(map(_same_number, ours[1::2], theirs[1::2]))
+        and all(map(_same_number, ours[1::2], theirs[1::2], ours[2::2]))
     )
 
 
-def _same_number(shown, printed):
+def _same_number(shown, printed, words_after):
     a, b = Decimal(shown), Decimal(printed)
+    if words_after.startswith(" passes"):  # each core takes a share of memory_limit
+        return abs(a - b) <= max(1, a / 10)
     if "e" in shown and max(abs(a), abs(b)) < _ROUNDING_ERROR:
         return True
     last_digit = a.as_tuple().exponent

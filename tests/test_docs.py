@@ -90,6 +90,8 @@ class TestComingFromOtherTools:
         twice = da.hstack([a, a])
         with pytest.raises(NotImplementedError, match="chunk"):
             da.linalg.lstsq(twice, y)
+        with pytest.raises(np.linalg.LinAlgError):
+            da.linalg.lstsq(a * (np.arange(100) > 0), y)[0].compute()
         halves = np.tile(page["theirs"][0] / 2, 2)
         np.testing.assert_allclose(rk.lstsq(twice, y)[0], halves, atol=1e-8)
         assert abs(da.linalg.lstsq(twice.rechunk({1: -1}), y)[0]).max().compute() > 1e6
@@ -128,13 +130,10 @@ def test_the_docstring_examples(name):
 def test_the_reference_has_every_public_name():
     modules = rk, rk.problems, rk.theory, importlib.import_module("rebk_dask.estimators")
     public = {
-        f"{module.__name__}.{name}"
-        for module in modules
-        for name in module.__all__
-        if callable(getattr(module, name))
+        name for module in modules for name in module.__all__ if callable(getattr(module, name))
     }
     pages = "".join(page.read_text("utf-8") for page in DOCS.glob("reference/*.md"))
-    assert set(re.findall(r"^::: (\S+)", pages, re.M)) == public
+    assert set(re.findall(r"^::: \S+\.(\w+)$", pages, re.M)) == public
 
 
 @pytest.mark.parametrize(
@@ -145,6 +144,8 @@ def test_the_reference_has_every_public_name():
         ("x 1.25", "x 1.27", False),
         ("off by 2e-15", "off by 2e-05", False),
         ("rank 80", "rank 81", False),
+        ("43 passes", "45 passes", True),
+        ("3.0 passes", "5.0 passes", False),
         ("True", "False", False),
         ("3 passes", "3 passes, 1 warning", False),
     ],

@@ -124,8 +124,12 @@ def submit(A: Any, b: Any = None, **keywords: Any) -> Run:
 
     Parameters
     ----------
-    A, b, **keywords
-        As for `solve`.
+    A
+        The matrix, as for `solve`.
+    b
+        The right-hand side, as for `solve`.
+    **keywords
+        Any of those of `solve`.
 
     Returns
     -------

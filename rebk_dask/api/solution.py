@@ -68,28 +68,41 @@ def solve(
         The wanted relative error in x: 1e-8, or 1e-5 if A is in single precision.
     block_size
         The paper's τ, or ``(rows, columns)``. By default the chunks of A.
-    stepsize, relative_stepsize
-        α, or α·β_max, for the paper's methods. By default α = 1/β_max.
-    reference, atol
-        A known solution, whose distance ``history`` then records. With ``atol``, stop once
-        ‖x − reference‖ ≤ atol, in place of ``rtol``.
-    damp, weights
-        Minimise Σ wᵢ·|Ax − b|ᵢ² + damp²‖x‖². ``weights`` may name a column of a table.
+    stepsize
+        α, for the paper's methods. By default 1/β_max.
+    relative_stepsize
+        α·β_max, in place of ``stepsize``.
+    reference
+        A known solution, whose distance ``history`` then records.
+    atol
+        Stop once ‖x − reference‖ ≤ atol, in place of ``rtol``.
+    damp
+        Adds damp²‖x‖² to the objective.
     penalty
         L, which adds ‖Lx‖² to the objective, beside ``damp``: anything that A may be, with as
         many columns, or a vector for a diagonal. A zero there leaves its column free.
     bounds
         ``(lower, upper)`` for x, each a number or a vector, as in ``scipy.optimize.lsq_linear``.
+    weights
+        Minimise Σ wᵢ·|Ax − b|ᵢ². A vector with no negative entry, or a column of the table.
     rcond
         Singular values of A up to this share of the largest count as zero, as in NumPy.
         By default the rank is decided after scaling the columns to one length.
     x0
         A warm start. Its part in the null space of A is kept in x. With ``damp``, a wide A and the
         methods for consistent systems ignore it.
-    z0, partition, averaging_weights
-        The paper's z⁰, its index sets ``(row_sets, column_sets)``, and RABK's ω for each row.
-    max_iter, max_passes, time_limit
-        Budgets: in steps, in reads of A, and in seconds.
+    z0
+        The paper's z⁰. By default b.
+    partition
+        The blocks as index sets, ``(row_sets, column_sets)``, in place of ``block_size``.
+    averaging_weights
+        RABK's ω for each row.
+    max_iter
+        A budget of steps.
+    max_passes
+        A budget of passes, each of which reads A once.
+    time_limit
+        A budget of seconds for this call.
     seed
         The same call gives the same blocks on any scheduler.
     memory_limit

@@ -72,8 +72,10 @@ def type1(
 
     Parameters
     ----------
-    m, n
-        The rows and columns of A.
+    m
+        The rows of A.
+    n
+        Its columns.
     rank
         The number of singular values that are not zero.
     kappa
