@@ -157,8 +157,13 @@ def _runs(counts: Array, products: float) -> list[slice]:
     return [slice(*pair) for pair in pairwise(np.unique([0, *ends, len(counts)]).tolist())]
 
 
+def own_copies_of_dense_gram(short: int) -> int:
+    """Those of each thread."""
+    return 2 if short <= _SMALL_SIDE else 0
+
+
 def copies_of_dense_gram(short: int, threads: int) -> int:
-    return 2 * threads if short <= _SMALL_SIDE else 1
+    return max(1, own_copies_of_dense_gram(short) * threads)
 
 
 def dense_gram(B: Operator, b: Rows | None, like: Array) -> Sums:

@@ -12,12 +12,13 @@ from distributed.system import MEMORY_LIMIT
 from distributed.utils import thread_state
 
 from rebk_dask.errors import InputError, require_memory
-from rebk_dask.execution import membership
+from rebk_dask.execution import grams, membership
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.metrics.factor import factor_bytes
 from rebk_dask.readers.common.workers import free_workers
 
 _WORKER_BASELINE = 280e6  # the libraries, before any data
+_THREADS_SHARE = 0.5  # of the free memory, for what each thread holds of its own
 
 
 def machine_memory() -> int:
@@ -139,6 +140,11 @@ def divide(
     whole *= 2 if copied and source.dtype.itemsize < itemsize else 1
     across = [tiles.sum(axis=int(shape[0] >= shape[1])).max() for tiles in loaded]
     strip = max(across, default=0) if shape[0] >= shape[1] else sum(across)
+    # More threads must not crowd out the strips and the factor that save whole passes.
+    each = 0 if whole <= 0.7 * free else strip
+    each += grams.own_copies_of_dense_gram(short) * short**2 * itemsize
+    if 2 * each <= free:
+        threads = min(threads, max(2, int(_THREADS_SHARE * free / max(each, 1))))
     strips = 0 if free_to_hold else min(threads * strip, 0.6 * free)
     factor = factor_bytes(short, itemsize)
     cacheable = free - strips - (factor if factor <= free - strips else 0)
