@@ -8,6 +8,7 @@ import psutil
 
 from benchmarks import (
     cluster,
+    first_solve,
     gaps,
     hard,
     ingest,
@@ -22,6 +23,7 @@ from benchmarks import (
 SECTIONS = {
     "speed": speed.main,
     "large": speed.large,
+    "first-solve": first_solve.main,
     "hard": hard.main,
     "panel-store": hard.panel_store,
     "gaps": gaps.main,

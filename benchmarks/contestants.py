@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import rebk_dask as rk
 from benchmarks.harness import ACCURACY, Timing, forget, relative_error, timed
-from rebk_dask.cli.demo import peak_memory
+from rebk_dask.host import peak_memory
 
 
 @contextmanager

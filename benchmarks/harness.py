@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rebk_dask.cli.demo import peak_memory
+from rebk_dask.host import peak_memory
 
 ACCURACY = 1e-7
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import rebk_dask as rk
 from benchmarks.harness import isolated, print_table
-from rebk_dask.cli.demo import peak_memory
+from rebk_dask.host import peak_memory
 
 
 def _repeated(path, head, body, times):

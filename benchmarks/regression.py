@@ -19,7 +19,7 @@ import rebk_dask as rk
 from benchmarks.harness import isolated, print_table
 from benchmarks.long import FIGURES, SCALE, Report
 from benchmarks.long_problems import require_disk
-from rebk_dask.cli.demo import peak_memory
+from rebk_dask.host import peak_memory
 
 LIMIT = "2GB"
 AGREEMENT = 1e-6

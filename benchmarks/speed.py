@@ -37,22 +37,21 @@ class Table:
             *(f"{ours.passes:.1f}", f"{ours.peak / 1e6:.0f}"),
             "" if read is None else f"{read * ours.passes / ours.seconds:.0%}",
         ]
-        self.entries.append((row, ratio, target))
+        self.entries.append((row, ratio))
         print(*row, theirs.note, sep=" | ", file=sys.stderr, flush=True)
 
     def show(self, name):
-        rows, ratios, targets = zip(*self.entries, strict=True)
+        rows, ratios = zip(*self.entries, strict=True)
         print_table(HEADING, rows)
         figure = Figure((8, 1 + 0.55 * len(rows)), layout="constrained")
         axes, labels = figure.subplots(), [f"{row[0]}\nagainst {row[1]}" for row in rows]
         axes.barh(labels, ratios, color="#2f7fdb")
-        for label, ratio, target in zip(labels, ratios, targets, strict=True):
-            axes.text(1.05 * max(ratio, target), label, f"{ratio:#.3g}×", va="center")
-        axes.plot(targets, labels, "k|", markersize=22, label="target")
+        for label, ratio in zip(labels, ratios, strict=True):
+            axes.text(1.05 * ratio, label, f"{ratio:#.3g}×", va="center")
+        axes.axvline(1, color="black", linewidth=1)
         axes.set(xscale="log", xlim=(0.8, 2 * max(ratios)), xlabel="the peer's time over ours")
         axes.xaxis.set_major_formatter("{x:g}×")
         axes.invert_yaxis()
-        axes.legend()
         Path("results").mkdir(exist_ok=True)
         figure.savefig(f"results/{name}.png", dpi=100)
 

@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 import rebk_dask as rk
 from benchmarks.harness import Timing, isolated
-from rebk_dask.cli.demo import peak_memory
 from rebk_dask.experiments import problems
+from rebk_dask.host import peak_memory
 
 SHAPE = 131072, 2048
 

@@ -4,6 +4,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from rebk_dask.errors import InputError
 
@@ -12,6 +13,7 @@ Tile: TypeAlias = Any  # a two-dimensional NumPy or SciPy sparse array
 Index: TypeAlias = slice | NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
+_TRANSPOSES = {sparse.csr_array: sparse.csc_array, sparse.csc_array: sparse.csr_array}
 
 
 class Rows(Protocol):
@@ -59,8 +61,18 @@ def aligned_zeros(count: int, dtype: Any = np.float64) -> Array:
     return space[start : start + count]
 
 
+def transposed(tile: Tile) -> Tile:
+    """A view. SciPy's own would copy a strip that shares the arrays of a larger matrix."""
+    other = _TRANSPOSES.get(type(tile))
+    if other is None or tile.data.base is None:
+        return tile.T
+    view = other(tile.shape[::-1], dtype=tile.dtype)
+    view.data, view.indices, view.indptr = tile.data, tile.indices, tile.indptr
+    return view
+
+
 def adjoint(tile: Tile) -> Tile:
-    return tile.conj().T if tile.dtype.kind == "c" else tile.T
+    return tile.conj().T if tile.dtype.kind == "c" else transposed(tile)
 
 
 def inner(left: Array, right: Array) -> Array:

@@ -3,7 +3,7 @@
 BLAS repacks B for each product, which for so thin a result costs as much as the arithmetic. Here
 the rows are copied once, as doubles, into a ``block`` that stays in cache. Its rows, and those of
 p and g, are followed by at least 16 zeros, and the vectors come in threes. So no loop has a
-remainder. Tiles are given as for `products.dots`, from left to right.
+remainder. Tiles are given as a table of `emitted.dense`, from left to right.
 """
 
 from typing import Any

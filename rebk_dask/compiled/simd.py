@@ -87,28 +87,8 @@ def splat(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def pack(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    return quad(*[types.float64] * 4), lambda context, builder, _, args: _packed(builder, args)
-
-
-@intrinsic
-def lane(typing: Any, value: Any, place: Any) -> Any:
-    signature = types.float64(quad, types.int32)
-    return signature, lambda context, builder, _, args: builder.extract_element(*args)
-
-
-@intrinsic
-def total(typing: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        a, b, c, d = (builder.extract_element(args[0], _INT(place)) for place in range(4))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
-
-    return types.float64(quad), generate
-
-
-@intrinsic
 def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The `total` of each, as one quad."""
+    """The sum of the lanes of each, as one quad."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         def folded(left: Any, right: Any, *orders: list[int]) -> Any:

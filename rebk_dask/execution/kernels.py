@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask import numeric
-from rebk_dask.execution.products import COMPILED_BYTES, BothProducts, operator_threads, unsigned
+from rebk_dask.execution.products import COMPILED_BYTES, BothProducts, operator_threads
 from rebk_dask.execution.small_tiles import Run
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.matrix.norms import Norms, tile_norms
@@ -176,17 +176,17 @@ def _squares(tile: Tile) -> tuple[Array, Array] | None:
     """Their sums over each row and each column, unless a square is not safely within range."""
     if tile.dtype.kind != "f":
         return None
-    from rebk_dask.compiled import squares
+    from rebk_dask.emitted import squares
 
     is_sparse = sparse.issparse(tile)
-    flip = not (tile.format == "csr" if is_sparse else tile.flags.c_contiguous)
+    flip = not (tile.format == "csr" if is_sparse else tile.strides[1] == tile.itemsize)
     tile = tile.T if flip else tile
     rows, columns = np.zeros(tile.shape[0]), np.zeros(tile.shape[1])
     if is_sparse:
-        vanished = squares.csr(*unsigned(tile), rows, columns)
-    elif tile.flags.c_contiguous:
+        vanished = squares.csr(tile, rows, columns)
+    elif tile.strides[1] == tile.itemsize:
         squares.dense(tile, rows, columns)
-        vanished = bool(tile[rows < 1e-280].any() or tile[:, columns < 1e-280].any())
+        vanished = bool(tile[rows < squares.LEAST].any() or tile[:, columns < squares.LEAST].any())
     else:
         return None
     if vanished or not rows.max() < 1e280:

@@ -24,6 +24,7 @@ from rebk_dask.numeric import Array, Rows, double, norms
 PARALLEL_BYTES = 2**22
 _TASK_FLOPS = 3e10
 _LOOSE_PARTS = 8
+_LOOSE_BYTES = 2**30  # in a shorter pass, scheduling so many tasks costs more than it evens out
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +190,8 @@ class Operator:
     ) -> tuple[Array, Array, Array]:
         hold, brief = self.strips_held, isinstance(v, StreamedB) and not whole
         # A total that is small beside its work may as well be one of many.
-        loose = self.matrix.nbytes > 2000 * len(self.runner.slots) * _LOOSE_PARTS * p.nbytes
+        totals_bytes = len(self.runner.slots) * _LOOSE_PARTS * p.nbytes
+        loose = self.matrix.nbytes > max(_LOOSE_BYTES, 2000 * totals_bytes)
         totals = self.fold(
             name,
             kernels.normal_product,

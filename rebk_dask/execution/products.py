@@ -14,8 +14,9 @@ from rebk_dask.matrix.tiles.panel import Panel, multiply
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Tile, adjoint, aligned_zeros
 
-#: For a smaller matrix, loading numba takes longer than it could save.
+#: For a smaller matrix, making the kernels takes longer than they could save.
 COMPILED_BYTES = 2**24
+BLOCKED_BYTES = 2**30  # the same for the blocked kernels, which must wait for numba to load
 _PAIRED_VECTORS = range(5)  # for more, matrix products are faster than two vectors at a time
 _CACHE_BYTES = 2**22
 # Where the blocked kernels beat BLAS: the vectors, the columns of a strip, and those of a G.
@@ -30,7 +31,7 @@ class _Table(NamedTuple):
     """A panel's tiles as the dense kernels take them."""
 
     tiles: Array
-    like: Array
+    dtype: np.dtype
     by_rows: bool  # whether it is the panel's rows that are contiguous
 
 
@@ -73,12 +74,13 @@ def _table(panel: Panel, vectors: Array, counts: range = _PAIRED_VECTORS) -> _Ta
         entries.append((tile.ctypes.data, tile.strides[1 - along], *extents))
     if min(stride for _, stride, *_ in entries) < 0:
         return None
-    return _Table(np.array(entries), np.empty(0, first.dtype), bool(along))
+    return _Table(np.array(entries, np.int64), first.dtype, bool(along))
 
 
 def _whole_rows(panel: Panel, vectors: Array, counts: range, widths: range) -> _Table | None:
     """The table for the blocked kernels, which copy each row from the tiles side by side."""
-    table = _table(panel, vectors, counts) if panel.shape[1] in widths else None
+    pays = panel.shape[1] in widths and panel.matrix.nbytes >= BLOCKED_BYTES
+    table = _table(panel, vectors, counts) if pays else None
     if table is None or not table.by_rows or table.tiles[:, 3].sum() != panel.shape[1]:
         return None
     return table if (table.tiles[:, 5] == panel.shape[0]).all() else None
@@ -101,13 +103,13 @@ def _pairs(*vectors: Array) -> Iterator[list[Array]]:
 
 
 def _product(table: _Table, vectors: Array, length: int, along_lines: bool) -> Array:
-    from rebk_dask.compiled import products
+    from rebk_dask.emitted import dense
 
     product = np.empty((length, vectors.shape[1]), vectors.dtype)
-    kernel = products.dots if along_lines else products.axpys
+    kernel = dense.dots if along_lines else dense.axpys
     for given, found in _pairs(np.ascontiguousarray(vectors), product):
         rows = _in_rows(length)
-        kernel(table.tiles, table.like, _in_rows(len(given), given), rows)
+        kernel(table.tiles, table.dtype, _in_rows(len(given), given), rows)
         found[:] = rows[: found.shape[1]].T
     return product
 
@@ -132,17 +134,8 @@ def thin_gram(panel: Panel, w: Array) -> Array | None:
 
     n, width = panel.shape[1], panel.shape[1] + w.shape[1]
     G, block = _in_rows(width, count=n + 2), _in_rows(width, count=_BLOCK_ROWS)
-    blocked.gram(table.tiles, table.like, w, G, block)
+    blocked.gram(table.tiles, np.empty(0, table.dtype), w, G, block)
     return np.triu(G[:n])
-
-
-def unsigned(tile: Tile) -> tuple[Array, Array, Array]:
-    """A CSR tile's arrays. Unsigned indices spare numba its test for negative ones."""
-    return (
-        tile.data,
-        tile.indices.view(f"u{tile.indices.itemsize}"),
-        tile.indptr.view(f"u{tile.indptr.itemsize}"),
-    )
 
 
 class BothProducts:
@@ -175,7 +168,7 @@ class BothProducts:
                 self._g += panel.adjoint_times(w)
                 return
             for _, columns, tile in panel.pieces():
-                self._g[columns] += multiply(tile.T, w)
+                self._g[columns] += multiply(adjoint(tile), w)
 
     def add_diagonal(self, columns: slice, entries: Array | float, w: Array) -> None:
         w += entries * self._p[columns]
@@ -212,7 +205,7 @@ class BothProducts:
             p = _in_rows(n, _real(self._p), count)
             self._blocked = [p, _in_rows(n, count=count), _in_rows(n, count=_BLOCK_ROWS)]
         p, g, block = self._blocked
-        blocked.both(table.tiles, table.like, p, _real(w), g, block)
+        blocked.both(table.tiles, np.empty(0, table.dtype), p, _real(w), g, block)
 
     def _dense_pairs(self) -> list[tuple[Array, Array]]:
         n = len(self._p)
@@ -220,21 +213,21 @@ class BothProducts:
         return self._dense
 
     def _add_dense(self, table: _Table, w: Array) -> None:
-        from rebk_dask.compiled import products
+        from rebk_dask.emitted import dense
 
         n = len(self._p)
         for (p, g), (pair,) in zip(self._dense_pairs(), _pairs(w), strict=True):
             rows = _in_rows(len(w), pair)
             if table.by_rows:
-                products.by_rows(table.tiles, table.like, p, rows, g)
+                dense.by_rows(table.tiles, table.dtype, p, rows, g)
             else:
                 span = max(256, _CACHE_BYTES // (8 * n) // 8 * 8)
                 for first in range(0, len(w), span):  # so that the second product finds it in cache
                     part = table.tiles.copy()
-                    part[:, 0] += first * table.like.itemsize
+                    part[:, 0] += first * table.dtype.itemsize
                     part[:, 2], part[:, 3] = first, min(span, len(w) - first)
-                    products.axpys(part, table.like, p, rows)
-                    products.dots(part, table.like, rows, g)
+                    dense.axpys(part, table.dtype, p, rows)
+                    dense.dots(part, table.dtype, rows, g)
             pair[:] = rows[: pair.shape[1]].T
 
     def _add_sparse(self, panel: Panel, w: Array) -> bool:
@@ -260,25 +253,22 @@ class _Slots:
     """Two columns of p beside two of g, in rows that never straddle a cache line."""
 
     def __init__(self, p: Array, matrix: TiledMatrix) -> None:
-        from rebk_dask.compiled.long_rows import GAP, RUN
+        from rebk_dask.emitted.csr import GAP, RUN
 
         n, source = len(p), matrix.source
         entries = matrix.entries if source.nonzeros is None else source.nonzeros.sum()
-        self._long = n <= _CACHED_COLUMNS and entries >= _LONG_ROW * source.shape[matrix.transposed]
-        self._gaps = bool(self._long and n % _ALIASING == 0)
-        run, gap = (RUN, GAP) if self._gaps else (n, 0)
-        self._space = aligned_zeros(n // run * (run + gap) * 4)
-        self._used = self._space.reshape(n // run, run + gap, 4)[:, :run]
+        rows = source.shape[matrix.transposed]
+        self._long = bool(n <= _CACHED_COLUMNS and entries >= _LONG_ROW * rows)
+        run, self._gap = (RUN, GAP) if self._long and n % _ALIASING == 0 else (n, 0)
+        self._space = aligned_zeros(n // run * (run + self._gap) * 4)
+        self._used = self._space.reshape(n // run, run + self._gap, 4)[:, :run]
         for column in range(p.shape[1]):
             self._used[..., column] = p[:, column].reshape(-1, run)
 
     def add(self, tile: Tile, w: Array) -> None:
-        from rebk_dask.compiled import long_rows, products
+        from rebk_dask.emitted import csr
 
-        if self._long:
-            long_rows.both(*unsigned(tile), self._space, w, self._gaps)
-        else:
-            products.sparse_rows(*unsigned(tile), self._space.reshape(-1, 4), w)
+        csr.both(tile, self._space, w, self._long, self._gap)
 
     def add_to(self, g: Array) -> None:
         for column in range(g.shape[1]):

@@ -8,6 +8,7 @@ import os
 
 import numpy as np
 
+from rebk_dask import host
 from rebk_dask.matrix.raw_files import borrowed
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
@@ -21,7 +22,7 @@ _RUN_BYTES, _RUN_ROWS, _RUN_TILES = 2**26, 2**15, 2**12
 def run_length(matrix: TiledMatrix) -> int:
     """The strips to take at a time, or 0 if the matrix is not of this kind."""
     source = matrix.source
-    if type(source) is not StoreTiles or os.name != "posix" or not source.store.root.local:
+    if type(source) is not StoreTiles or not host.has_posix_calls() or not source.store.root.local:
         return 0
     changed = matrix.scale != 1 or matrix.reweighted
     if changed or source.sparse or source.compressed or matrix.waits or matrix.dtype.kind != "f":
@@ -60,8 +61,8 @@ class Run:
         ]
 
     def add_products(self, p: Array, w: Array, g: Array) -> int:
-        """As `products.by_rows` does. Returns the number of strips that it could read."""
-        from rebk_dask.compiled import tile_files
+        """As `dense.by_rows` does. Returns the number of strips that it could read."""
+        from rebk_dask.emitted import tile_files
 
         (rows, columns), strips = self._matrix.grid, self.strips
         shape = len(strips), len(columns)
@@ -77,7 +78,7 @@ class Run:
         of_p, of_w = (4, 2) if self._matrix.transposed else (2, 4)
         tables[..., of_p], tables[..., of_p + 1] = columns.bounds[:-1], columns.sizes
         tables[..., of_w], tables[..., of_w + 1] = 0, np.diff(bounds)[:, None]
-        like, transposed = np.empty(0, self._matrix.dtype), self._matrix.transposed
+        dtype, transposed = self._matrix.dtype, self._matrix.transposed
         return tile_files.both(
-            tables, paths.reshape(shape), self._nbytes, bounds, transposed, like, p, w, g
+            tables, paths.reshape(shape), self._nbytes, bounds, transposed, dtype, p, w, g
         )

@@ -6,6 +6,7 @@ TILE_BYTES = 4 * 2**20
 _SMALL_TILE_BYTES = 2**18
 _STRIP_BYTES = 2**27
 _STRIPS = 16
+_VIEW_BYTES, _VIEW_ROWS = 48 * 2**20, 2**13  # beyond either, a longer view saves nothing
 _BLOCKS_ACROSS = 8
 _FEWEST_COLUMNS = 2.5  # that memory must hold for a method that keeps long vectors
 
@@ -52,7 +53,8 @@ def strip_shape(
     # Each strip yields vectors as long as the short side, which should be small beside it.
     wanted = max(TILE_BYTES, 64 * short, min(nbytes / _STRIPS, 4 * TILE_BYTES))
     if views:  # which cost nothing but the calls that handle them
-        wanted = max(wanted, min(nbytes / (2 * _STRIPS), _STRIP_BYTES))
+        few_calls = min(2 * nbytes / _STRIPS, _VIEW_BYTES, _VIEW_ROWS * nbytes / max(long, 1))
+        wanted = max(wanted, few_calls, min(nbytes / (2 * _STRIPS), _STRIP_BYTES))
     count = ceil(max(nbytes, 1) / min(wanted, memory_limit / 16))
     if count > 4:  # so that few threads get equal shares
         count = 4 * ceil(count / 4)

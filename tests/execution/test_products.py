@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from rebk_dask.compiled import blocked, tile_files
+from rebk_dask.compiled import blocked
+from rebk_dask.emitted import tile_files
 from rebk_dask.execution import grams, kernels, products, small_tiles
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiles.cache import Cache, lease
@@ -80,6 +81,7 @@ def _calls(monkeypatch, module, name):
 
 @pytest.mark.parametrize("seed", range(16))
 def test_many_vectors_and_thin_grams(seed, tmp_path, monkeypatch):
+    monkeypatch.setattr(products, "BLOCKED_BYTES", 0)
     monkeypatch.setattr(products, "COMPILED_BYTES", 0)
     rng = np.random.default_rng(seed)
     m, n = rng.integers(1, 300), rng.integers(16, [129, 1400][seed % 4 == 3])

@@ -4,6 +4,7 @@ import matplotlib
 import pandas as pd
 
 import rebk_dask as rk
+from rebk_dask.result import views
 from tests.helpers import make_system
 
 A, b = make_system(50, 3)
@@ -29,3 +30,15 @@ def test_plot_draws_the_history():
     result = rk.solve(A, b, method="accelerated")
     line = result.plot().lines[0]
     assert (line.get_xdata()[-1], line.get_ydata()[-1]) == (result.passes, result.error_estimate)
+
+
+def test_a_single_check_shows_its_figures_without_a_chart():
+    once, often = rk.solve(A, b), rk.solve(A, b, method="accelerated")
+    state = {"title": "A", "status": "running", "plan": "", "tolerance": 1e-8}
+    state |= {"seconds_remaining": None, "bytes_per_second": 1e9}
+    for result, charted in (once, False), (often, True):
+        records = [vars(record) for record in result.history]
+        for html in result._repr_html_(), views.progress(state, records):
+            assert ("<svg" in html) == charted
+            assert f"{result.residual_norm:.6g}" in html
+    assert "<svg" not in views.progress(state, [])

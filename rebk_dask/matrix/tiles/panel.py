@@ -13,7 +13,7 @@ from rebk_dask.matrix.partition import count
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.sources import csr_rows, nbytes_of
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.numeric import Array, Index, Tile, double
+from rebk_dask.numeric import Array, Index, Tile, double, transposed
 
 Piece = tuple[Index, slice, Tile]  # rows and columns within the panel, and their entries
 
@@ -75,7 +75,7 @@ class Panel:
         product = np.zeros((self.shape[1], u.shape[1]), double(self.dtype, u.dtype))
         u = u.conj()
         for rows, columns, tile in self.pieces():
-            product[columns] += multiply(tile.T, u[rows])
+            product[columns] += multiply(transposed(tile), u[rows])
         return product.conj()
 
     def some_rows(self, rows: slice) -> list[tuple[slice, Tile]]:

@@ -1,0 +1,99 @@
+"""Both products of a CSR tile B with two real vectors: w += B p, then g += Bᵀ w.
+
+A column's two entries of p and two of g share a *slot*, so that one cache miss serves all four.
+
+Short rows prefetch their slots. A long row, as a ray through an image is, keeps enough loads in
+flight by itself, but must stay in cache from the first product to the second. Down an image whose
+width is a power of two, all its slots would fall into a few sets of the cache. So a gap of one
+cache line may follow each run of slots.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rebk_dask.emitted.code import Code, Value
+from rebk_dask.emitted.machine import Writer, run
+from rebk_dask.numeric import Array, Tile
+
+#: Slots, of four doubles each.
+RUN, GAP = 128, 2
+_ENTRIES_AHEAD = 32
+
+
+class Entries(NamedTuple):
+    """A tile, as a kernel reads it."""
+
+    code: Code
+    arguments: tuple[Value, ...]  # data, indices, indptr and the height
+    dtypes: tuple[np.dtype, ...]
+
+    def _integer(self, array: int, place: Value) -> Value:
+        size = self.dtypes[array].itemsize
+        return self.code.load_integer(self.arguments[array] + place * size, size)
+
+    def value(self, entry: Value) -> Value:
+        return self.code.load(self.arguments[0] + entry * self.dtypes[0].itemsize, self.dtypes[0])
+
+    def column(self, entry: Value) -> Value:
+        return self._integer(1, entry)
+
+    def total(self) -> Value:
+        return self._integer(2, self.arguments[3])
+
+    def rows(self, carried: list[Value] | None = None) -> Iterator[tuple[Value, Value, Value]]:
+        """Each row, with the start and the end of its entries."""
+        for i in self.code.loop(0, self.arguments[3], 1, carried):
+            yield i, self._integer(2, i), self._integer(2, i + 1)
+
+
+def run_on(write: Writer, tile: Tile, *arguments: Array, **variant: int) -> int:
+    """The tile's own arguments come last, and its ``dtypes`` join the variant."""
+    arrays = [np.ascontiguousarray(array) for array in (tile.data, tile.indices, tile.indptr)]
+    dtypes = tuple(array.dtype for array in arrays)
+    return run(write, *arguments, *arrays, tile.shape[0], dtypes=dtypes, **variant)
+
+
+def _both(
+    code: Code,
+    slots: Value,
+    w: Value,
+    *tile: Value,
+    dtypes: tuple[np.dtype, ...],
+    long: bool,
+    gap: int,
+) -> None:
+    entries = Entries(code, tile, dtypes)
+    last = entries.total() - 1
+
+    def slot(entry: Value) -> Value:
+        column = entries.column(entry)
+        return slots + (column + column // RUN * gap if gap else column) * 32
+
+    def term(entry: Value) -> Value:
+        return code.splat(entries.value(entry)) * code.load(slot(entry), lanes=4)
+
+    for i, start, stop in entries.rows():
+        sums, rest = [code.quad()] * (1 + long), start
+        if long:  # two sums, so that neither waits for the other
+            rest = start + (stop - start) // 2 * 2
+            for entry in code.loop(start, rest, 2, sums):
+                sums[:] = term(entry) + sums[0], term(entry + 1) + sums[1]
+            sums = [sums[0] + sums[1]]
+        for entry in code.loop(rest, stop, 1, sums):
+            if not long:
+                code.prefetch(slot((entry + _ENTRIES_AHEAD).at_most(last)))
+            sums[0] = term(entry) + sums[0]
+        row = [code.load(w + i * 16 + 8 * k) + sums[0][k] for k in range(2)]
+        for k, value in enumerate(row):
+            code.store(w + i * 16 + 8 * k, value)
+        weights = code.quad(code.double(0), code.double(0), *row)
+        for entry in code.loop(start, stop):
+            at = slot(entry)
+            code.store(at, code.splat(entries.value(entry)) * weights + code.load(at, lanes=4))
+
+
+def both(tile: Tile, slots: Array, w: Array, long: bool, gap: int) -> None:
+    assert w.shape == (tile.shape[0], 2) and w.dtype == np.float64 and w.flags.c_contiguous
+    run_on(_both, tile, slots, w, long=long, gap=gap)

@@ -1,0 +1,153 @@
+"""Products of dense tiles with two real vectors at once: a right-hand side and the probe.
+
+A *line* is a row or a column, whichever is contiguous. A *table* has six integers for each tile:
+its address, the stride of its lines, where they start in the vectors along them, their length,
+where the tile starts in the vectors across them, and their number. Vectors are an array's rows.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rebk_dask.emitted.code import DOUBLES, Code, Value
+from rebk_dask.emitted.machine import run
+from rebk_dask.numeric import Array
+
+TABLE_ENTRY = 6 * 8  # bytes
+_LINES = 4  # at a time. Memory serves four streams faster than one of their sum.
+Pair = list[Value]  # the addresses of two vectors
+
+
+class _Tile(NamedTuple):
+    address: Value
+    stride: Value
+    along: Value
+    length: Value
+    across: Value
+    lines: Value
+
+
+def addresses(*pairs: Array) -> Iterator[int]:
+    for pair in pairs:
+        assert pair.dtype == DOUBLES and len(pair) == 2 and pair.strides[1] == 8
+        start = pair.ctypes.data
+        yield from (start, start + pair.strides[0])
+
+
+class Products:
+    """Writes products with the tiles of a table."""
+
+    def __init__(self, code: Code, table: Value, tiles: Value, dtype: np.dtype) -> None:
+        self._code, self._table, self._count, self._dtype = code, table, tiles, dtype
+
+    def by_rows(self, height: Value, p: Pair, w: Pair, g: Pair) -> None:
+        """Each product prefetches half of the next rows, so that memory is never idle."""
+        for i in self._code.loop(0, height, _LINES):
+            sums = self._no_sums()
+            for tile in self._tiles(sums):
+                self._dots(tile, i, p, sums, half=0)
+            self._add_sums(w, i, height - i, sums)
+            weights = self._weights(w, i, height - i)
+            for tile in self._tiles():
+                self._axpys(tile, i, g, weights, half=1)
+
+    def dots(self, given: Pair, found: Pair) -> None:
+        for tile in self._tiles():
+            for i in self._code.loop(0, tile.lines, _LINES):
+                self._dots(tile, i, given, sums := self._no_sums())
+                self._add_sums(found, tile.across + i, tile.lines - i, sums)
+
+    def axpys(self, given: Pair, found: Pair) -> None:
+        for tile in self._tiles():
+            for i in self._code.loop(0, tile.lines, _LINES):
+                self._axpys(tile, i, found, self._weights(given, tile.across + i, tile.lines - i))
+
+    def _tiles(self, carried: list[Value] | None = None) -> Iterator[_Tile]:
+        for t in self._code.loop(0, self._count, 1, carried):
+            entry = self._table + t * TABLE_ENTRY
+            yield _Tile(*(self._code.load_integer(entry + 8 * field) for field in range(6)))
+
+    def _no_sums(self) -> list[Value]:
+        return [self._code.quad()] * (2 * _LINES)
+
+    def _entries(
+        self, tile: _Tile, first: Value, half: int | None, carried: list[Value] | None = None
+    ) -> Iterator[tuple[Value, int, list[Value]]]:
+        """Along four lines: the offset in the vectors, the lanes, and each line's entries.
+
+        Past the last line that one is repeated, and its weights are zero. The next four are
+        prefetched, whole or one ``half`` of each.
+        """
+        code, size = self._code, self._dtype.itemsize
+        lines = [
+            tile.address + (first + k).at_most(tile.lines - 1) * tile.stride for k in range(_LINES)
+        ]
+        start = lines[0] + tile.length * (size // 2 * (half or 0))
+        ahead = [start + tile.stride * (_LINES + k) for k in range(_LINES)]
+        for j, lanes in code.in_quads(tile.length, carried):
+            for line in ahead if lanes == 4 else ():
+                code.prefetch(line + j * (size if half is None else size // 2))
+            entries = [code.load(line + j * size, self._dtype, lanes) for line in lines]
+            yield j * 8, lanes, entries
+
+    def _dots(
+        self, tile: _Tile, first: Value, given: Pair, sums: list[Value], half: int | None = None
+    ) -> None:
+        starts = [vector + tile.along * 8 for vector in given]
+        for at, lanes, entries in self._entries(tile, first, half, sums):
+            values = [self._code.load(start + at, lanes=lanes) for start in starts]
+            terms = [entry * value for value in values for entry in entries]
+            sums[:] = [term + so_far for term, so_far in zip(terms, sums, strict=True)]
+
+    def _axpys(
+        self, tile: _Tile, first: Value, found: Pair, weights: list[Pair], half: int | None = None
+    ) -> None:
+        starts = [vector + tile.along * 8 for vector in found]
+        for at, lanes, entries in self._entries(tile, first, half):
+            for start, own in zip(starts, weights, strict=True):
+                terms = (entry * weight for entry, weight in zip(entries, own, strict=True))
+                value = sum(terms, self._code.load(start + at, lanes=lanes))
+                self._code.store(start + at, value, lanes)
+
+    def _add_sums(self, found: Pair, first: Value, left: Value, sums: list[Value]) -> None:
+        for k in range(_LINES):
+            with self._code.when(left.compared(">", k)):
+                for vector, quad in zip(found, sums[k::_LINES], strict=True):
+                    self._code.add_to(vector + (first + k) * 8, quad.total())
+
+    def _weights(self, given: Pair, first: Value, left: Value) -> list[Pair]:
+        def weight(vector: Value, k: int) -> Value:
+            value = self._code.load(vector + (first + k).at_most(first + left - 1) * 8)
+            return self._code.splat(value.where(left.compared(">", k), 0.0))
+
+        return [[weight(vector, k) for k in range(_LINES)] for vector in given]
+
+
+def _by_rows(
+    code: Code, table: Value, tiles: Value, height: Value, *v: Value, dtype: np.dtype
+) -> None:
+    Products(code, table, tiles, dtype).by_rows(height, [*v[:2]], [*v[2:4]], [*v[4:]])
+
+
+def _dots(code: Code, table: Value, tiles: Value, *v: Value, dtype: np.dtype) -> None:
+    Products(code, table, tiles, dtype).dots([*v[:2]], [*v[2:]])
+
+
+def _axpys(code: Code, table: Value, tiles: Value, *v: Value, dtype: np.dtype) -> None:
+    Products(code, table, tiles, dtype).axpys([*v[:2]], [*v[2:]])
+
+
+def by_rows(table: Array, dtype: np.dtype, p: Array, w: Array, g: Array) -> None:
+    """w += B p and then g += Bᵀ w, while a few rows of the strip B are in cache."""
+    run(_by_rows, table, len(table), w.shape[1], *addresses(p, w, g), dtype=dtype)
+
+
+def dots(table: Array, dtype: np.dtype, given: Array, found: Array) -> None:
+    """found += T given, where the lines are the rows of T."""
+    run(_dots, table, len(table), *addresses(given, found), dtype=dtype)
+
+
+def axpys(table: Array, dtype: np.dtype, given: Array, found: Array) -> None:
+    """found += Tᵀ given."""
+    run(_axpys, table, len(table), *addresses(given, found), dtype=dtype)

@@ -1,0 +1,68 @@
+"""Turning a kernel into machine code for this CPU, once in a process."""
+
+import ctypes
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from typing import Any
+
+import llvmlite
+import numpy as np
+from llvmlite import binding, ir
+
+from rebk_dask.emitted.code import WORD, Code, Value
+from rebk_dask.emitted.kept import KeptCode
+from rebk_dask.numeric import Array
+
+Writer = Callable[..., Value | None]
+
+_lock = threading.Lock()
+_kernels: dict[Hashable, tuple[Any, Any]] = {}  # each with the engine that owns its code
+
+
+def run(write: Writer, *arguments: Array | int, **variant: Hashable) -> int:
+    """Runs, without the GIL, the kernel that ``write(code, *arguments, **variant)`` describes.
+
+    An array is passed as its address.
+    """
+    key = write, *variant.items()
+    if key not in _kernels:
+        with _lock:
+            if key not in _kernels:
+                _kernels[key] = _compile(write, len(arguments), variant)
+    words = [a.ctypes.data if isinstance(a, np.ndarray) else int(a) for a in arguments]
+    return _kernels[key][0](*words)
+
+
+def _compile(write: Writer, count: int, variant: dict[str, Hashable]) -> tuple[Any, Any]:
+    triple, cpu, features = _this_cpu()
+    name = f"{write.__module__} {write.__name__} {variant}"
+    kept = KeptCode(f"{name} {llvmlite.__version__} {triple} {cpu} {features}")
+    module, machine_code = ir.Module(context=ir.Context()), kept.read()
+    module.triple = triple
+    if machine_code is None:
+        function = ir.Function(module, ir.FunctionType(WORD, [WORD] * count), "kernel")
+        function.attributes.add("nounwind")
+        code = Code(function)
+        code.finish(write(code, *code.arguments, **variant) or 0)
+    parsed = binding.parse_assembly(str(module))
+    parsed.verify()
+    target = binding.Target.from_triple(triple)
+    relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
+    machine = target.create_target_machine(cpu, features, reloc=relocation, jit=True)
+    engine = binding.create_mcjit_compiler(parsed, machine)
+    engine.set_object_cache(lambda _, made: kept.write(made), lambda _: machine_code)
+    engine.finalize_object()
+    signature = ctypes.CFUNCTYPE(*[ctypes.c_int64] * (count + 1))
+    return signature(engine.get_function_address("kernel")), engine
+
+
+def _this_cpu() -> tuple[str, str, str]:
+    with suppress(RuntimeError):  # LLVM 20 and later do this themselves, and refuse
+        binding.initialize()
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    features = ""
+    with suppress(RuntimeError):  # not every system tells them
+        features = binding.get_host_cpu_features().flatten()
+    return binding.get_process_triple(), binding.get_host_cpu_name(), features
