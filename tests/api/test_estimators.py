@@ -71,7 +71,8 @@ def test_agrees_with_scikit_learn(form, kind, alpha):
 @pytest.mark.parametrize("scale", [1e-4, 1e5])
 def test_any_strength_and_units(alpha, scale):
     X, y, _ = data("tall")
-    assert_alike(LeastSquares(alpha).fit(X * scale, y), reference(alpha).fit(X * scale, y))
+    ridge = reference(np.array(alpha)[()])  # scikit-learn 1.6 takes no list
+    assert_alike(LeastSquares(alpha).fit(X * scale, y), ridge.fit(X * scale, y))
 
 
 @pytest.mark.parametrize("positive", [False, True])
