@@ -1,6 +1,5 @@
 """Arrays of every kind reach the same solution."""
 
-import os
 import pickle
 import threading
 from collections import Counter
@@ -18,6 +17,7 @@ import zarr
 from zarr.codecs import BloscCodec, BytesCodec, GzipCodec, TransposeCodec
 
 import rebk_dask as rk
+from rebk_dask import host
 from rebk_dask.matrix.tiles.external import FlatFileTiles
 from rebk_dask.readers.arrays.in_process import in_memory
 from tests.helpers import assert_solves, lapack, make_system
@@ -222,7 +222,7 @@ def test_pickles_are_never_loaded(tmp_path):
             rk.solve(tmp_path / name, [1])
 
 
-@pytest.mark.skipif(os.name == "nt", reason="Windows does not replace a mapped file")
+@pytest.mark.skipif(host.sys.platform == "win32", reason="Windows does not replace a mapped file")
 def test_a_memmap_keeps_its_values_when_its_file_is_replaced(tmp_path):
     np.save(tmp_path / "A.npy", A)
     mapped = np.load(tmp_path / "A.npy", mmap_mode="r")
