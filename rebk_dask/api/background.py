@@ -3,7 +3,7 @@
 import atexit
 import signal
 import threading
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, wait
 from os import PathLike
 from typing import Any
 
@@ -22,6 +22,7 @@ from rebk_dask.solving.run import run_with
 from rebk_dask.solving.signals import Interrupts
 
 _MOST_MAPPED_COPY = 2**22
+_WAIT_SECONDS = 0.25
 
 
 class Run:
@@ -80,6 +81,8 @@ class Run:
         concurrent.futures.CancelledError
             If the solve was cancelled before A was open, so that there is no iterate.
         """
+        while timeout is None and not self.done():  # on Windows, Ctrl-C cannot end a wait
+            wait([self._outcome], _WAIT_SECONDS)
         result = self._outcome.result(timeout)
         warn_unless_converged(result)
         return result

@@ -91,9 +91,7 @@ def _load(given: Path, data: Path | None, count: int | None) -> config.Experimen
             f"{given} needs --data FOLDER, a folder that holds these matrices as .mtx, .mtx.gz or "
             f".mat files: {', '.join(job.files)}."
         )
-        if len(job.files) == len(job.problems):
-            raise InputError(message)
-        click.echo(f"rebk: warning: {as_one_line(message)} The other problems will run.", err=True)
+        click.echo(f"rebk: warning: {as_one_line(message)} They count as missing.", err=True)
     return job
 
 

@@ -89,7 +89,6 @@ def test_a_name_runs_from_any_folder_unless_a_file_has_it(rebk):
         ([], "Missing argument"),
         (["quick", "tabel1"], "Did you mean 'table1'? Choose from: figure1"),
         (["elsewhere/quick.toml"], "neither a config file nor"),
-        (["quick", "table3"], "table3 needs --data FOLDER"),
     ],
 )
 def test_what_cannot_run_is_refused_before_any_work(names, message, rebk):
@@ -103,6 +102,12 @@ def test_problems_that_need_no_files_run_without_data(rebk):
     status, _, err = rebk("run", "e.toml")
     assert status == 0 and "needs --data" in err
     assert [row["note"] for row in read_rows("results/e.csv")] == ["", "", "missing", "missing"]
+
+
+def test_a_table_of_files_without_data_says_what_it_needs(rebk):
+    status, _, err = rebk("run", "table3")
+    assert status == 0 and "table3 needs --data FOLDER" in err
+    assert {row["note"] for row in read_rows("results/table3.csv")} == {"missing"}
 
 
 def test_the_tables_need_no_matplotlib(rebk, monkeypatch):
