@@ -15,6 +15,7 @@ from scipy.sparse.linalg import lsmr, lsqr
 import rebk_dask as rk
 from benchmarks import workloads
 from benchmarks.harness import ACCURACY, isolated, print_table, timed
+from rebk_dask.emitted import kept
 
 DENSE = (10_000, 500), (40_000, 1000), (100_000, 1000), (1_000_000, 50)
 SPARSE = (200_000, 20_000, 15), (1_500_000, 150_000, 15)
@@ -49,18 +50,15 @@ def _scipy(work):
 
 def _first_ever(work):
     with tempfile.TemporaryDirectory() as cache:
-        os.environ["NUMBA_CACHE_DIR"] = cache
-        try:
-            return isolated(_ours, work)
-        finally:
-            del os.environ["NUMBA_CACHE_DIR"]
+        os.environ["NUMBA_CACHE_DIR"], kept.FOLDER = cache, Path(cache)
+        return _ours(work)
 
 
 def _row(name, work):
     later = isolated(_ours, work, repeats=12)
     turns = [(isolated(_ours, work), isolated(_scipy, work)) for _ in range(TURNS)]
     first, peer = np.median(turns, axis=0)
-    seconds = _first_ever(work), first, later, peer
+    seconds = isolated(_first_ever, work), first, later, peer
     return [name, *(f"{figure:.3g}" for figure in seconds), f"{peer / first:.2f}×"]
 
 

@@ -56,14 +56,6 @@ class Table:
         figure.savefig(f"results/{name}.png", dpi=100)
 
 
-def _first_calls(work, folder):
-    """In a new process: with an empty cache of compiled kernels, and then with a full one."""
-    os.environ["NUMBA_CACHE_DIR"] = str(Path(folder, "numba"))
-    seconds = [isolated(contestants.ours, work, repeats=1).seconds for _ in range(2)]
-    del os.environ["NUMBA_CACHE_DIR"]
-    print(f"\nFirst call ever: {seconds[0]:.1f} s. First call in a process: {seconds[1]:.1f} s.")
-
-
 def _in_memory(work, solver):
     """Us and SciPy. They are close, so they take turns, and a slow spell hits both."""
     turns = [
@@ -94,7 +86,6 @@ def main(folder):
     work = workloads.dense(folder, "gaussian")
     os.sync()
     _report_prepare(work, "the default limit")
-    _first_calls(work, folder)
     read = min(read_seconds(work.path, direct=False) for _ in range(3))
     ours, lsqr_on_threads = (
         isolated(contestants.ours, work),
