@@ -61,14 +61,19 @@ def aligned_zeros(count: int, dtype: Any = np.float64) -> Array:
     return space[start : start + count]
 
 
+def sparse_view(kind: Any, data: Array, indices: Array, indptr: Array, shape: Any) -> Tile:
+    """CSR or CSC over these very arrays. SciPy's constructor would copy a slice of a large one."""
+    view = kind(shape, dtype=data.dtype)
+    view.data, view.indices, view.indptr = data, indices, indptr
+    return view
+
+
 def transposed(tile: Tile) -> Tile:
-    """A view. SciPy's own would copy a strip that shares the arrays of a larger matrix."""
+    """A view, also of a strip that shares the arrays of a larger sparse matrix."""
     other = _TRANSPOSES.get(type(tile))
     if other is None or tile.data.base is None:
         return tile.T
-    view = other(tile.shape[::-1], dtype=tile.dtype)
-    view.data, view.indices, view.indptr = tile.data, tile.indices, tile.indptr
-    return view
+    return sparse_view(other, tile.data, tile.indices, tile.indptr, tile.shape[::-1])
 
 
 def adjoint(tile: Tile) -> Tile:

@@ -180,7 +180,7 @@ def _squares(tile: Tile) -> tuple[Array, Array] | None:
 
     is_sparse = sparse.issparse(tile)
     flip = not (tile.format == "csr" if is_sparse else tile.strides[1] == tile.itemsize)
-    tile = tile.T if flip else tile
+    tile = numeric.transposed(tile) if flip else tile
     rows, columns = np.zeros(tile.shape[0]), np.zeros(tile.shape[1])
     if is_sparse:
         vanished = squares.csr(tile, rows, columns)

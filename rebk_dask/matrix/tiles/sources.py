@@ -11,7 +11,7 @@ from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import Grid, regular_grid
 from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.tile_shape import sparse_bytes, strip_shape
-from rebk_dask.numeric import Array, Tile, storage_dtype
+from rebk_dask.numeric import Array, Tile, sparse_view, storage_dtype
 
 
 class TileSource(ABC):
@@ -142,10 +142,7 @@ def canonical(matrix: Any) -> Any:
 
 
 def csr_view(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Any:
-    """A CSR array over these very arrays. SciPy's constructor would copy a slice of a large one."""
-    matrix = sparse.csr_array(shape, dtype=data.dtype)
-    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
-    return matrix
+    return sparse_view(sparse.csr_array, data, indices, indptr, shape)
 
 
 def csr_rows(matrix: Any, rows: slice) -> Any:
