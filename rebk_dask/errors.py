@@ -1,11 +1,14 @@
 """What the package raises and warns."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
 
 _A_SLIP = 0.75  # how alike two words of four letters are if they differ in one
+_CANNOT_WRITE = "Cannot write "
 
 
 class InputError(ValueError):
@@ -42,6 +45,22 @@ def require(module: str, extra: str, purpose: str) -> Any:
             f"{purpose} needs {module.partition('.')[0]}, which is not installed. Install "
             f"rebk-dask with its '{extra}' extra: pip install '.[{extra}]' in a clone."
         ) from error
+
+
+@contextmanager
+def writing(path: object) -> Iterator[None]:
+    """Name the file in an OSError, which a full disk does not. Its errno and class stay.
+
+    Where these nest, the innermost names the file.
+    """
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, StoreError) or _CANNOT_WRITE in str(error):
+            raise
+        cause = os.strerror(error.errno) if error.errno else str(error).rstrip(".")
+        message = f"{_CANNOT_WRITE}{path}: {cause}."
+        raise (OSError(error.errno, message) if error.errno else type(error)(message)) from None
 
 
 def size_text(nbytes: float) -> str:

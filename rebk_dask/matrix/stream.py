@@ -1,7 +1,8 @@
 """A matrix that arrives in pieces, which is the form in which every reader delivers one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from rebk_dask.numeric import Tile, storage_dtype
 
 MOST_ROWS = 10**10
 MOST_BYTES = 10**15
+MOST_CHUNKS = 10**7
 
 #: Takes a piece and the row and column of its first entry, from any thread. Dense pieces cover
 #: the matrix exactly once; sparse pieces add up.
@@ -69,3 +71,17 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise InputError(f"A is empty: its shape is {shape}.")
     if max(shape) > MOST_ROWS:
         raise InputError(f"A claims the shape {shape}, and the limit is {MOST_ROWS:.0e} a side.")
+
+
+def check_chunks(shape: Sequence[Any], chunks: Sequence[Any] | None, name: object = "A") -> None:
+    """Along each axis, ``chunks`` has one size or, as Dask's do, the size of every chunk."""
+    if chunks is None:
+        return
+    count = prod(
+        len(sizes) if isinstance(sizes, Sequence) else -(-int(length) // max(int(sizes), 1))
+        for length, sizes in zip(shape, chunks, strict=True)
+    )
+    if count > MOST_CHUNKS:
+        raise InputError(
+            f"{name} has {count:,} chunks, and the limit is {MOST_CHUNKS:.0e}. Use larger chunks."
+        )
