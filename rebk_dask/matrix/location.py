@@ -6,6 +6,7 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import IO, Any, TypeVar
 
 import fsspec
@@ -109,6 +110,14 @@ class Location:
         self.call("invalidate_cache")
         return bool(self.call("exists"))
 
+    def entries(self) -> list[str]:
+        """What is at or directly below this path. Unlike `exists`, it raises on a failure."""
+        self.call("invalidate_cache")
+        try:
+            return list(self.call("ls", detail=False))
+        except FileNotFoundError:
+            return []
+
     def read(self, access: Access = Access()) -> Array:
         if self.local:
             return read_bytes(self.address, access)
@@ -127,9 +136,10 @@ class Location:
             file.write(data)
 
     def remove(self) -> None:
-        """Key by key, because removing the root of a bucket would remove the bucket."""
-        if self.exists() and (keys := self.call("find")):
-            self.retrying(lambda: self.filesystem()[0].rm(keys))
+        """Key by key, because fsspec's ``rm`` takes a name for a pattern."""
+        filesystem = self.filesystem()[0]
+        for key in self.call("find") if self.entries() else ():
+            self.retrying(partial(filesystem.rm_file, key))
 
 
 class _RangeReader(io.RawIOBase):

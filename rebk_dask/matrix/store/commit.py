@@ -30,7 +30,7 @@ def _description(target: Location) -> dict[str, Any] | None:
 
 def _holds_a_store(target: Location, overwrite: bool) -> bool:
     """Whether there is something to replace. Only a store of ours is ever replaced."""
-    if not target.exists() or (target.call("isdir") and not target.call("ls")):
+    if not target.entries():
         return False
     description = _description(target)
     if description is not None and not description.get("complete"):
@@ -87,7 +87,8 @@ def _local(target: Location, overwrite: bool) -> Iterator[Location]:
 @contextmanager
 def _remote(target: Location, overwrite: bool) -> Iterator[Location]:
     if not _holds_a_store(target, overwrite):
-        target.remove()
+        if _description(target) is not None:  # one of ours that was never finished
+            target.remove()
         layout.write_description(target, {"complete": False})
         yield target
         return
