@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 OLDEST := .venv-oldest
 
-.PHONY: demo test test-oldest lint docs bench
+.PHONY: demo test test-oldest test-s3 s3-server lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/rebk demo
@@ -14,6 +14,13 @@ test: $(VENV)/.dev
 
 test-oldest: $(OLDEST)/.pinned
 	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+# Both need SeaweedFS's `weed` on PATH: conda install -c conda-forge seaweedfs
+s3-server: $(VENV)/.dev
+	$(BIN)/python -m tests.remote.seaweed
+
+test-s3: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -m s3 --s3=seaweed $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ from benchmarks import (
     long,
     others,
     regression,
+    remote,
     small_blocks,
     speed,
 )
@@ -31,6 +32,7 @@ SECTIONS = {
     "scaling": others.scaling,
     "cluster": cluster.main,
     "ingest": ingest.main,
+    "remote": remote.main,
     "small-blocks": small_blocks.main,
     **long.SECTIONS,
     **inverse.SECTIONS,

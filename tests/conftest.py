@@ -1,12 +1,15 @@
+import os
+import re
 import signal
 import uuid
+from contextlib import contextmanager
 
 import dask
 import fsspec
 import pytest
 
 from rebk_dask import cli
-from tests.helpers import SECRET, start_cluster, take_route
+from tests.helpers import start_cluster, take_route
 from tests.host.pretending import HIDDEN, pretend
 
 
@@ -14,11 +17,24 @@ def pytest_addoption(parser):
     parser.addoption(
         "--pretend", choices=list(HIDDEN), help="On Linux, take on the limits of another system."
     )
+    parser.addoption(
+        "--s3", default="moto", help="moto, seaweed, or the URL that `make s3-server` printed."
+    )
 
 
 def pytest_configure(config):
     if system := config.getoption("--pretend"):
         pretend(system)
+    if not re.fullmatch(r"moto|seaweed|http://127\.0\.0\.1:\d+", config.getoption("--s3")):
+        raise pytest.UsageError("--s3 takes moto, seaweed or http://127.0.0.1:PORT.")
+    config.addinivalue_line("markers", "s3: uses the S3 server")
+    # Set before any cluster starts, so that its workers inherit them.
+    os.environ.update(AWS_EC2_METADATA_DISABLED="true", NO_PROXY="127.0.0.1")
+
+
+def pytest_itemcollected(item):
+    if "s3" in getattr(item, "fixturenames", ()):
+        item.add_marker("s3")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -60,22 +76,30 @@ def route(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture(scope="session")
-def s3():
-    """The storage options of an S3 server on this machine. Nothing else is ever contacted."""
+@contextmanager
+def _moto():
     from moto.server import ThreadedMotoServer
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("NO_PROXY", "127.0.0.1")
-        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-        server.start()
-        yield {
-            "key": "dummy-key",
-            "secret": SECRET,
-            "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        }
-        server.stop()
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture(scope="session")
+def s3(pytestconfig):
+    """The storage options of an S3 server on this machine. Nothing else is ever contacted."""
+    from tests.remote.seaweed import options_for, seaweed
+
+    server = pytestconfig.getoption("--s3")
+    if server == "moto":
+        with _moto() as endpoint:
+            yield options_for(endpoint)
+    elif server == "seaweed":
+        with seaweed() as options:
+            yield options
+    else:
+        yield options_for(server)
 
 
 @pytest.fixture
