@@ -12,41 +12,48 @@ from rebk_dask.errors import InputError
 from rebk_dask.readers.common.selection import names_a_column
 from rebk_dask.readers.labels import Labels
 from rebk_dask.readers.lazy_labels import planned_together, with_checked_labels
-from rebk_dask.readers.shuffles import Shuffles, check_shuffles
+from rebk_dask.readers.shuffles import require_fixed_shuffles, require_shared_shuffles
 from rebk_dask.readers.tables import arrow_objects
 from rebk_dask.readers.tables.arrow import whole_table
 from rebk_dask.readers.tables.arrow_objects import is_a
 from rebk_dask.readers.tables.pandas_values import as_floats
+from rebk_dask.readers.tables.row_order import in_one_order, require_row_order
 
 
-def aligned(A: Any, b: Any, weights: Any) -> tuple[Any, Any, Any]:
+def aligned(A: Any, b: Any, weights: Any, client: Any = None) -> tuple[Any, Any, Any]:
     """The same three, such that their rows may be paired by position, and with NaN for nulls.
 
     Where Dask holds the labels, they are checked later, when it evaluates the values.
     """
     if names_a_column(weights):  # whose rows are A's own
-        return *aligned(A, b, None)[:2], weights
+        return *aligned(A, b, None, client)[:2], weights
     if b is None and weights is None:
         return A, b, weights
-    arrow_objects.require_row_order(A, "A")
+    A, b, weights = in_one_order({"A": A, "b": b, "weights": weights}).values()
     sides = _rows_first({"A": A, "b": _plain(b, "b"), "weights": _plain(weights, "weights")})
     lazy = {name: side for name, side in sides.items() if _is_dask_frame(side)}
     indexes = {name: i for name, side in sides.items() if (i := _index(side)) is not None}
     given = [name for name, side in sides.items() if side is not None]
     plan: Any = planned_together(lazy) if lazy else None
     sources = dict(zip(lazy, plan.operands if lazy else (), strict=True))
-    sources |= {name: side for name, side in sides.items() if isinstance(side, da.Array)}
-    shuffles = {
-        name: Shuffles.of(sources[name]) if name in sources else Shuffles() for name in given
-    }
+    sources |= {name: a for name, side in sides.items() if (a := _dask_array(side)) is not None}
     for first, second in combinations(given, 2):
         _require_same_labels(sides[first], sides[second], first, second)
-        labelled = {first, second} <= {*lazy, *indexes}
-        check_shuffles(f"{first} and {second}", shuffles[first], shuffles[second], labelled)
+    require_shared_shuffles({name: sources.get(name) for name in given}, client)
     if lazy and len(lazy) + len(indexes) > 1:
         known = {name: Labels.of(index) for name, index in indexes.items()}
         sides |= with_checked_labels(lazy, plan, known)
     return sides["A"], sides["b"], sides["weights"]
+
+
+def require_fixed_order(source: Any, name: str, client: Any = None) -> None:
+    """For rows that will be paired with those of another evaluation, by us or by the caller."""
+    if _is_dask_frame(source):
+        require_fixed_shuffles(source.optimize(fuse=False).expr, name, client)
+    elif (array := _dask_array(source)) is not None:
+        require_fixed_shuffles(array, name, client)
+    else:
+        require_row_order(source, name)
 
 
 def names_of(b: Any) -> tuple[str, ...] | None:
@@ -70,6 +77,11 @@ def _is_dask_frame(side: Any) -> bool:
     return is_dask_collection(side) and is_a(side, "dask.dataframe", "DataFrame", "Series")
 
 
+def _dask_array(side: Any) -> da.Array | None:
+    side = side.data if _is_xarray(side) and is_dask_collection(side) else side
+    return side if isinstance(side, da.Array) else None
+
+
 def _plain(vectors: Any, name: str) -> Any:
     """With the values in a type of NumPy's."""
     if is_a(vectors, "pandas.api.extensions", "ExtensionArray"):
@@ -82,7 +94,6 @@ def _plain(vectors: Any, name: str) -> Any:
         meta = as_floats(vectors._meta)
         return vectors if meta is vectors._meta else vectors.map_partitions(as_floats, meta=meta)
     if arrow_objects.is_arrow_column(vectors) or arrow_objects.is_arrow_table(vectors):
-        arrow_objects.require_row_order(vectors, name)
         values = whole_table(arrow_objects.as_arrow_table(vectors, name))
         is_vector = arrow_objects.is_arrow_column(vectors) and values.shape[1] == 1
         return values[:, 0] if is_vector else values

@@ -23,7 +23,6 @@ class Labels:
     integers: bool = True
     #: The first and the last, if they only count rows: each is 0, or one more than the one before.
     counter: tuple[int, int] | None = None
-    repeats: bool = False  # within a partition
 
     @classmethod
     def of(cls, index: Any) -> "Labels":
@@ -36,7 +35,7 @@ class Labels:
             numbers = np.asarray(index, np.int64)
             if ((np.diff(numbers) == 1) | (numbers[1:] == 0)).all():
                 counter = int(numbers[0]), int(numbers[-1])
-        return cls(len(index), digest, integers, counter, not index.is_unique)
+        return cls(len(index), digest, integers, counter)
 
     def __add__(self, later: "Labels") -> "Labels":
         if not (self.count and later.count):
@@ -45,8 +44,7 @@ class Labels:
         counter = None
         if self.counter and later.counter and later.counter[0] in (0, self.counter[1] + 1):
             counter = self.counter[0], later.counter[1]
-        integers, repeats = self.integers and later.integers, self.repeats or later.repeats
-        return Labels(self.count + later.count, digest, integers, counter, repeats)
+        return Labels(self.count + later.count, digest, self.integers and later.integers, counter)
 
     @property
     def mere_count(self) -> bool:

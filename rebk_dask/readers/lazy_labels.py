@@ -8,25 +8,17 @@ from dask.base import collections_to_expr
 from dask.optimization import cull
 from dask.task_spec import List, Task, TaskRef
 
-from rebk_dask.errors import InputError
 from rebk_dask.readers.labels import Labels, refuse_other_labels
-from rebk_dask.readers.shuffles import REMEDY, Shuffles
+from rebk_dask.readers.shuffles import shuffles_of
 
 
 def _digest(partition: Any) -> Labels:
     return Labels.of(partition.index)
 
 
-def _verdict(
-    empty: Any, known: Mapping[str, Labels], shuffled_apart: bool, names: list[str], *found: Any
-) -> Any:
+def _verdict(empty: Any, known: Mapping[str, Labels], names: list[str], *found: Any) -> Any:
     wholes = {name: sum(digests, Labels()) for name, digests in zip(names, found, strict=True)}
     refuse_other_labels(dict(sorted({**known, **wholes}.items())))
-    if shuffled_apart and any(labels.repeats for labels in wholes.values()):
-        raise InputError(
-            "The index has labels that repeat, and each run of a shuffle puts such rows in another "
-            f"order, so those of A and of b or weights cannot be paired. {REMEDY}"
-        )
     return empty
 
 
@@ -36,7 +28,7 @@ def planned_together(lazy: Mapping[str, Any]) -> Any:
     # Fusion would give each its own copy of those steps.
     optimized = together.optimize(fuse=False)
     # So may leaving out unused columns, and two copies of a shuffle differ in the order of rows.
-    shared = len({Shuffles.of(side).names for side in optimized.operands}) == 1
+    shared = len({shuffles_of(side) for side in optimized.operands}) == 1
     return optimized if shared else together.lower_completely()
 
 
@@ -49,8 +41,6 @@ def with_checked_labels(
 
     graph, token = dict(plan.__dask_graph__()), uuid.uuid4().hex
     keys = dict(zip(lazy, plan.__dask_keys__(), strict=True))
-    shuffles = {Shuffles.of(side).names for side in plan.operands}
-    apart = len(shuffles) > 1 or bool(known and any(shuffles))
     found = []
     for name in lazy:
         tasks = [
@@ -61,7 +51,7 @@ def with_checked_labels(
         found.append(List(*(task.ref() for task in tasks)))
     # The verdict is a last partition without rows, so that no other has to wait for it.
     first, verdict = next(iter(lazy)), (f"check-labels-{token}", 0)
-    graph[verdict] = Task(verdict, _verdict, lazy[first]._meta, known, apart, list(lazy), *found)
+    graph[verdict] = Task(verdict, _verdict, lazy[first]._meta, known, list(lazy), *found)
     keys[first] = [*keys[first], verdict]
     return {
         name: dd.from_graph(

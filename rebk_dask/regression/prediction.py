@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.numeric import Array
+from rebk_dask.readers.alignment import require_fixed_order
 from rebk_dask.readers.common.selection import positions_of
 from rebk_dask.regression.cells import gaps_of, numbers_of
 from rebk_dask.regression.levels import Levels, plain
@@ -23,6 +24,7 @@ class Predictor:
     reading: Reading
 
     def __call__(self, data: Any, storage_options: Any) -> Array:
+        require_fixed_order(data, "The table")  # or nothing would tell whose each value is
         names = list(dict.fromkeys([*self.slopes, *(name for name, *_ in self.lookups)]))
         parts, unseen = [np.empty(0)], dict[str, list[Any]]()
         with ExitStack() as cleanup:

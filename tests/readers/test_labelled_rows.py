@@ -117,11 +117,10 @@ def test_separate_runs_of_a_shuffle_are_not_paired_in_silence():
     frame = frame.persist()
     assert_x(rk.solve(frame[NAMES].values, frame.y.values), lapack(A, b))
     frame = held("dask", TABLE, 6).sort_values("p")
-    with pytest.warns(UserWarning, match="rows that tie"):
-        assert_x(rk.solve(frame[NAMES].values, frame.y.values), lapack(A, b))
+    assert_x(rk.solve(frame[NAMES].values, frame.y.values), lapack(A, b))
     assert_x(rk.solve(frame[NAMES], frame.y.compute()), lapack(A, b))
     frame = held("dask", TABLE, 6).set_index("k")
-    with pytest.raises(rk.InputError, match="labels that repeat"):
+    with pytest.raises(rk.InputError, match="sort with ties"):
         rk.solve(frame[NAMES], frame.y.compute())
 
 
@@ -184,18 +183,6 @@ def test_xarray_coordinates_without_an_index_count_too():
     assert_x(rk.solve(data.A, data.y), lapack(A, b))
     with pytest.raises(rk.InputError, match="coordinate 'station' of b differs"):
         rk.solve(data.A, data.y.sortby("station"))
-
-
-def test_a_polars_query_without_an_order_is_not_paired_with_another():
-    query = pl.from_pandas(TABLE).lazy().group_by("w").mean()
-    with pytest.raises(rk.InputError, match="no fixed order"):
-        rk.solve(query.select(NAMES), query.select("y"))
-    assert_x(rk.solve(query, target="y", columns=NAMES), lapack(A, b))
-    query = query.sort("w")
-    assert_x(rk.solve(query.select(NAMES), query.select("y")), lapack(A, b[:, None]))
-    with pytest.warns(UserWarning, match="maintain_order"):
-        joined = query.join(query.select("w"), on="w", maintain_order="left")
-        assert_x(rk.solve(joined.select(NAMES), b[np.argsort(w)]), lapack(A, b))
 
 
 def test_stacked_dimensions_of_xarray():

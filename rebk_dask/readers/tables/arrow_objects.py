@@ -1,8 +1,6 @@
 """Polars frames, and Arrow's tables, batches, readers and data sets, each as an `ArrowTable`."""
 
-import re
 import sys
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -30,22 +28,18 @@ def is_arrow_column(source: Any) -> bool:
     return is_a(source, "polars", "Series") or is_a(source, "pyarrow", "Array", "ChunkedArray")
 
 
-def require_row_order(source: Any, name: str) -> None:
-    """The last step of a Polars query that bears on the order of its rows may leave that open."""
-    if not is_a(source, "polars", "LazyFrame"):
-        return
-    with reading(name, "table"):
-        plan = source.explain(optimized=False)
-    steps = re.findall(r"^\s*(SORT BY|AGGREGATE.*|UNIQUE.*|[A-Z]+ JOIN)", plan, re.M)
-    last = next((step for step in steps if "maintain_order: true" not in step), "SORT BY")
-    problem = (
-        "rows come in no fixed order, and cannot be paired with others. Name b's column with "
-        "target=, or sort or collect the query first."
-    )
-    if last.endswith("JOIN"):  # whose plan does not tell
-        warnings.warn(f"Unless the join in {name} has maintain_order, its {problem}", stacklevel=2)
-    elif last != "SORT BY":
-        raise InputError(f"{name} is a Polars query whose {problem}")
+def for_arrow(frame: Any) -> Any:
+    """A Polars frame without the integers that are too long for Arrow."""
+    polars = sys.modules["polars"]
+    longest = [getattr(polars, kind) for kind in ("Int128", "UInt128") if hasattr(polars, kind)]
+    return frame.cast(dict.fromkeys(longest, polars.Float64))
+
+
+def polars_batches(frame: Any, height: int) -> Iterator[Any]:
+    """From one evaluation. Older versions of Polars can only collect a query whole."""
+    if hasattr(frame, "collect_batches"):
+        return frame.collect_batches(chunk_size=height)
+    return (frame.collect() if hasattr(frame, "collect") else frame).iter_slices(height)
 
 
 @dataclass(frozen=True)
@@ -88,19 +82,14 @@ class _Polars:
         with reading(self.source, "table"):
             # By position, because Polars takes some names for patterns.
             chosen = self.frame.select(polars.nth(*map(self.schema.get_field_index, names)))
-            lazy = isinstance(chosen, polars.LazyFrame)
-            for rows in (
-                chosen.collect_batches(chunk_size=height) if lazy else chosen.iter_slices(height)
-            ):
+            for rows in polars_batches(chosen, height):
                 yield from rows.to_arrow().to_batches()
 
 
 def _from_polars(frame: Any, name: str) -> ArrowTable:
     polars = sys.modules["polars"]
     with reading(name, "table"):
-        # Arrow has no integers as long as these.
-        longest = [getattr(polars, kind) for kind in ("Int128", "UInt128") if hasattr(polars, kind)]
-        frame = frame.cast(dict.fromkeys(longest, polars.Float64))
+        frame = for_arrow(frame)
         schema = polars.DataFrame(schema=frame.collect_schema()).to_arrow().schema
     rows = None if isinstance(frame, polars.LazyFrame) else frame.height
     return ArrowTable.of(name, [_Polars(name, schema, frame)], rows)
