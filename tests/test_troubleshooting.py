@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import zarr
 from scipy.sparse.linalg import LinearOperator
@@ -65,6 +66,7 @@ MISTAKES = {
     "has no column named": lambda: rk.solve(TABLE, target="price"),
     "positions count from 1": lambda: rk.solve(TABLE, target=0),
     "The index of … differs from that of": lambda: rk.solve(TABLE[["x"]], TABLE.y[::-1]),
+    "rows come in no fixed order": lambda: rk.solve(pl.LazyFrame(A).unique(), b),
     "so it is an identifier": lambda: rk.regress(TABLE.assign(id=[f"n{v}" for v in b]), "y"),
     "exists. Pass overwrite=True": lambda: [rk.prepare(A, "A.zarr") for _ in range(2)],
     "is not a prepared store": open_a_plain_array,

@@ -44,7 +44,7 @@ def run_with(
     started = time.perf_counter()
     checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
     names = names_of(b)
-    A, b, weights = aligned(A, b, options.weights)
+    A, b, weights = aligned(A, b, options.weights, options.client)
     options = replace(options, weights=weights)
     with ExitStack() as cleanup:
         opening = Opening.of(A, b, options, cleanup, interrupts.stop)

@@ -31,6 +31,6 @@ def test_a_bucket_that_cannot_be_seen_is_not_taken_for_absent(bucket, s3, monkey
 def test_a_name_is_not_a_pattern(bucket, s3):
     rk.prepare(A, f"{bucket}/a7", storage_options=s3)
     with pytest.raises(rk.InputError):
-        rk.prepare(np.where(A == A.max(), np.nan, A), f"{bucket}/a[0-9]", storage_options=s3)
+        rk.prepare(np.where(A.max() == A, np.nan, A), f"{bucket}/a[0-9]", storage_options=s3)
     rk.prepare(2 * A, f"{bucket}/a[0-9]", storage_options=s3)
     assert_solves(rk.solve(f"{bucket}/a7", b, storage_options=s3), A, b)

@@ -18,7 +18,7 @@ def require_row_order(source: Any, name: str) -> None:
 
 
 def in_one_order(sides: dict[str, Any]) -> dict[str, Any]:
-    """A and its vectors. Those that are cut from one query without an order are evaluated as one."""
+    """A and its vectors. Those cut from one query without an order are evaluated as one."""
     given = {name: side for name, side in sides.items() if side is not None}
     for name, side in given.items():
         if disorder := _disorder(side, name):
