@@ -12,6 +12,7 @@ import numpy as np
 from rebk_dask.api.solution import warn_unless_converged
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.formulation.options import VECTORS, Options
+from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import current_client
@@ -41,6 +42,7 @@ class Run:
         self.x: Array | None = None
         self._interrupts, self._outcome = Interrupts(), Future[Result]()
         arguments = A, b, options, Watchers(options.progress)
+        remove_abandoned_scratch()
         self._thread = threading.Thread(
             target=self._solve, args=arguments, name="rebk-solve", daemon=True
         )

@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from rebk_dask.api.solution import warn_unless_converged
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.formulation.options import Options
+from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.matrix.tiles.linear_maps import BlockTiles
 from rebk_dask.metrics.factor import factor_bytes
@@ -71,6 +72,7 @@ def lstsq(
         raise InputError("lstsq takes an array. For a store use open_matrix; for a file, solve.")
     if isinstance(rcond, numbers.Real) and rcond < 0:  # NumPy's way to ask for the precision
         rcond = EPS
+    remove_abandoned_scratch()
     result = run(a, b, Options.of(rcond=rcond, **keywords))
     lazy = _as_dask(a, result.plan.memory_limit)
     warn_unless_converged(result)

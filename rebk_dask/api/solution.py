@@ -9,6 +9,7 @@ import numpy as np
 
 from rebk_dask.errors import ConvergenceWarning
 from rebk_dask.formulation.options import Options
+from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.result import Progress, Result
 from rebk_dask.solving.run import run
 
@@ -158,6 +159,7 @@ def solve(
     keywords = {
         name: value for name, value in locals().items() if name not in ("A", "b", "selection")
     }
+    remove_abandoned_scratch()
     result = run(A, b, Options.of(**keywords, **selection))
     warn_unless_converged(result)
     return result

@@ -12,6 +12,7 @@ from rebk_dask.errors import InputError
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.formulation.options import block_shape, byte_count
 from rebk_dask.matrix.location import Location
+from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.planning.memory import current_client, limits_of, machine_memory
 from rebk_dask.readers.common.context import Context, Found
@@ -84,6 +85,7 @@ def prepare(
     )
     chosen = Selection.of({**selection, "missing": missing})
     client = current_client(None, source) if is_dask_collection(source) else None
+    remove_abandoned_scratch()
     with Interrupts() as interrupts, ExitStack() as cleanup, blas_threads(1):
         limits_of(limit, client, interrupts.stop)  # waits for workers, and checks them
         context = Context(limit, cleanup, storage_options, chosen)

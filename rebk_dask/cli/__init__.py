@@ -14,6 +14,7 @@ from rebk_dask.cli.regress import regress
 from rebk_dask.cli.solve import solve
 from rebk_dask.cli.stores import info, prepare
 from rebk_dask.errors import InputError
+from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.result.text import as_one_line
 from rebk_dask.version import __version__
 
@@ -30,6 +31,7 @@ def rebk() -> None:
 
     Exit status: 0 converged, 1 stopped short (the result is still written), 2 bad input.
     """
+    remove_abandoned_scratch()
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

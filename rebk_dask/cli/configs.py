@@ -11,6 +11,7 @@ from rebk_dask.cli.solve import solve_files
 from rebk_dask.errors import InputError
 from rebk_dask.experiments import config, figures, tables, trials
 from rebk_dask.experiments.shipped import find_config, shipped_configs
+from rebk_dask.result.files import replacing
 from rebk_dask.result.text import as_one_line
 
 
@@ -103,7 +104,8 @@ def _run_experiment(
     paths = {kind: output / f"{experiment.name}.{kind}" for kind in ("csv", "md", "png")}
     text = tables.markdown(experiment, cells)
     tables.write_csv(cells, paths["csv"])
-    paths["md"].write_text(text, encoding="utf-8")
+    with replacing(paths["md"]) as fresh:
+        fresh.write_text(text, encoding="utf-8")
     try:
         figures.check_available()
     except InputError as error:

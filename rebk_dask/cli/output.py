@@ -2,7 +2,6 @@
 
 import csv
 import re
-import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -22,6 +21,7 @@ from rebk_dask.planning.memory import machine_memory
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.files import would_read
 from rebk_dask.readers.sources import read_vectors
+from rebk_dask.result.files import replacing, save_npy
 from rebk_dask.result.text import as_cell
 
 Names = Sequence[str] | None
@@ -30,8 +30,7 @@ _TABLE = re.compile(r"\.(csv|tsv|txt|mtx|xlsx|parquet)(\.gz|\.bz2|\.xz)?$", re.I
 
 
 def _npy(path: Path, x: Array, names: Names, targets: Names) -> None:
-    with path.open("wb") as file:
-        np.save(file, x)
+    save_npy(path, x)
 
 
 def _csv(path: Path, x: Array, names: Names, targets: Names) -> None:
@@ -92,7 +91,9 @@ def check_output(
     try:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
-        raise InputError(f"Cannot write in {path.parent}: {error.strerror}.") from None
+        raise InputError(
+            f"Cannot write in {path.parent}: {error.strerror}, so {path.name} cannot be saved."
+        ) from None
 
 
 def check_dimensions(path: Path, b: str | None, options: Options) -> None:
@@ -120,30 +121,19 @@ def _is_solution(path: Path) -> bool:
 
 
 def write_solution(path: Path, x: Array, names: Names, targets: Names) -> None:
-    _replace(path, lambda fresh: _WRITERS[path.suffix.lower()](fresh, x, names, targets))
+    with replacing(path) as fresh:
+        _WRITERS[path.suffix.lower()](fresh, x, names, targets)
 
 
 def write_table(path: Path, columns: Mapping[str, Any]) -> None:
     """As CSV, with an empty cell for NaN."""
     rows = [[_cell(value) for value in row] for row in zip(*columns.values(), strict=True)]
     cells = (cell for row in rows for cell in row)
-    _replace(path, lambda fresh: _write_rows(fresh, list(columns), rows, cells))
+    with replacing(path) as fresh:
+        _write_rows(fresh, list(columns), rows, cells)
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, str):
         return as_cell(value)
     return "" if np.isnan(value) else str(value)
-
-
-def _replace(path: Path, write: Callable[[Path], None]) -> None:
-    with host.temporary_folder(".rebk-", path.parent) as folder:
-        fresh, old = Path(folder, "new"), Path(folder, "old")
-        write(fresh)
-        if fresh.is_dir() and path.exists():
-            host.patiently(path.rename, old)
-        try:
-            host.patiently(fresh.replace, path)
-        finally:
-            if old.exists() and not path.exists():
-                shutil.move(old, path)

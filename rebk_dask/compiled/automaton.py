@@ -1,12 +1,12 @@
 """Running a finite automaton over bytes."""
 
 import numpy as np
-from numba import njit
 
+from rebk_dask.compiled.caching import cached_njit
 from rebk_dask.numeric import Array
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def accepts(table: Array, text: Array, starts: Array) -> bool:
     """Whether each of four consecutive parts of the text leads from state 0 back to it.
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from rebk_dask.compiled.caching import cached_njit
 from rebk_dask.compiled.simd import fma, load, load_one, prefetch, splat, store, totals
 from rebk_dask.numeric import Array
 
@@ -94,7 +95,7 @@ def _update(g: Array, v: int, j: int, block: Array, height: int, factors: Any, l
         _add(_at(g, v + 2, j + 4 * quad), t[quad], g)
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def both(tiles: Array, like: Array, p: Array, w: Array, g: Array, block: Array) -> None:
     """w += B p, then g += Bᵀ w. The vectors are the rows of p and g, and the columns of w."""
     (height, count), size = w.shape, like.itemsize
@@ -132,7 +133,7 @@ def both(tiles: Array, like: Array, p: Array, w: Array, g: Array, block: Array) 
                 later += 16 * rows
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def gram(tiles: Array, like: Array, w: Array, G: Array, block: Array) -> None:
     """Add the upper triangle of [B w]ᵀ[B w] to G, and some entries below it."""
     (height, count), n = w.shape, tiles[-1, 2] + tiles[-1, 3]

@@ -8,15 +8,15 @@ lie row by row, and the diagonal holds reciprocals.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from rebk_dask.compiled.caching import cached_njit
 from rebk_dask.numeric import Array
 
-_FAST: dict[str, Any] = {"nogil": True, "cache": True, "fastmath": {"reassoc", "contract"}}
+_FAST: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
 _BLAS_WORK = 2000  # multiplications, below which a call to BLAS costs more than it saves
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def structure(
     indptr: Array, indices: Array, order: Array, run_of: Array, ends: Array, rows: Array
 ) -> None:
@@ -42,7 +42,7 @@ def structure(
                 run = parent[run]
 
 
-@njit(**_FAST)
+@cached_njit(**_FAST)
 def _factor_panel(L: Array, at: int, height: int, width: int, least: Array, held: Array) -> None:
     for i in range(height):
         row = L[at + i * width : at + (i + 1) * width]
@@ -57,7 +57,7 @@ def _factor_panel(L: Array, at: int, height: int, width: int, least: Array, held
                 row[j] = 1.0 if held[j] else 1 / np.sqrt(total.real)
 
 
-@njit(**_FAST)
+@cached_njit(**_FAST)
 def factor(
     G: tuple[Array, Array, Array],
     order: Array,
@@ -126,7 +126,7 @@ def factor(
             return
 
 
-@njit(**_FAST)
+@cached_njit(**_FAST)
 def forward(panels: Array, rows: Array, L: Array, x: Array) -> None:
     """x ← L⁻¹ x."""
     one = np.uint64(1)
@@ -145,7 +145,7 @@ def forward(panels: Array, rows: Array, L: Array, x: Array) -> None:
             x[rows[start + i]] = total * L[row + i].real if i < width else total
 
 
-@njit(**_FAST)
+@cached_njit(**_FAST)
 def backward(panels: Array, rows: Array, L: Array, x: Array) -> None:
     """x ← L⁻ᴴ x."""
     one = np.uint64(1)
@@ -169,7 +169,7 @@ def backward(panels: Array, rows: Array, L: Array, x: Array) -> None:
                     x[first + j] -= np.conj(L[row + j]) * value
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def inherit(parent: Array, values: Array) -> None:
     """Add to each node's value those of its ancestors, which all come after it."""
     for j in range(len(parent) - 1, -1, -1):

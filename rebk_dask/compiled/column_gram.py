@@ -1,9 +1,9 @@
 """The Gram matrix and the residual of columns of doubles that lie apart, given by address."""
 
 import numpy as np
-from numba import njit
 
 from rebk_dask.compiled.blocked import _add, _added, _at
+from rebk_dask.compiled.caching import cached_njit
 from rebk_dask.compiled.simd import fma, load, load_one, prefetch, splat, store, totals
 from rebk_dask.numeric import Array
 
@@ -11,7 +11,7 @@ _HEIGHT = 128  # rows at a time, which stay in the first-level cache
 _RUN = 16  # such blocks in a plain sum
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def _fill(columns: Array, first: int, rows: int, shift: Array, fit: Array, block: Array) -> None:
     one, (n, k) = splat(1.0), fit.shape
     if rows < _HEIGHT:
@@ -40,7 +40,7 @@ def _fill(columns: Array, first: int, rows: int, shift: Array, fit: Array, block
             store(at + 96, d)
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def gram(columns: Array, rows: int, shift: Array, fit: Array) -> Array:
     """The upper triangle for [C, D − C·fit], where [C D] is [1, columns − shift[1:]]."""
     width, zero = len(columns) + 1, splat(0.0)
@@ -72,7 +72,7 @@ def gram(columns: Array, rows: int, shift: Array, fit: Array) -> Array:
     return G
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def residual(columns: Array, x: Array, constant: Array, out: Array) -> None:
     """Each row of ``out`` becomes a later column, less a constant and the first columns times x."""
     (n, k), rows = x.shape, out.shape[1]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from rebk_dask.compiled.caching import cached_njit
 from rebk_dask.numeric import Array
 
 #: The rows of the table of nodes.
@@ -127,7 +128,7 @@ def _merge_twins(node: Array, lists: Array, pivot: int, owner: Array) -> None:
             i = node[i, NEXT]
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def eliminate(
     node: Array, lists: Array, spare: Array, owner: Array, pivots: Array, flops: float, halt: Array
 ) -> int:
@@ -176,7 +177,7 @@ def eliminate(
     return count
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def place(node: Array, pivots: Array, position: Array) -> None:
     """Number the nodes so that each subtree, and each pivot with its twins, is one run.
 

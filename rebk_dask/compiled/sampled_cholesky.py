@@ -8,20 +8,20 @@ equals it on average, so the graph never grows. Edge e and its reverse e ^ 1 are
 from math import frexp
 
 import numpy as np
-from numba import njit
 
+from rebk_dask.compiled.caching import cached_njit
 from rebk_dask.numeric import Array
 
 _GRADES = 48  # halvings of an entry's strength that are told apart
 HEAD, DEGREE, SLOT, ROUND = range(4)  # the columns of the table of nodes
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def _grade(strength: float) -> int:
     return min(max(4 - frexp(strength)[1], 0), _GRADES - 1)
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def link(
     G: tuple[Array, Array, Array],
     diagonal: Array,
@@ -71,7 +71,7 @@ def link(
     return dropping
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def eliminate(
     candidates: Array,
     turn: int,

@@ -1,11 +1,10 @@
 """Adding a tile's rows, with signs, to the rows of a sketch."""
 
-from numba import njit
-
+from rebk_dask.compiled.caching import cached_njit
 from rebk_dask.numeric import Array
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@cached_njit(nogil=True, fastmath={"contract"})
 def rows(sketch: Array, offset: int, tile: Array, targets: Array, signs: Array) -> None:
     width = tile.shape[1]
     for i in range(tile.shape[0]):
@@ -16,7 +15,7 @@ def rows(sketch: Array, offset: int, tile: Array, targets: Array, signs: Array) 
                 target[j] += sign * row[j]
 
 
-@njit(nogil=True, cache=True)
+@cached_njit(nogil=True)
 def entries(
     sketch: Array,
     offset: int,

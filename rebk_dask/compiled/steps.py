@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit, types
 from numba.extending import overload
 
+from rebk_dask.compiled.caching import cached_njit
 from rebk_dask.numeric import Array
 
 # Nothing here allocates, and counting references to each row would slow a small step.
@@ -89,7 +90,7 @@ def _rows(metric: Any, block: int) -> Array:
     return indices[bounds[block] : bounds[block + 1]]
 
 
-@njit(cache=True, **_OPTIONS)
+@cached_njit(**_OPTIONS)
 def _apply_metric(metric: Any, block: int, r: Array, work: Array) -> None:
     """r ← M r"""
     _, _, values, offsets, factored = metric
@@ -108,7 +109,7 @@ def _apply_metric(metric: Any, block: int, r: Array, work: Array) -> None:
             r[i] += values[start + i * size + j] * work[j]
 
 
-@njit(cache=True, **_OPTIONS)
+@cached_njit(**_OPTIONS)
 def iterate(
     A: Any,
     A_adjoint: Any,

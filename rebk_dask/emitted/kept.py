@@ -1,11 +1,13 @@
-"""Machine code kept beside Python's byte code. Where that cannot be written, it is made afresh."""
+"""Machine code kept between processes. Where there is no folder for it, it is made afresh."""
 
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
+from rebk_dask.host.caches import code_folder, is_trusted
+
 _SOURCES = Path(__file__).parent
-FOLDER = _SOURCES / "__pycache__"
+FOLDER = code_folder(_SOURCES)
 
 
 class KeptCode:
@@ -16,13 +18,15 @@ class KeptCode:
 
     def __init__(self, description: str) -> None:
         sources = b"".join(path.read_bytes() for path in sorted(_SOURCES.glob("*.py")))
-        self._path = FOLDER / f"{sha256(description.encode()).hexdigest()[:24]}.kernel"
+        self._path = FOLDER and FOLDER / f"{sha256(description.encode()).hexdigest()[:24]}.kernel"
         self._origin = description.encode() + sources
 
     def _digest(self, code: bytes) -> bytes:
         return sha256(self._origin + code).digest()
 
     def read(self) -> bytes | None:
+        if self._path is None or not (is_trusted(self._path.parent) and is_trusted(self._path)):
+            return None
         with suppress(OSError):
             content = self._path.read_bytes()
             digest, code = content[: sha256().digest_size], content[sha256().digest_size :]
@@ -30,6 +34,10 @@ class KeptCode:
         return None
 
     def write(self, code: bytes) -> None:
+        if self._path is None:
+            return
         with suppress(OSError):
-            FOLDER.mkdir(exist_ok=True)
-            self._path.write_bytes(self._digest(code) + code)
+            self._path.parent.mkdir(0o700, exist_ok=True)
+            if is_trusted(self._path.parent):
+                self._path.touch(0o644)
+                self._path.write_bytes(self._digest(code) + code)

@@ -8,10 +8,13 @@ import numpy as np
 from rebk_dask.errors import require
 from rebk_dask.experiments.config import Experiment
 from rebk_dask.experiments.trials import Cell
+from rebk_dask.host.caches import give_matplotlib_a_folder
+from rebk_dask.result.files import replacing
 from rebk_dask.result.text import as_plot_label
 
 
 def check_available() -> Any:
+    give_matplotlib_a_folder()
     return require("matplotlib.figure", "plot", "Drawing an experiment")
 
 
@@ -117,4 +120,5 @@ def write_png(experiment: Experiment, cells: list[Cell], path: Path) -> None:
     if absent := _by_problem([cell for cell in cells if not cell.trials]):
         figure.supxlabel(f"Missing: {', '.join(absent)}", fontsize="small")
     figure.suptitle(as_plot_label(experiment.title or experiment.name))
-    figure.savefig(path, dpi=100)
+    with replacing(path) as fresh, fresh.open("wb") as file:
+        figure.savefig(file, format="png", dpi=100)

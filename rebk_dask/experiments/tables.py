@@ -6,6 +6,7 @@ from typing import Any
 
 from rebk_dask.experiments.config import Experiment
 from rebk_dask.experiments.trials import Cell
+from rebk_dask.result.files import replacing
 from rebk_dask.result.text import as_cell, as_markdown
 
 
@@ -28,7 +29,7 @@ def row(cell: Cell) -> dict[str, Any]:
 
 def write_csv(cells: list[Cell], path: Path) -> None:
     rows = [row(cell) for cell in cells]
-    with path.open("w", newline="", encoding="utf-8-sig") as file:
+    with replacing(path) as fresh, fresh.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file)
         writer.writerow(rows[0])
         for entry in rows:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 from tqdm import tqdm
 
-from rebk_dask.errors import InputError
+from rebk_dask.errors import InputError, writing
 from rebk_dask.experiments import problems
 from rebk_dask.experiments.config import Experiment, MethodSpec, ProblemSpec
 from rebk_dask.formulation.options import Options
@@ -70,7 +70,7 @@ class _Journal:
 
     def add(self, key: str, trial: Trial) -> None:
         self.trials[key] = trial
-        with self.path.open("a", encoding="utf-8") as file:
+        with writing(self.path), self.path.open("a", encoding="utf-8") as file:
             file.write(
                 "\n" + json.dumps({"version": FORMAT_VERSION, "key": key, "trial": asdict(trial)})
             )

@@ -10,7 +10,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from rebk_dask.errors import DROP_GAPS, InputError
+from rebk_dask.errors import DROP_GAPS, InputError, writing
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import as_numbers
 from rebk_dask.formulation.working import Formulation, _power_of_two
@@ -224,7 +224,8 @@ def _read_file(path: Any, side: str, context: Context) -> Any:
     if not count:
         return read_vectors(path, side, context)
     copy = Path(context.scratch(), f"{side}.csv")
-    copy.write_bytes(text)
+    with writing(copy):
+        copy.write_bytes(text)
     decoded = replace(context.selection, encoding=None)
     try:
         values = read_vectors(copy, side, replace(context, selection=decoded, storage_options=None))

@@ -9,6 +9,7 @@ import io
 import mmap
 import os
 import re
+import stat
 import sys
 import tempfile
 import time
@@ -177,6 +178,43 @@ def temporary_folder(
 ) -> tempfile.TemporaryDirectory[str]:
     """A file that Windows will not delete is left behind, and does not cost the result."""
     return tempfile.TemporaryDirectory(None, prefix, parent, ignore_cleanup_errors=_is_windows())
+
+
+# Owners
+
+
+def user_id() -> int:
+    """0 on Windows, where each user has a temporary folder of their own."""
+    if sys.platform == "win32":
+        return 0
+    return os.geteuid()
+
+
+def is_own(folder: str | os.PathLike[str]) -> bool:
+    """Whether it is a folder of this user's, and no link to one."""
+    status = os.lstat(folder)
+    return stat.S_ISDIR(status.st_mode) and (_is_windows() or status.st_uid == user_id())
+
+
+def is_private(path: str | os.PathLike[str], sticky: bool = False) -> bool:
+    """Whether only this user and root can write to it. Windows does not tell, and is believed.
+
+    With ``sticky``, others may add entries to a folder if they cannot remove ours, as in /tmp.
+    """
+    try:
+        status = os.lstat(path)
+    except OSError:
+        return False
+    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    guarded = not shared or (sticky and bool(status.st_mode & stat.S_ISVTX))
+    return _is_windows() or (status.st_uid in (0, user_id()) and guarded)
+
+
+def boot_id() -> str:
+    """What tells this run of the kernel from any other. Empty where the system has none."""
+    with suppress(OSError), open("/proc/sys/kernel/random/boot_id", encoding="ascii") as file:
+        return file.read().strip()
+    return ""
 
 
 # The process

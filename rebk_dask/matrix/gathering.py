@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rebk_dask.errors import writing
 from rebk_dask.matrix.scratch import require_scratch_room
 from rebk_dask.matrix.tile_shape import TILE_BYTES
 from rebk_dask.matrix.tiles.external import FlatFileTiles
@@ -54,7 +55,7 @@ class Gatherer:
             return
         self._path = self._path or os.path.join(self._scratch(), "vectors")
         require_scratch_room((self._rows - before) * self._line)
-        with open(self._path, "r+b" if before else "w+b") as file:
+        with writing(self._path), open(self._path, "r+b" if before else "w+b") as file:
             file.truncate(self._rows * self._line)
             while self._pieces:
                 self._write(file, *self._pieces.pop())

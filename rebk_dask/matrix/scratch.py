@@ -3,21 +3,41 @@
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 
 import dask
 
-from rebk_dask import host
-from rebk_dask.errors import InputError, size_text
+from rebk_dask.errors import InputError, size_text, writing
+from rebk_dask.host.temporary import TemporaryFolder, remove_abandoned
+
+
+def _configured() -> str:
+    return os.fspath(dask.config.get("temporary-directory", None) or "")
 
 
 def scratch_root() -> str:
-    root = os.fspath(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-    os.makedirs(root, exist_ok=True)
+    root = _configured() or tempfile.gettempdir()
+    with writing(root):
+        os.makedirs(root, exist_ok=True)
     return root
 
 
-def scratch_directory() -> tempfile.TemporaryDirectory[str]:
-    return host.temporary_folder("rebk-", scratch_root())
+def scratch_directory() -> TemporaryFolder:
+    remove_abandoned(root := scratch_root())
+    with writing(root):
+        return TemporaryFolder(root)
+
+
+def remove_abandoned_scratch() -> None:
+    """That of processes which were killed."""
+    if root := _configured():
+        remove_abandoned(root)
+        return
+    # tempfile passes over a folder that is full, as abandoned scratch may have left the usual one.
+    remove_abandoned(usual := os.environ.get("TMPDIR") or "/tmp")
+    with suppress(OSError):
+        if (root := tempfile.gettempdir()) != usual:
+            remove_abandoned(root)
 
 
 def has_room(directory: str, nbytes: float) -> bool:

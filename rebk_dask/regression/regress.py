@@ -8,6 +8,7 @@ import numpy as np
 
 from rebk_dask.errors import InputError, size_text, suggestion
 from rebk_dask.formulation.options import Options
+from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import current_client, machine_memory
 from rebk_dask.regression import display, reading
@@ -98,6 +99,7 @@ def regress(
     )
     keywords["client"] = current_client(options.client, data)
     named = {"columns": columns, "categories": categories, "absorb": absorb, "cluster": cluster}
+    remove_abandoned_scratch()
     with ExitStack() as cleanup:
         with Interrupts():
             table, context = how.open(data, cleanup, keywords["client"], options.storage_options)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from rebk_dask.errors import DROP_GAPS, InputError
+from rebk_dask.errors import DROP_GAPS, InputError, writing
 from rebk_dask.host import give_back_memory
 from rebk_dask.matrix.scratch import require_scratch_room
 from rebk_dask.numeric import Array
@@ -17,6 +17,7 @@ from rebk_dask.readers.tables.raw import RawTable
 from rebk_dask.regression.cells import Suspect, gaps_of, numbers_of
 from rebk_dask.regression.levels import Levels, is_numeric, plain
 from rebk_dask.regression.roles import Roles
+from rebk_dask.result.files import save_npy
 
 _MOST_ROWS = 2**20  # in a batch
 _HELD_SHARE = 1 / 8  # of the limit: the solves need several times as much
@@ -144,7 +145,8 @@ class _Reader:
             k: os.path.join(self.folder, f"{len(self.rows.pieces)}{kind}{k}.npy") for k in arrays
         }
         for k, path in paths.items():
-            np.save(path, arrays[k])
+            with writing(path):
+                save_npy(path, arrays[k])
         return paths
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import os
 from collections.abc import Callable
 from enum import Enum
 from typing import Any, TypeVar
@@ -10,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from rebk_dask import host
 from rebk_dask.numeric import Array
+from rebk_dask.result.files import replacing
 
 _MANIFEST = "manifest"
 _KIND = "@"
@@ -67,16 +66,8 @@ def save(path: str, header: dict[str, Any], content: Any) -> None:
         _MANIFEST: np.frombuffer(manifest, np.uint8),
         **dict(arrays.values()),
     }
-    partial = f"{path}.partial"
-    try:
-        with open(partial, "wb") as file:
-            np.savez(file, **members)
-            file.flush()
-            os.fsync(file.fileno())
-        host.patiently(os.replace, partial, path)
-    finally:
-        if os.path.exists(partial):
-            os.remove(partial)
+    with replacing(path) as fresh, fresh.open("wb") as file:
+        np.savez(file, **members)
 
 
 def _stackable(items: list[Any]) -> bool:

@@ -5,6 +5,7 @@ from math import ceil, floor, isfinite, log10
 from typing import Any
 
 from rebk_dask.errors import require
+from rebk_dask.host.caches import give_matplotlib_a_folder
 
 Record = Mapping[str, Any]  # the fields of a Progress
 
@@ -84,6 +85,7 @@ def svg(records: Sequence[Record], tolerance: float | None) -> str:
 
 def plot(records: Sequence[Record], tolerance: float | None, axes: Any = None) -> Any:
     if axes is None:
+        give_matplotlib_a_folder()
         axes = require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
     for name, line in _lines(records).items():
         label, colour = _SERIES[name]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask import host
-from rebk_dask.errors import InputError
+from rebk_dask.errors import InputError, writing
 from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.store.writer import StoreWriter
@@ -32,6 +32,13 @@ def _cuts(start: int, length: int, size: int) -> list[tuple[int, slice, slice]]:
         in_tile = slice(low - tile * size, high - tile * size)
         cuts.append((tile, in_tile, slice(low - start, high - start)))
     return cuts
+
+
+def _allocate(path: str, nbytes: int) -> None:
+    """Without holes: on a full disk, writing to one through a mapping kills the process."""
+    zeros = memoryview(bytes(min(nbytes, 2**20)))
+    with open(path, "wb") as file:
+        file.writelines(zeros[: nbytes - start] for start in range(0, nbytes, len(zeros)))
 
 
 @dataclass
@@ -74,8 +81,11 @@ class DenseAssembler:
 
     def _values(self, tile: _Unfinished) -> Array:
         if isinstance(tile.values, str):
-            mode = "r+" if tile.filled else "w+"
-            return np.memmap(tile.values, self._writer.dtype, mode, shape=self._writer.tile_shape)  # type: ignore[call-overload]
+            dtype, shape = self._writer.dtype, self._writer.tile_shape
+            with writing(tile.values):
+                if not tile.filled:
+                    _allocate(tile.values, shape[0] * shape[1] * dtype.itemsize)
+                return np.memmap(tile.values, dtype, "r+", shape=shape)
         return tile.values
 
     def _fill(self, i: int, j: int, region: tuple[slice, slice], part: Array) -> None:
@@ -161,7 +171,7 @@ class SparseAssembler:
 
     def _spill(self) -> None:
         for place, runs in self._buckets.items():
-            with open(self._path(place), "ab") as file:
+            with writing(path := self._path(place)), open(path, "ab") as file:
                 for run in runs:
                     file.writelines(np.ascontiguousarray(part).data for part in run)
                     self._spilled[place].append(len(run[0]))

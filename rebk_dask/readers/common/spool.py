@@ -9,17 +9,19 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask import host
+from rebk_dask.errors import writing
 from rebk_dask.matrix.scratch import require_scratch_room
 from rebk_dask.matrix.tiles.sources import nbytes_of
 from rebk_dask.numeric import Tile
 from rebk_dask.readers.common.context import Context
+from rebk_dask.result.files import save_npy
 
 
 class Spool:
     """In memory up to a share of the limit, and then in scratch files."""
 
     def __init__(self, context: Context) -> None:
-        self._room, self._folder = context.memory_limit // 4, context.scratch()
+        self._room, self._scratch, self._folder = context.memory_limit // 4, context.scratch, ""
         self._pieces: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
@@ -29,13 +31,15 @@ class Spool:
             if self._room >= 0:
                 self._pieces[key] = piece
                 return
+            self._folder = self._folder or self._scratch()
             suffix = "npz" if sparse.issparse(piece) else "npy"
             self._pieces[key] = path = os.path.join(self._folder, f"{len(self._pieces)}.{suffix}")
         require_scratch_room(nbytes_of(piece))
-        if sparse.issparse(piece):
-            sparse.save_npz(path, piece, compressed=False)
-        else:
-            np.save(path, piece)
+        with writing(path):
+            if sparse.issparse(piece):
+                sparse.save_npz(path, piece, compressed=False)
+            else:
+                save_npy(path, piece)
 
     def drain(self) -> Iterator[tuple[Any, Tile]]:
         for key in sorted(self._pieces):
