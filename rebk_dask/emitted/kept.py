@@ -4,7 +4,7 @@ from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
-from rebk_dask.host.caches import code_folder, is_trusted
+from rebk_dask.host.caches import code_folder
 
 _SOURCES = Path(__file__).parent
 FOLDER = code_folder(_SOURCES)
@@ -25,7 +25,7 @@ class KeptCode:
         return sha256(self._origin + code).digest()
 
     def read(self) -> bytes | None:
-        if self._path is None or not (is_trusted(self._path.parent) and is_trusted(self._path)):
+        if self._path is None:
             return None
         with suppress(OSError):
             content = self._path.read_bytes()
@@ -37,7 +37,4 @@ class KeptCode:
         if self._path is None:
             return
         with suppress(OSError):
-            self._path.parent.mkdir(0o700, exist_ok=True)
-            if is_trusted(self._path.parent):
-                self._path.touch(0o644)
-                self._path.write_bytes(self._digest(code) + code)
+            self._path.write_bytes(self._digest(code) + code)

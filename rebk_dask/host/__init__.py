@@ -196,18 +196,10 @@ def is_own(folder: str | os.PathLike[str]) -> bool:
     return stat.S_ISDIR(status.st_mode) and (_is_windows() or status.st_uid == user_id())
 
 
-def is_private(path: str | os.PathLike[str], sticky: bool = False) -> bool:
-    """Whether only this user and root can write to it. Windows does not tell, and is believed.
-
-    With ``sticky``, others may add entries to a folder if they cannot remove ours, as in /tmp.
-    """
-    try:
-        status = os.lstat(path)
-    except OSError:
-        return False
-    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    guarded = not shared or (sticky and bool(status.st_mode & stat.S_ISVTX))
-    return _is_windows() or (status.st_uid in (0, user_id()) and guarded)
+def is_private(folder: str | os.PathLike[str]) -> bool:
+    """Whether no other user can enter it. Windows does not tell, and is believed."""
+    others = stat.S_IRWXG | stat.S_IRWXO
+    return is_own(folder) and (_is_windows() or not os.lstat(folder).st_mode & others)
 
 
 def boot_id() -> str:

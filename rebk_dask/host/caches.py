@@ -1,38 +1,35 @@
-"""Where caches go: beside the package, else under the home folder, else with temporary files.
-
-They hold machine code, so a folder that another user could write to is never used.
-"""
+"""Where caches go: beside the package, else under the home folder, else with temporary files."""
 
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
 from rebk_dask import host
 
-_PACKAGE = Path(__file__).resolve().parents[1]
 
-
-def code_folder(sources: Path, chosen: str = "") -> Path | None:
-    """For what is compiled from the folder ``sources``. One ``chosen`` by the user is first."""
+def code_folder(sources: Path) -> Path | None:
+    """For what is compiled from the folder ``sources``. None if nothing can be written."""
     name = f"{sources.name}-{sha256(os.fsencode(sources)).hexdigest()[:16]}"
-    asked = chosen and _usable(Path(chosen, f"rebk-dask-{name}"))
-    return asked or _usable(sources / "__pycache__") or _user_folder(name)
+    return _writable(sources / "__pycache__") or _home_cache(name) or temporary_cache(name)
+
+
+def temporary_cache(name: str) -> Path | None:
+    """Caches hold machine code, and anyone can take a name here, so it must be ours alone."""
+    with suppress(OSError):
+        root = Path(tempfile.gettempdir(), f".rebk-dask-cache-{host.user_id()}")
+        root.mkdir(0o700, exist_ok=True)
+        return _writable(root / name) if host.is_private(root) else None
+    return None
 
 
 def give_matplotlib_a_folder() -> None:
     """With no home folder it warns, and lists the fonts anew in every process."""
     settled = "matplotlib" in sys.modules or {"MPLCONFIGDIR", "XDG_CONFIG_HOME"} & {*os.environ}
-    if not (settled or _home()) and (folder := _user_folder("matplotlib")):
+    if not (settled or _home()) and (folder := temporary_cache("matplotlib")):
         os.environ["MPLCONFIGDIR"] = str(folder)
-
-
-def _user_folder(name: str) -> Path | None:
-    """None where nothing can be written."""
-    return next(filter(None, (_usable(root / name) for root in _user_roots())), None)
 
 
 def _home() -> Path | None:
@@ -41,28 +38,13 @@ def _home() -> Path | None:
     return folder if folder.is_absolute() and os.access(folder, os.W_OK) else None
 
 
-def is_trusted(path: Path) -> bool:
-    """Whether no other user can change it, or put another in its place."""
-    # Whoever can replace the package's own folders can change its source as well.
-    above = () if path.is_relative_to(_PACKAGE) else path.parents
-    return host.is_private(path) and all(host.is_private(up, sticky=True) for up in above)
-
-
-def _user_roots() -> Iterator[Path]:
+def _home_cache(name: str) -> Path | None:
     if os.path.isabs(given := os.environ.get("XDG_CACHE_HOME", "")):
-        yield Path(given, "rebk-dask")
-    if folder := _home():
-        yield folder / ".cache" / "rebk-dask"
-    with suppress(OSError):
-        yield Path(tempfile.gettempdir(), f".rebk-dask-cache-{host.user_id()}")
+        return _writable(Path(given, "rebk-dask", name))
+    return (home := _home()) and _writable(home / ".cache" / "rebk-dask" / name)
 
 
-def _usable(folder: Path) -> Path | None:
+def _writable(folder: Path) -> Path | None:
     with suppress(OSError):
-        folder = Path(os.path.realpath(folder))
-        for part in (*reversed(folder.parents), folder):
-            if not part.exists():
-                part.mkdir(0o700, exist_ok=True)
-        if is_trusted(folder) and os.access(folder, os.W_OK):
-            return folder
-    return None
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder if os.path.isdir(folder) and os.access(folder, os.W_OK) else None

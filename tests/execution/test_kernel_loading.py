@@ -30,6 +30,8 @@ def test_kept_machine_code_is_run_only_if_it_is_whole(fate, tmp_path, monkeypatc
     monkeypatch.setattr(kept, "FOLDER", tmp_path / "kernels")
     if fate == "unwritable":
         kept.FOLDER.touch()
+    else:
+        kept.FOLDER.mkdir()
     written, code = [], machine.Code
     monkeypatch.setattr(machine, "Code", lambda function: written.append(1) or code(function))
     A = np.arange(63.0).reshape(7, 9)

@@ -11,15 +11,18 @@ from rebk_dask.host import caches
 from tests.host.processes import PACKAGE, linux_only, output_of
 
 pytestmark = linux_only
+NO_HOME = f"{os.devnull}/home"  # which not even root can make
 
 KERNELS = """
 import os, resource, sys, numpy as np
+os.umask(0o002)
+os.environ.pop("XDG_CACHE_HOME", None), os.environ.pop("NUMBA_CACHE_DIR", None)
 if sys.argv[1:] == ["full"]:
     resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 from rebk_dask.compiled import sampled_cholesky
 from rebk_dask.emitted import squares
-kernel = next(k for k in vars(sampled_cholesky).values() if hasattr(k, "py_func"))
-kernel(*ARGUMENTS)
+kernel = sampled_cholesky._grade
+kernel(1.0)
 rows = np.zeros(2)
 squares.dense(np.ones((2, 3)), rows, np.zeros(3))
 assert (rows == 3).all()
@@ -35,17 +38,15 @@ def install(tmp_path):
     for name in ("compiled", "emitted"):
         (tmp_path / "site/rebk_dask" / name / "__pycache__").touch()
     (tmp_path / "tmp").mkdir(0o700)
-    places = {"HOME": tmp_path / "absent", "TMPDIR": tmp_path / "tmp", "PYTHONPATH": "site"}
-    places = {key: str(value) for key, value in places.items()}
-    unset = {"XDG_CACHE_HOME": "", "NUMBA_CACHE_DIR": ""}
-    return lambda *how: output_of(KERNELS, *how, cwd=tmp_path, **places, **unset).split()
+    places = {"HOME": NO_HOME, "TMPDIR": str(tmp_path / "tmp"), "PYTHONPATH": "site"}
+    return lambda *how: output_of(KERNELS, *how, cwd=tmp_path, **places).split()
 
 
 def test_with_no_home_code_is_kept_until_others_can_write_to_it(install, tmp_path):
     (first, folder), (second, _) = install(), install()
     assert (first, second) == ("0", "1") and Path(folder).is_relative_to(tmp_path / "tmp")
-    assert list(tmp_path.glob("tmp/*/*/*.kernel")) and not (tmp_path / "absent").exists()
-    Path(folder).parent.chmod(0o777)
+    (kept,) = {path.parents[1] for path in tmp_path.glob("tmp/*/*/*.kernel")}
+    kept.chmod(0o777)
     assert install() == ["0", "None"]
 
 
@@ -54,20 +55,26 @@ def test_a_full_disk_costs_only_the_cache(install):
     assert hits == "0" and not os.listdir(folder)
 
 
-@pytest.mark.parametrize("fault", ["group", "everyone", "parent", "owner"])
+def test_the_home_folder_comes_before_temporary_files(tmp_path, monkeypatch):
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "__pycache__").touch()
+    assert caches.code_folder(tmp_path).is_relative_to(tmp_path / ".cache")
+
+
+@pytest.mark.parametrize("fault", ["mode", "link", "owner"])
 def test_a_folder_that_others_can_change_is_passed_over(fault, tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    (sources := tmp_path / "sources").mkdir(0o755)
-    beside = caches.code_folder(sources)
-    assert beside == sources / "__pycache__"
-    if fault != "owner":
-        (sources if fault == "parent" else beside).chmod(0o770 if fault == "group" else 0o707)
+    root = caches.temporary_cache("code").parent
+    if fault == "mode":
+        root.chmod(0o770)
+    elif fault == "link":
+        root.symlink_to(root.rename(tmp_path / "elsewhere"))
     elif os.geteuid():
         pytest.skip("only root can give a folder away")
     else:
-        os.chown(beside, 65534, 65534)
-    assert caches.code_folder(sources).is_relative_to(tmp_path / "cache")
+        os.chown(root, 65534, 65534)
+    assert caches.temporary_cache("code") is None
 
 
 def test_figures_need_no_home(tmp_path):
@@ -78,5 +85,5 @@ for name in "MPLCONFIGDIR", "XDG_CONFIG_HOME", "XDG_CACHE_HOME":
 from rebk_dask.experiments import figures
 figures.check_available()
 """
-    output_of(script, HOME=os.devnull + "/home", TMPDIR=str(tmp_path))
+    output_of(script, HOME=NO_HOME, TMPDIR=str(tmp_path))
     assert list(tmp_path.glob("*/matplotlib/fontlist*"))
