@@ -12,8 +12,10 @@ from scipy import sparse
 from rebk_dask.api import solve
 from rebk_dask.errors import InputError, require
 from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.matrix.stream import check_chunks
 from rebk_dask.numeric import Array, norm
 from rebk_dask.readers.alignment import require_fixed_order
+from rebk_dask.readers.arrays.chunks import check_lazy
 
 require("sklearn", "sklearn", "rebk_dask.estimators")
 
@@ -107,7 +109,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 raise InputError(f"{name} must be True or False, not {value!r}.")
         if y is None:
             raise InputError("LeastSquares requires y to be passed, but the target y is None.")
-        self._require_fixed_order(X=X, y=y, sample_weight=sample_weight)
+        self._check_lazy_inputs(X=X, y=y, sample_weight=sample_weight)
         X = self._matrix(X, reset=True)
         if isinstance(X, da.Array) and np.isnan(X.shape[0]):
             counts = X.map_blocks(_height, chunks=(1, 1), meta=np.empty((0, 0), int))[:, 0]
@@ -138,7 +140,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Any:
         """A Dask array if X is lazy, and else a NumPy array."""
         check_is_fitted(self)
-        self._require_fixed_order(X=X)
+        self._check_lazy_inputs(X=X)
         X, coef = self._matrix(X, reset=False), self.coef_.T
         if not isinstance(X, da.Array):
             return X @ coef + self.intercept_
@@ -148,18 +150,21 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """R², as for any scikit-learn regressor."""
         from sklearn.metrics import r2_score
 
-        self._require_fixed_order(y=y, sample_weight=sample_weight)
+        self._check_lazy_inputs(y=y, sample_weight=sample_weight)
         y, predicted, weights = map(self._computed, (y, self.predict(X), sample_weight))
         return r2_score(y, predicted, sample_weight=weights)
 
-    def _require_fixed_order(self, **sides: Any) -> None:
+    def _check_lazy_inputs(self, **sides: Any) -> None:
         """Each is evaluated apart from the others, and X more than once."""
         for name, side in sides.items():
+            check_lazy(side, name)
             require_fixed_order(side, name, self.client)
 
     def _matrix(self, X: Any, reset: bool) -> Any:
         X = X.to_dask() if isinstance(X, PreparedMatrix) else X
-        X = da.from_zarr(X) if isinstance(X, zarr.Array) else X
+        if isinstance(X, zarr.Array):
+            check_chunks(X.shape, X.chunks, "X")
+            X = da.from_zarr(X)
         if not dask.is_dask_collection(X):
             return validate_data(self, X, reset=reset, accept_sparse="csr", dtype=_FLOATS)
         if X.ndim != 2:

@@ -14,6 +14,7 @@ from dask.system import CPU_COUNT
 
 from rebk_dask.errors import InputError
 from rebk_dask.result import Result
+from rebk_dask.result.nesting import parse_json
 
 Decorator = Callable[[Any], Any]
 
@@ -39,7 +40,7 @@ def _block_size(context: Any, parameter: Any, text: str | None) -> int | tuple[i
 
 def _json_object(context: Any, parameter: Any, text: str | None) -> dict[str, Any] | None:
     try:
-        return None if text is None else dict(json.loads(text))
+        return None if text is None else dict(parse_json(text))
     except (ValueError, TypeError):
         # The text may hold credentials, so it is not quoted.
         raise click.BadParameter("it must be a JSON object.") from None

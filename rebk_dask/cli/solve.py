@@ -1,6 +1,5 @@
 """``rebk solve``"""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from rebk_dask.cli import common
 from rebk_dask.cli.output import check_dimensions, check_output, write_solution
 from rebk_dask.errors import InputError
 from rebk_dask.formulation.options import METHOD_NAMES, VECTORS, Options
+from rebk_dask.result.nesting import parse_json
 from rebk_dask.solving.run import run
 
 
@@ -106,6 +106,6 @@ def solve_files(
 
 def _read_partition(path: str) -> Any:
     try:
-        return json.loads(Path(path).read_bytes())
+        return parse_json(Path(path).read_bytes())
     except ValueError as error:
         raise InputError(f"{path} is not valid JSON: {error}") from None

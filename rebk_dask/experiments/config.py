@@ -8,6 +8,7 @@ from typing import Any
 
 from rebk_dask.errors import InputError, suggestion
 from rebk_dask.formulation.options import Options, number, whole_number
+from rebk_dask.result.nesting import parse_toml
 
 FORMAT_VERSION = 1
 PLOTS = "iterations", "error", "error-and-time", "time-by-rows"
@@ -196,7 +197,7 @@ def load(path: Path) -> Experiment | dict[str, Any]:
     """An experiment, or the keywords of a solve. Paths in it count from the config's folder."""
     try:
         raw = path.read_bytes()
-        top = tomllib.loads(
+        top = parse_toml(
             raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         )
         version = top.get("version", FORMAT_VERSION)

@@ -21,6 +21,7 @@ from rebk_dask.planning.memory import machine_memory
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.regions import as_stream
 from rebk_dask.readers.sources import open_source
+from rebk_dask.result.nesting import parse_json
 from rebk_dask.solving.run import run as run_solve
 
 FORMAT_VERSION = 1
@@ -59,7 +60,7 @@ class _Journal:
         self.path, self.trials = path, {}
         for line in path.read_bytes().splitlines() if path.exists() else ():
             try:
-                entry = json.loads(line)
+                entry = parse_json(line)
             except ValueError:
                 continue  # cut short by an interruption
             if entry["version"] != FORMAT_VERSION:

@@ -18,6 +18,7 @@ from rebk_dask.matrix.store.layout import checksum
 from rebk_dask.matrix.tiles.long_side import StreamedB
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.numeric import Array, norms
+from rebk_dask.readers.arrays.chunks import check_lazy
 from rebk_dask.readers.arrays.variables import for_vector
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.lines import TextFile
@@ -190,6 +191,7 @@ def _side(value: Any, side: str, missing: float, context: Context, client: Any) 
             remedy = f"For no bound, write {missing}."
             raise InputError(f"{name}: {str(error).replace(DROP_GAPS, remedy)}") from None
     elif dask.is_dask_collection(value):
+        check_lazy(value, "A bound")
         (value,) = dask.compute(value, scheduler=client)
     elif isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         with suppress(TypeError):

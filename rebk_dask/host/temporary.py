@@ -22,6 +22,7 @@ import psutil
 from rebk_dask import host
 
 _LOCK, _OWNER = ".rebk-lock", ".rebk-owner"
+_BAD_NOTE = ValueError, LookupError, TypeError, RecursionError
 _NAME = re.compile(r"\.?rebk-[0-9a-f]{16}")
 #: A folder with more entries than this is slow to list, so it is listed only now and then.
 _CROWDED, _PAUSE_SECONDS = 5000, 60
@@ -59,7 +60,7 @@ def remove_abandoned(parent: str | os.PathLike[str]) -> None:
     if len(names) > _CROWDED:
         _next_listing[parent] = time.monotonic() + _PAUSE_SECONDS
     for name in filter(_NAME.fullmatch, names):
-        with suppress(OSError, ValueError, LookupError, TypeError, locket.LockError):
+        with suppress(OSError, locket.LockError, *_BAD_NOTE):
             if host.is_own(folder := Path(parent, name)) and _made_here(folder):
                 _remove(folder, _locked(folder))
 

@@ -46,10 +46,7 @@ class Stream:
         check_shape(self.shape)
         self.shape = int(self.shape[0]), int(self.shape[1])
         self.dtype = storage_dtype(self.dtype)
-        if self.nbytes > MOST_BYTES:
-            raise InputError(
-                f"A claims {self.nbytes:.3g} bytes, and the limit is {MOST_BYTES:.0e}."
-            )
+        check_bytes(self.nbytes)
 
     @property
     def sparse(self) -> bool:
@@ -73,10 +70,17 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise InputError(f"A claims the shape {shape}, and the limit is {MOST_ROWS:.0e} a side.")
 
 
+def check_bytes(nbytes: int) -> None:
+    if nbytes > MOST_BYTES:
+        raise InputError(f"A claims {nbytes:.3g} bytes, and the limit is {MOST_BYTES:.0e}.")
+
+
 def check_chunks(shape: Sequence[Any], chunks: Sequence[Any] | None, name: object = "A") -> None:
     """Along each axis, ``chunks`` has one size or, as Dask's do, the size of every chunk."""
     if chunks is None:
         return
+    if all(shape) and 0 in chunks:
+        raise InputError(f"{name} claims chunks of the shape {tuple(chunks)}, which hold nothing.")
     count = prod(
         len(sizes) if isinstance(sizes, Sequence) else -(-int(length) // max(int(sizes), 1))
         for length, sizes in zip(shape, chunks, strict=True)

@@ -15,6 +15,7 @@ from rebk_dask.errors import InputError, require_memory
 from rebk_dask.execution import grams, membership
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.metrics.factor import factor_bytes
+from rebk_dask.readers.arrays.chunks import check_lazy
 from rebk_dask.readers.common.workers import free_workers
 
 _WORKER_BASELINE = 280e6  # the libraries, before any data
@@ -31,6 +32,8 @@ def current_client(client: Any, *arrays: Any) -> Any:
 
     A task that asks gives up its worker's thread, which the tasks of its solve may need.
     """
+    for array in arrays:
+        check_lazy(array, "The Dask array")
     if client is None:
         held = [
             a for a in arrays if hasattr(a, "__dask_graph__") and a.__dask_graph__() is not None

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from rebk_dask.numeric import Array
 from rebk_dask.result.files import replacing
+from rebk_dask.result.nesting import parse_json
 
 _MANIFEST = "manifest"
 _KIND = "@"
@@ -78,7 +79,7 @@ def _stackable(items: list[Any]) -> bool:
 
 def read_header(path: str) -> dict[str, Any]:
     with np.load(path, allow_pickle=False) as members:
-        return json.loads(members[_MANIFEST].tobytes())["header"]
+        return parse_json(members[_MANIFEST].tobytes())["header"]
 
 
 def load(path: str, make: Callable[[str, dict[str, Any]], Any] = build) -> Any:
@@ -96,4 +97,4 @@ def load(path: str, make: Callable[[str, dict[str, Any]], Any] = build) -> Any:
                 return list(entry["of"])
             return entry if kind is None else make(kind, entry)
 
-        return json.loads(members[_MANIFEST].tobytes(), object_hook=decode)["content"]
+        return parse_json(members[_MANIFEST].tobytes(), object_hook=decode)["content"]

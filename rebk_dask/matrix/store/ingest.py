@@ -2,6 +2,7 @@
 
 import os
 import threading
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from rebk_dask.matrix.store.assembly import DenseAssembler, SparseAssembler
 from rebk_dask.matrix.store.commit import new_store
 from rebk_dask.matrix.store.prepared import PreparedMatrix
 from rebk_dask.matrix.store.writer import StoreWriter
-from rebk_dask.matrix.stream import Stream
+from rebk_dask.matrix.stream import MOST_CHUNKS, Stream
 from rebk_dask.matrix.tile_shape import dense_tile_shape, strip_shape
 from rebk_dask.numeric import Array, Tile
 
-MOST_TILES = 10**7
+
+def _too_many(shape: tuple[int, int], height: int, width: int) -> bool:
+    return ceil(shape[0] / height) * ceil(shape[1] / width) > MOST_CHUNKS
 
 
 def _tile_shape(
@@ -27,14 +30,19 @@ def _tile_shape(
 ) -> tuple[int, int]:
     rows, columns = stream.shape
     require_memory(16 * columns + 2**16, memory_limit, "preparing A")
-    if block_size is None and stream.sparse:
-        return strip_shape(stream.shape, stream.nbytes, memory_limit)
     if block_size is None:
-        return dense_tile_shape(stream.shape, dtype.itemsize, memory_limit)
+        height, width = (
+            strip_shape(stream.shape, stream.nbytes, memory_limit)
+            if stream.sparse
+            else dense_tile_shape(stream.shape, dtype.itemsize, memory_limit)
+        )
+        if _too_many(stream.shape, height, width):
+            raise InputError(f"A needs over {MOST_CHUNKS:.0e} tiles. Raise memory_limit.")
+        return height, width
     height = block_size[0] if stream.estimated else min(block_size[0], rows)
     width = min(block_size[1], columns)
-    if rows / height * columns / width > MOST_TILES:
-        raise InputError(f"block_size {block_size} gives over {MOST_TILES:.0e} tiles. Enlarge it.")
+    if _too_many(stream.shape, height, width):
+        raise InputError(f"block_size {block_size} gives over {MOST_CHUNKS:.0e} tiles. Enlarge it.")
     tile_bytes = stream.nbytes * min(height / rows, 1) * width / columns
     require_memory(3 * tile_bytes, memory_limit, "writing a tile", ", or lower block_size")
     return height, width

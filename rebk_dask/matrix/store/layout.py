@@ -10,6 +10,7 @@ import xxhash
 from rebk_dask.errors import StoreError
 from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import Array
+from rebk_dask.result.nesting import parse_json
 
 FORMAT_VERSION = 2
 MARK = "rebk_dask"  # the attribute of the root group that describes the store
@@ -62,7 +63,7 @@ def index_dtype(nonzeros: int, tile_shape: tuple[int, int]) -> type:
 def read_description(root: Location) -> dict[str, Any] | None:
     """The store's own attributes, or None if ``root`` is not a store of ours."""
     try:
-        metadata = json.loads((root / METADATA).read().tobytes())
+        metadata = parse_json((root / METADATA).read().tobytes())
         description = metadata.get("attributes", {}).get(MARK)
         return None if description is None else dict(description)
     except (FileNotFoundError, NotADirectoryError):

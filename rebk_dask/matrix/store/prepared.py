@@ -21,6 +21,7 @@ from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.store import layout
+from rebk_dask.matrix.stream import check_chunks
 from rebk_dask.matrix.tiles.sources import TileSource, csr_view
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile
@@ -220,6 +221,7 @@ class PreparedMatrix:
             raise StoreError(f"{root / layout.METADATA} has been altered. {_REMEDY}")
         if "moved_to" in description:
             return cls.open(root / description["moved_to"])
+        check_chunks(description["shape"], description["tile_shape"], root)
         return cls(root, description)
 
     def array(self, name: str) -> Array:

@@ -5,14 +5,24 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.base import is_dask_collection
 from scipy import sparse
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.gathering import is_long
 from rebk_dask.matrix.partition import Grid, Partition
-from rebk_dask.matrix.stream import check_shape
+from rebk_dask.matrix.stream import check_chunks, check_shape
 from rebk_dask.matrix.tiles.sources import canonical
 from rebk_dask.numeric import Array, Tile, storage_dtype
+
+
+def check_lazy(value: Any, name: str) -> None:
+    """Call it before the graph is looked at, which makes a task for every chunk."""
+    if is_dask_collection(value) and hasattr(type(value), "dims"):  # of xarray
+        for variable in getattr(value, "variables", {name: value}).values():
+            check_chunks(variable.shape, variable.chunks, name)
+    elif isinstance(value, da.Array):
+        check_chunks(value.shape, value.chunks, name)
 
 
 def grid_of(chunks: Any) -> Grid:

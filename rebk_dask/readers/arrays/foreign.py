@@ -14,7 +14,6 @@ from rebk_dask.readers.arrays.long_vectors import stays_out, vectors_of
 from rebk_dask.readers.arrays.stored import Stored
 from rebk_dask.readers.arrays.variables import for_vector
 from rebk_dask.readers.common.context import Context, Found, Opened
-from rebk_dask.readers.common.regions import stream_array
 
 # For each library: a member of its class of arrays, and one that only its collections have.
 _MARKS = {
@@ -52,7 +51,8 @@ def _stored(source: Any, name: str) -> Stored:
     if _library(source) != "h5py":
         return netcdf_arrays.stored_variable(source, name)
     if not hasattr(source, "attrs"):  # a view, as from astype, whose type is the user's choice
-        return Stored(name, "HDF5", source.shape, source.dtype, source.__getitem__)
+        read, chunks = source.__getitem__, getattr(getattr(source, "_dset", None), "chunks", None)
+        return Stored(name, "HDF5", source.shape, source.dtype, read, file_chunks=chunks)
     return hdf5_arrays.stored_dataset(source, hdf5_arrays.file_name(source))
 
 
@@ -63,7 +63,7 @@ def unwrapped(source: Any, context: Context, client: Any = None) -> Any:
     context.selection.allow_only("an array")
     if _library(source) == "xarray":
         return xarray_arrays.as_matrix(source)
-    return stream_array(_stored(source, "A"))
+    return _stored(source, "A").stream()
 
 
 def as_vectors(value: Any, name: str, context: Context) -> Any:

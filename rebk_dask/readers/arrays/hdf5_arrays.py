@@ -14,7 +14,7 @@ from rebk_dask.numeric import Array
 from rebk_dask.readers.arrays.groups import main_matrix, tree_variables
 from rebk_dask.readers.arrays.packing import CF_ATTRIBUTES, default_fill, text_of
 from rebk_dask.readers.arrays.stored import LINKING, Stored, number_type
-from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
+from rebk_dask.readers.arrays.variables import Variable, check_depth, open_variables, reading
 from rebk_dask.readers.common.context import Context, Opened
 
 _MOST_NAMES = 64  # for one group; links among groups can multiply its paths without bound
@@ -71,6 +71,8 @@ def walk(root: Any, source: Any) -> dict[str, Any]:
                 continue
             elif isinstance(node, h5py.Group):
                 visits[node] += 1
+                if visits[node] == 1:  # by its shortest path
+                    check_depth(source, path)
                 if node not in above and visits[node] <= _MOST_NAMES:
                     waiting.append((f"{path}/", node, {*above, node}))
             nodes[path] = node

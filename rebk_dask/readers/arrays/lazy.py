@@ -18,13 +18,14 @@ from scipy import sparse
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.gathering import Gatherer, is_long
-from rebk_dask.matrix.stream import Sink, Stream, check_shape
+from rebk_dask.matrix.stream import Sink, Stream, check_chunks, check_shape
 from rebk_dask.matrix.tiles.external import ZarrTiles
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile, storage_dtype
 from rebk_dask.readers.arrays.chunks import (
     as_columns,
     as_dense,
+    check_lazy,
     grid_of,
     may_be_long,
     measure,
@@ -60,18 +61,22 @@ def zarr_behind(array: da.Array) -> Any:
         return None
     if getattr(read.task, "func", None) not in _PLAIN_GETTERS or read.task.kwargs:
         return None
-    stored = read.indices[0][0]
+    stored: Any = read.indices[0][0]
     if isinstance(stored, TaskRef):
         stored = layers.get(stored.key, {}).get(stored.key)
     stored = getattr(stored, "value", stored)
     same = type(stored) is zarr.Array and (stored.shape, stored.dtype) == (array.shape, array.dtype)
-    return stored if same else None
+    if not same:
+        return None
+    check_chunks(stored.shape, stored.chunks, "The Zarr array behind the Dask array")
+    return stored
 
 
 def open_dask(array: da.Array, b: Any, context: Context, client: Any) -> Opened:
     """With a ``client`` the chunks stay on its workers, if they see the data. Otherwise the
     chunks are streamed."""
     check_shape(tuple(1 if np.isnan(length) else length for length in array.shape))
+    check_lazy(array, "A")
     storage_dtype(array.dtype)
     stored = zarr_behind(array)
     if stored is not None and not (client is not None and context.selection.intercept):
@@ -104,6 +109,8 @@ class _Lazy:
 
     def __init__(self, vectors: Mapping[str, Any], context: Context) -> None:
         self._context, self._known = context, dict[str, Any]()
+        for name, vector in vectors.items():
+            check_lazy(vector, name)
         self._parts = {k: as_dense(v) for k, v in vectors.items() if isinstance(v, da.Array)}
         self._trailing = {
             name: part.shape[1:]

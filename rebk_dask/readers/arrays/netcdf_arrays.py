@@ -8,7 +8,7 @@ import numpy as np
 
 from rebk_dask.numeric import Array
 from rebk_dask.readers.arrays.stored import Stored, without_coordinates
-from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
+from rebk_dask.readers.arrays.variables import Variable, check_depth, open_variables, reading
 from rebk_dask.readers.common.context import Context, Opened
 
 
@@ -48,6 +48,7 @@ def _variables(group: Any, source: Any, prefix: str = "") -> Iterator[tuple[str,
         if (stored := stored_variable(variable, f"{prefix}{name} in {source}")).numeric:
             yield prefix + name, stored.variable()
     for name, inner in getattr(group, "groups", {}).items():
+        check_depth(source, prefix + name)
         yield from _variables(inner, source, f"{prefix}{name}/")
 
 

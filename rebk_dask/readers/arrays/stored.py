@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 
+from rebk_dask.matrix.stream import Stream, check_bytes, check_chunks, check_shape
 from rebk_dask.numeric import Array, storage_dtype
 from rebk_dask.readers.arrays.long_vectors import Flattened
 from rebk_dask.readers.arrays.packing import Packing, text_of
+from rebk_dask.readers.arrays.small_chunks import read_in_parts
 from rebk_dask.readers.arrays.variables import Variable, reading
 from rebk_dask.readers.common.context import Context, Opened
 from rebk_dask.readers.common.regions import stream_array
@@ -46,6 +49,7 @@ class Stored:
     netcdf: bool = False
     chunks: tuple[int, ...] | None = None
     dims: tuple[Any, ...] = ()
+    file_chunks: tuple[int, ...] | None = None  # of the file behind a view, which may be offset
 
     @property
     def numeric(self) -> bool:
@@ -63,9 +67,21 @@ class Stored:
     def dtype(self) -> np.dtype:
         return self.packing.dtype(self._numbers) if self.packing else self._numbers
 
+    def check_limits(self) -> None:
+        if len(self.shape) == 2:
+            check_shape(self.shape)
+            check_bytes(prod(self.shape) * storage_dtype(self.dtype).itemsize)
+        check_chunks(self.shape, self.chunks or self.file_chunks, self.name)
+
+    def _read(self, region: tuple[slice, ...]) -> Array:
+        if not (chunks := self.chunks or self.file_chunks) or not all(self.shape):
+            return np.asarray(self.raw(region))
+        check_chunks(self.shape, chunks, self.name)
+        return read_in_parts(self.raw, region, self.shape, chunks)
+
     def __getitem__(self, region: Any) -> Array:
         with reading(self.name, self.kind):
-            values = np.asarray(self.raw(region if isinstance(region, tuple) else (region,)))
+            values = self._read(region if isinstance(region, tuple) else (region,))
         if parts := _parts(values.dtype):
             records, values = values, np.empty(values.shape, self._numbers)
             values.real, values.imag = records[parts[0]], records[parts[1]]
@@ -74,9 +90,14 @@ class Stored:
     def whole(self) -> Array:
         return self[tuple(slice(0, length) for length in self.shape)]
 
+    def stream(self, transpose: bool = False) -> Stream:
+        self.check_limits()
+        return stream_array(self, transpose)
+
     def open(self, context: Context, transpose: bool = False) -> Opened:
         if len(self.shape) == 2:
-            return stream_array(self, transpose)
+            return self.stream(transpose)
+        self.check_limits()
         return Flattened.of(self.whole().T if transpose and self.shape[1:] else self)
 
     def variable(self) -> Variable:

@@ -12,6 +12,7 @@ from rebk_dask.matrix.location import Location
 from rebk_dask.readers.arrays.in_process import in_memory
 from rebk_dask.readers.arrays.long_vectors import Flattened, vectors_of
 from rebk_dask.readers.common.context import Context, Found, Opened
+from rebk_dask.result.nesting import MOST_NESTING, TOO_DEEP
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,18 @@ def reading(location: Any, kind: str) -> Iterator[None]:
         yield
     except (InputError, StoreError):
         raise
+    except RecursionError:
+        raise InputError(f"Cannot read {location} as a {kind} file. It nests too deeply.") from None
     except Exception as error:
         problem = f"{type(error).__name__}: {error}"
         problem = location.redact(problem) if isinstance(location, Location) else problem
         raise InputError(f"Cannot read {location} as a {kind} file. {problem}") from None
+
+
+def check_depth(source: Any, path: str) -> None:
+    """Of an array or a group, by its path from the root."""
+    if path.count("/") >= MOST_NESTING:
+        raise InputError(f"The groups of {source} are {TOO_DEEP}.")
 
 
 def for_vector(name: str, context: Context) -> Context:

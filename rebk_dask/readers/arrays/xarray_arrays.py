@@ -7,6 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from rebk_dask.matrix.stream import check_chunks
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.readers.arrays.in_process import in_memory
 from rebk_dask.readers.arrays.lazy import evaluate, open_dask
@@ -15,7 +16,6 @@ from rebk_dask.readers.arrays.packing import Packing, default_fill
 from rebk_dask.readers.arrays.stored import Stored
 from rebk_dask.readers.arrays.variables import open_variables
 from rebk_dask.readers.common.context import Context, Found, Opened
-from rebk_dask.readers.common.regions import stream_array
 
 _DECODING = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
 
@@ -46,7 +46,17 @@ def _stored(array: Any, name: str) -> Stored:
     def read(region: Any) -> Any:
         return array.variable[region].to_numpy().astype(dtype, copy=False)
 
-    return Stored(name, "xarray", array.shape, dtype, read, attrs, dims=array.dims)
+    stored = Stored(name, "xarray", array.shape, dtype, read, attrs, dims=array.dims)
+    return replace(stored, file_chunks=_file_chunks(array))
+
+
+def _file_chunks(array: Any) -> tuple[int, ...] | None:
+    """The encoding outlasts loading, after which the file's chunks no longer matter."""
+    sizes = array.encoding.get("preferred_chunks")
+    if not sizes or array.variable._in_memory:
+        return None
+    axes = zip(array.dims, array.shape, strict=True)
+    return tuple(max(1, int(np.max(sizes.get(dim, length)))) for dim, length in axes)
 
 
 def _is_plain(array: Any, stored: Stored) -> bool:
@@ -73,7 +83,8 @@ def as_matrix(array: Any, name: str = "A") -> Any:
     """A stream, or else the plain or lazy array within."""
     stored = _stored(array, name)
     if _is_sliced(array, stored):
-        return stream_array(stored)
+        return stored.stream()
+    check_chunks(stored.shape, stored.file_chunks, name)
     return _decoded(array, stored)
 
 

@@ -16,8 +16,9 @@ from rebk_dask.readers.arrays.groups import main_matrix, tree_variables
 from rebk_dask.readers.arrays.long_vectors import stays_out
 from rebk_dask.readers.arrays.packing import Packing
 from rebk_dask.readers.arrays.stored import Stored
-from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
+from rebk_dask.readers.arrays.variables import Variable, check_depth, open_variables, reading
 from rebk_dask.readers.common.context import Context, Found, Opened
+from rebk_dask.result.nesting import MOST_NESTING
 
 MARKS = "zarr.json", ".zarray", ".zgroup"
 
@@ -53,6 +54,7 @@ def _open_array(array: Any, source: Any, location: Location | None, context: Con
     stored = stored_array(array, source)
     if array.ndim != 2 and not (array.ndim == 1 and stays_out(array.shape, array.dtype, context)):
         return stored.open(context)
+    stored.check_limits()
     packing = stored.packing
     tiles = UnpackedTiles(array, location, packing) if packing else ZarrTiles(array, location)
     return Found(tiles, regular_grid(array.shape, array.chunks) if array.ndim == 2 else None)
@@ -74,7 +76,9 @@ def open_node(node: Any, context: Context, location: Location | None = None) -> 
         return replace(stored_array(array, name).variable(), open=opener)
 
     with reading(name, "Zarr"):
-        nodes = {"": node, **dict(node.members(max_depth=None))}
+        nodes = {"": node, **dict(node.members(max_depth=MOST_NESTING))}
+        for path in (path for path, member in nodes.items() if isinstance(member, zarr.Group)):
+            check_depth(name, path)
         variables = tree_variables(name, nodes, variable, partial(stored_array, source=name))
     return open_variables(name, variables, context, main_matrix(name, nodes))
 

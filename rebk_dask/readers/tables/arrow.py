@@ -24,6 +24,7 @@ from rebk_dask.readers.tables.arrow_values import (
 from rebk_dask.readers.tables.batches import batch_height, refuse_gap, table_stream
 from rebk_dask.readers.tables.parts import Columns, TableParts
 from rebk_dask.readers.tables.totals import Tally
+from rebk_dask.result.nesting import parse_json
 
 
 class Part(Protocol):
@@ -62,7 +63,7 @@ class ArrowTable:
         for part in _one_of_each_schema(parts):
             if len(set(part.schema.names)) < len(part.schema):
                 raise InputError(f"{part.source} has several columns of one name. Rename them.")
-            names |= dict.fromkeys(_data_columns(part.schema))
+            names |= dict.fromkeys(_data_columns(part.schema, part.source))
         return cls(source, list(names), parts, rows, sample)
 
 
@@ -75,9 +76,12 @@ def _one_of_each_schema(parts: Sequence[Part]) -> list[Part]:
     ]
 
 
-def _data_columns(schema: Any) -> list[str]:
+def _data_columns(schema: Any, source: Any) -> list[str]:
     """Without the index that pandas and Dask save beside the data."""
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    try:
+        index = parse_json((schema.metadata or {}).get(b"pandas", b"{}")).get("index_columns", [])
+    except (ValueError, AttributeError) as error:
+        raise InputError(f"The pandas metadata of {source} is damaged: {error}") from None
     unnamed = re.compile(r"__index_level_\d+__|__null_dask_index__")
     return [name for name in schema.names if name not in index and not unnamed.fullmatch(name)]
 
