@@ -51,6 +51,7 @@ TOO_MANY = [
     "rk.solve('a.h5', b, variable='A')",
     "rk.solve(h5py.File('a.h5')['A'], b)",
     "rk.solve(h5py.File('a.h5')['A'].astype('f4'), b)",
+    "rk.solve(da.from_array(h5py.File('a.h5')['A'], chunks=10_000), b)",
     "rk.solve(small, h5py.File('a.h5')['cube'])",
     "rk.solve('a.h5', b[:2], variable='sparse')",
     "rk.solve('a.nc', b)",

@@ -65,11 +65,11 @@ def zarr_behind(array: da.Array) -> Any:
     if isinstance(stored, TaskRef):
         stored = layers.get(stored.key, {}).get(stored.key)
     stored = getattr(stored, "value", stored)
-    same = type(stored) is zarr.Array and (stored.shape, stored.dtype) == (array.shape, array.dtype)
-    if not same:
+    if getattr(stored, "shape", None) != array.shape:
         return None
-    check_chunks(stored.shape, stored.chunks, "The Zarr array behind the Dask array")
-    return stored
+    if isinstance(chunks := getattr(stored, "chunks", None), tuple):  # of h5py, too
+        check_chunks(array.shape, chunks, "The array that Dask reads")
+    return stored if type(stored) is zarr.Array and stored.dtype == array.dtype else None
 
 
 def open_dask(array: da.Array, b: Any, context: Context, client: Any) -> Opened:
