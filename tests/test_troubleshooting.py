@@ -7,6 +7,8 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -41,6 +43,17 @@ def open_a_plain_array():
     rk.open_matrix("plain.zarr")
 
 
+def open_deep_metadata():
+    Path("zarr.json").write_text("[" * 101 + "]" * 101)
+    rk.open_matrix(".")
+
+
+def stage_where_nothing_can_be_written():
+    Path("file").touch()
+    with dask.config.set({"temporary-directory": "file/scratch"}):
+        rk.prepare(A, "A.zarr")
+
+
 def lose_a_tile():
     rk.prepare(A, "A.zarr")
     next(path for path in Path("A.zarr/A/c").rglob("*") if path.is_file()).unlink()
@@ -68,6 +81,8 @@ MISTAKES = {
     "The index of … differs from that of": lambda: rk.solve(TABLE[["x"]], TABLE.y[::-1]),
     "rows come in no fixed order": lambda: rk.solve(pl.LazyFrame(A).unique(), b),
     "so it is an identifier": lambda: rk.regress(TABLE.assign(id=[f"n{v}" for v in b]), "y"),
+    "chunks, and the limit is": lambda: rk.solve(da.ones((10**4, 10**4), chunks=1), b),
+    "nested more than 100 levels deep": open_deep_metadata,
     "exists. Pass overwrite=True": lambda: [rk.prepare(A, "A.zarr") for _ in range(2)],
     "is not a prepared store": open_a_plain_array,
     "Restore it from a copy, or prepare it again": lose_a_tile,
@@ -75,6 +90,7 @@ MISTAKES = {
         rk.solve(A, side, checkpoint="run.ckpt") for side in (b, b + 1)
     ],
     "reuse is the result of another problem": lambda: rk.solve(2 * A, b, reuse=rk.solve(A, b)),
+    "Cannot write": stage_where_nothing_can_be_written,
     "Stopped short": lambda: rk.solve(A, b, method="rebk", max_iter=1),
     "A counts as of rank": lambda: rk.solve(np.hstack([A, A]), b).summary(),
     "Centre such columns": fit_powers_of_years,
@@ -104,7 +120,7 @@ def test_the_mistake_gives_the_quoted_message(quote, tmp_path, monkeypatch):
         warnings.simplefilter("always")
         try:
             said = MISTAKES[quote]()
-        except (rk.InputError, rk.StoreError) as error:
+        except (rk.InputError, OSError) as error:
             said = error
     messages = "\n".join([str(said), *(str(warning.message) for warning in caught)])
     assert occurs(quote, messages), messages
