@@ -12,7 +12,6 @@ import numpy as np
 from rebk_dask.api.solution import warn_unless_converged
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.formulation.options import VECTORS, Options
-from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import current_client
@@ -21,6 +20,7 @@ from rebk_dask.result import Progress, Result
 from rebk_dask.solving.loop import Driver
 from rebk_dask.solving.run import run_with
 from rebk_dask.solving.signals import Interrupts
+from rebk_dask.storage.scratch import remove_abandoned_scratch
 
 _MOST_MAPPED_COPY = 2**22
 _WAIT_SECONDS = 0.25

@@ -13,13 +13,13 @@ from scipy import linalg, sparse
 from rebk_dask.api.solution import warn_unless_converged
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.formulation.options import Options
-from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.matrix.tiles.linear_maps import BlockTiles
 from rebk_dask.metrics.factor import factor_bytes
 from rebk_dask.numeric import EPS, Array, double, inner, unscaled_cutoff
 from rebk_dask.readers.operators import is_blocks, open_blocks
 from rebk_dask.solving.run import run
+from rebk_dask.storage.scratch import remove_abandoned_scratch
 
 _FAN_IN = 4
 _OTHER_PROBLEMS = {

@@ -9,9 +9,9 @@ import numpy as np
 
 from rebk_dask.errors import ConvergenceWarning
 from rebk_dask.formulation.options import Options
-from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.result import Progress, Result
 from rebk_dask.solving.run import run
+from rebk_dask.storage.scratch import remove_abandoned_scratch
 
 PathLike = str | os.PathLike[str]
 

@@ -11,8 +11,6 @@ from rebk_dask.api.solution import PathLike
 from rebk_dask.errors import InputError
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.formulation.options import block_shape, byte_count
-from rebk_dask.matrix.location import Location
-from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.planning.memory import current_client, limits_of, machine_memory
 from rebk_dask.readers.common.context import Context, Found
@@ -21,6 +19,8 @@ from rebk_dask.readers.common.selection import Selection
 from rebk_dask.readers.sources import open_source
 from rebk_dask.solving.signals import Interrupts
 from rebk_dask.solving.tables.preparing import write_source
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.scratch import remove_abandoned_scratch
 
 
 def prepare(
@@ -88,7 +88,7 @@ def prepare(
     remove_abandoned_scratch()
     with Interrupts() as interrupts, ExitStack() as cleanup, blas_threads(1):
         limits_of(limit, client, interrupts.stop)  # waits for workers, and checks them
-        context = Context(limit, cleanup, storage_options, chosen)
+        context = Context.of(limit, cleanup, storage_options, chosen, client)
         opened = open_source(source, context, client=client)
         if isinstance(opened, Found) and opened.tiles.matrix_free:
             raise InputError("prepare stores entries, and an operator has none. Give it to solve.")
@@ -102,6 +102,7 @@ def prepare(
             bool(compress),
             bool(overwrite),
             gaps=chosen.drops,
+            watch=context.watch,
         )
 
 

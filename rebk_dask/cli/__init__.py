@@ -14,8 +14,8 @@ from rebk_dask.cli.regress import regress
 from rebk_dask.cli.solve import solve
 from rebk_dask.cli.stores import info, prepare
 from rebk_dask.errors import InputError
-from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.result.text import as_one_line
+from rebk_dask.storage.scratch import remove_abandoned_scratch
 from rebk_dask.version import __version__
 
 BAD_INPUT, INTERRUPTED = 2, 130

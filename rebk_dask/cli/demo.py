@@ -15,7 +15,7 @@ from rebk_dask.execution.blas import blas_threads
 from rebk_dask.experiments.problems import type2
 from rebk_dask.formulation.options import byte_count
 from rebk_dask.host import peak_memory
-from rebk_dask.matrix.scratch import require_room, scratch_directory
+from rebk_dask.storage.scratch import require_room, scratch_directory
 
 _SMALLEST = 1e6
 

@@ -101,7 +101,7 @@ def check_dimensions(path: Path, b: str | None, options: Options) -> None:
     if b is None or path.suffix.lower() not in (".csv", ".mtx") or _TABLE.search(b):
         return
     with ExitStack() as cleanup, warnings.catch_warnings(action="ignore"):  # the solve will warn
-        context = Context(
+        context = Context.of(
             options.memory_limit or machine_memory() // 2,
             cleanup,
             options.storage_options,

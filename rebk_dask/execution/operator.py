@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from math import ceil
 from operator import add
 from typing import Any
@@ -106,6 +106,7 @@ class Operator:
         arithmetic of the whole pass, where that and not the reading takes the time.
         """
         rows, columns = self.matrix.grid
+        kernel = partial(_reading_ahead, kernel) if self.matrix.remote else kernel
         task_bytes = min(
             self.runner.task_bytes, max(1.0, self.matrix.nbytes * _TASK_FLOPS / max(flops, 1))
         )
@@ -239,6 +240,13 @@ class Operator:
             return outputs
 
         return [value for values in self.runner.run(build) for value in values]
+
+
+def _reading_ahead(
+    kernel: Callable[..., Any], total: Any, matrix: TiledMatrix, strips: range, *args: Any
+) -> Any:
+    with matrix.reading_ahead(strips):
+        return kernel(total, matrix, strips, *args)
 
 
 def _with_own_b(

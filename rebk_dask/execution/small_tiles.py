@@ -9,10 +9,10 @@ import os
 import numpy as np
 
 from rebk_dask import host
-from rebk_dask.matrix.raw_files import borrowed
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array
+from rebk_dask.storage.raw_files import borrowed
 
 _SMALL_TILE = 2**20  # bytes
 _LARGEST_STRIP = 2**24

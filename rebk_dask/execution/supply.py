@@ -10,11 +10,11 @@ import numpy as np
 
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.execution.graph import Home, share_out
-from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.witnesses import Reach, Survey
 from rebk_dask.readers.common.workers import Sight
+from rebk_dask.storage.raw_files import Access
 
 Place = tuple[int, int]
 
@@ -125,7 +125,8 @@ class Supply:
     def _send(self, places: list[Place], weights: Any, home: Home) -> None:
         for run in filter(None, share_out(weights, ceil((weights.sum() + 1) / _BATCH_BYTES))):
             batch = places[run.start : run.stop]
-            tiles = [self._source.tile(*place, Access()) for place in batch]
+            with self._source.reading_ahead(batch):
+                tiles = [self._source.tile(*place, Access()) for place in batch]
             self.futures.update(zip(batch, self._scatter(tiles, home), strict=True))
 
     def _move(self, futures: dict[Place, Any], places: list[Place], home: Home) -> None:

@@ -90,7 +90,7 @@ def _read(spec: ProblemSpec, folder: Path | None) -> Any:
     if path is None:
         raise _Absent("missing")
     with ExitStack() as cleanup:
-        context = Context(machine_memory() // 2, cleanup)
+        context = Context.of(machine_memory() // 2, cleanup)
         A = collect(as_stream(open_source(path, context)), context.memory_limit)
     if A.shape != (spec.m, spec.n):
         raise _Absent(f"missing: {path.name} is another matrix, of shape {A.shape}")

@@ -22,6 +22,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import psutil
 
+from rebk_dask.host import truncation
+
 #: Seconds. A virus scanner or an indexer opens each new file for a moment.
 _PAUSES_FOR_A_HELD_FILE = 0.01, 0.05, 0.2, 0.5, 1.0
 
@@ -90,22 +92,28 @@ class Bytes:
         self.__array_interface__ = layout | {"data": (address, True)}
 
 
-def mapped(descriptor: int, offset: int, length: int) -> np.ndarray | None:
+def mapped(path: str, descriptor: int, offset: int, length: int) -> np.ndarray | None:
     """Part of a file, or None where the system or the file system cannot map it.
 
     Python's own mapping keeps a descriptor open, and a solve maps thousands.
     """
-    if sys.platform == "win32":
+    if sys.platform == "win32" or not truncation.GUARDED:
         return None
-    make, remove = _mapping_calls()
+    make, _ = _mapping_calls()
     skipped = offset % mmap.ALLOCATIONGRANULARITY
     flags, span = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0), length + skipped
     address = make(None, span, mmap.PROT_READ, flags, descriptor, offset - skipped)
     if address == ctypes.c_void_p(-1).value:
         return None
     memory = Bytes(address + skipped, length)
-    weakref.finalize(memory, remove, address, span).atexit = False
+    truncation.guard(address, span, path, descriptor)
+    weakref.finalize(memory, _unmap, address, span).atexit = False
     return np.asarray(memory)
+
+
+def _unmap(address: int, length: int) -> None:
+    truncation.forget(address)
+    _mapping_calls()[1](address, length)
 
 
 def open_uncached(path: str) -> BinaryIO | None:

@@ -10,11 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import writing
-from rebk_dask.matrix.scratch import require_scratch_room
 from rebk_dask.matrix.tile_shape import TILE_BYTES
 from rebk_dask.matrix.tiles.external import FlatFileTiles
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile, storage_dtype
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.scratch import require_scratch_room
 
 _SHARE, _ALWAYS_SHORT = 20, 2**16
 
@@ -28,7 +29,7 @@ def flat_vectors(
 ) -> Vectors:
     """Those that lie in one piece in a file, in tiles of a few MB."""
     flat, limit = (shape[0], prod(shape[1:])), int(min(limit, 16 * TILE_BYTES))
-    return Vectors(FlatFileTiles(path, offset, flat, dtype, fortran, limit), shape[1:])
+    return Vectors(FlatFileTiles(Location(path), offset, flat, dtype, fortran, limit), shape[1:])
 
 
 class Gatherer:

@@ -3,14 +3,15 @@
 import threading
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.tiles.sources import ArrayTiles, TileSource
 from rebk_dask.numeric import Array, double
+from rebk_dask.storage.raw_files import Access
 
 _VIEW_LIMIT = 2**26  # gives tiles of 4 MB, which is the unit in which they are sent to workers
 
@@ -53,7 +54,9 @@ class Vectors:
         """It may be the user's own array, so never write to it."""
         if isinstance(self.tiles, ArrayTiles):
             return self.tiles.array.reshape(self.shape)
-        return Vectors(self.tiles).read(slice(0, self.shape[0])).reshape(self.shape)
+        rows, columns = self.tiles.grid
+        with self.tiles.reading_ahead(product(range(len(rows)), range(len(columns)))):
+            return Vectors(self.tiles).read(slice(0, self.shape[0])).reshape(self.shape)
 
     @cached_property
     def _last(self) -> dict[int, tuple[tuple[int, int], Any]]:

@@ -138,6 +138,8 @@ def divide(
     require_memory(long_vectors, own, "holding b and the residual")
 
     free = limit - vectors
+    if source.downloads is not None:
+        free -= min(source.downloads.memory, free - 2 * tile)
     threads = int(max(1, min(threads, free // (2 * tile + 2 * short * (columns + 1) * itemsize))))
     whole = sum(int(tiles.sum()) for tiles in loaded)
     whole *= 2 if copied and source.dtype.itemsize < itemsize else 1

@@ -2,30 +2,36 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fsspec.utils import glob_translate
 
-from rebk_dask.errors import InputError
-from rebk_dask.matrix.location import Location
+from rebk_dask.errors import InputError, StoreError
 from rebk_dask.matrix.store import PreparedMatrix, StoreTiles, layout
-from rebk_dask.matrix.store.prepared import stored_b
+from rebk_dask.matrix.store.prepared import small_arrays, stored_b
 from rebk_dask.readers.arrays import zarr_arrays
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.lines import COMPRESSIONS, TextFile
-from rebk_dask.readers.listing import WILDCARD, listed, parquet_files
+from rebk_dask.readers.listing import Matches, parquet_files
 from rebk_dask.readers.matrix_files import libsvm
 from rebk_dask.readers.matrix_files.hdf5 import open_hdf5
 from rebk_dask.readers.matrix_files.matlab import open_matlab
 from rebk_dask.readers.matrix_files.matrix_market import open_matrix_market
 from rebk_dask.readers.matrix_files.npy import open_npy, open_npz
+from rebk_dask.readers.table_logs import DELTA_LOG
 from rebk_dask.readers.tables.delimited import open_delimited
-from rebk_dask.readers.tables.parquet import open_parquet
+from rebk_dask.readers.tables.delta import delta_files
+from rebk_dask.readers.tables.parquet import DataSet, open_parquet
 from rebk_dask.readers.tables.workbook import open_workbook
+from rebk_dask.storage.backends.base import Unlisted
+from rebk_dask.storage.folders import Folders, is_pattern, levels_of
+from rebk_dask.storage.location import Location, concurrently, reading_ahead
+from rebk_dask.storage.retries import Denied
+from rebk_dask.storage.versions import changed
 
 _TABLES = {
     **dict.fromkeys((".csv", ".tsv", ".tab"), ".csv"),
@@ -59,53 +65,106 @@ _REFUSED = {
 
 def open_store(store: PreparedMatrix, context: Context) -> Found:
     context.selection.allow_only("a prepared store, whose columns and b were chosen by prepare")
-    tiles, b = StoreTiles(store), stored_b(store, context.memory_limit)
+    if store.root.local:
+        context.watch.add(store.root.address)
+    else:
+        store = PreparedMatrix(store.root.through(context.downloads), store.description)
+    with reading_ahead(small_arrays(store)):
+        tiles, b = StoreTiles(store), stored_b(store, context.memory_limit)
     return Found(tiles, tiles.grid, b, store.column_names, "", store.target_names)
 
 
 class Files(NamedTuple):
     kind: str  # the format's usual extension, or "store" for a prepared one
     locations: list[Location]
-    folders: Sequence[str] = ()  # of a Parquet data set: the path from its root to each file
+    layout: DataSet = DataSet()  # of Parquet files
 
 
 def open_path(path: str | os.PathLike[str], context: Context) -> Opened:
-    kind, locations, folders = find_files(path, context)
+    kind, locations, data_set = find_files(path, context)
     if kind == "store":
         return open_store(PreparedMatrix.open(locations[0]), context)
     if kind == ".zarr":
         return zarr_arrays.open_zarr(locations[0], context)
     if kind == ".parquet":
-        return open_parquet(locations, context, folders)
+        return open_parquet(locations, context, data_set)
     if kind == ".csv":
         return open_delimited(locations, context)
     return _SINGLE[kind](locations[0], context)
 
 
 def find_files(path: str | os.PathLike[str], context: Context) -> Files:
-    location = Location.of(path, context.storage_options)
-    if not location.exists():
-        matches = _matches(location)
-        data_set = _data_set(location, matches)
-        return data_set or _of_one_kind(matches, context, f"{location} does not exist.")
-    if not location.call("isdir"):
-        return _of_one_kind([location], context)
-    if (
-        layout.read_description(location) is not None
-        or (location / "checksums" / layout.METADATA).exists()
-    ):
-        return Files("store", [location])
-    if any((location / mark).exists() for mark in zarr_arrays.MARKS):
-        return Files(".zarr", [location])
-    if (data_set := _data_set(location, [location])) is None:
-        raise InputError(f"{location} is a folder, but no Zarr store or Parquet data set.")
-    return data_set
+    """From here on, a change to one of the files is an error."""
+    found = _find(Location.of(path, context.storage_options, context.downloads), context)
+    if found.kind in ("store", ".zarr"):
+        return found
+    if found.locations[0].local:
+        for file in found.locations:
+            context.watch.add(file.address)
+        return found
+    return found._replace(locations=concurrently(_pinned, found.locations))
 
 
-def _data_set(root: Location, matches: list[Location]) -> Files | None:
-    """The Parquet files among ``matches`` and within them. ``root`` is a folder or a pattern."""
-    files, folders = parquet_files(root, matches, _is_parquet)
-    return Files(".parquet", files, folders) if files else None
+def _pinned(file: Location) -> Location:
+    try:
+        return file.pinned()
+    except FileNotFoundError:
+        raise changed(file, deleted=True) from None
+
+
+def _find(location: Location, context: Context) -> Files:
+    # Where listing is not allowed, a bucket denies what it does not have. So a denial counts only
+    # when nothing else is found.
+    refusals: list[StoreError] = []
+
+    def tried(request: Callable[[], Any]) -> Any:
+        try:
+            return request()
+        except (Denied, Unlisted) as refusal:
+            refusals.append(refusal)
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            pass
+        return None
+
+    first: list[Any] = [location.stat, (location / layout.METADATA).read_bytes]
+    is_named = location.local or _suffix(location) in {*_TABLES, *_SINGLE} or is_pattern(location)
+    version, *metadata = concurrently(tried, first[: 1 if is_named else 2])
+    folders = Folders()
+    if any(metadata):  # though a site may have a page by the folder's name
+        return _zarr_or_store(location)
+    if version is not None and (version.size or not tried(lambda: folders.listing(location))):
+        return _of_one_kind([_pinned(location.at(version))], context)
+    names = tried(lambda: folders.listing(location))
+    marks = [*zarr_arrays.MARKS, f"checksums/{layout.METADATA}"]
+    if names is not None:
+        marks = [mark for mark in marks if names.keys() & {mark, f"{mark.partition('/')[0]}/"}]
+    if any(concurrently(tried, [(location / mark).stat for mark in marks])):
+        return _zarr_or_store(location)
+    if names and f"{DELTA_LOG}/" in names:
+        return Files(".parquet", *delta_files(location, context))
+    if names or (location.local and location.exists()):
+        if (data_set := _data_set(Matches(location, {"": None}, []), folders)) is None:
+            raise InputError(f"{location} is a folder, but no Zarr store or Parquet data set.")
+        return data_set
+    if is_pattern(location):
+        matches = _matches(location, folders)
+        if matches.names:
+            return _data_set(matches, folders) or _of_one_kind(matches.locations(), context)
+    elif denials := [refusal for refusal in refusals if isinstance(refusal, Denied)]:
+        raise min(denials, key=lambda denial: len(str(denial)))
+    elif refusals:
+        raise InputError(str(refusals[0]))
+    raise InputError(f"{location} does not exist.")
+
+
+def _zarr_or_store(location: Location) -> Files:
+    ours = layout.read_description(location) is not None or layout.looks_damaged(location)
+    return Files("store" if ours else ".zarr", [location])
+
+
+def _data_set(matches: Matches, folders: Folders) -> Files | None:
+    files, paths = parquet_files(matches, folders, _is_parquet)
+    return Files(".parquet", files, DataSet(paths)) if files else None
 
 
 def _is_parquet(location: Location) -> bool:
@@ -114,7 +173,7 @@ def _is_parquet(location: Location) -> bool:
         return _TABLES.get(suffix) == ".parquet"
     if _suffix(location) in _TEXT:
         return False
-    return location.call("cat_file", start=0, end=4) == b"PAR1"
+    return location.read_bytes(0, 4) == b"PAR1"
 
 
 def would_read(source: str, path: Path) -> bool:
@@ -125,13 +184,15 @@ def would_read(source: str, path: Path) -> bool:
     if location.exists():
         return path.resolve().is_relative_to(Path(location.address).resolve())
     fits = re.match(glob_translate(location.address), os.path.abspath(path))
+    matches = _matches(location, Folders()).locations() if is_pattern(location) else []
     return bool(fits) or any(
-        path.resolve().is_relative_to(Path(f.address).resolve()) for f in _matches(location)
+        path.resolve().is_relative_to(Path(match.address).resolve()) for match in matches
     )
 
 
-def _matches(pattern: Location) -> list[Location]:
-    return listed(pattern, pattern.call("glob")) if WILDCARD.search(pattern.address) else []
+def _matches(pattern: Location, folders: Folders) -> Matches:
+    root, names = folders.matches(pattern)
+    return Matches(root, names, levels_of(pattern)[1][len(levels_of(root)[1]) :])
 
 
 def _suffix(location: Location) -> str:
@@ -161,9 +222,7 @@ def _kind(location: Location, context: Context) -> str:
     return ".libsvm" if libsvm.LINE.search(sample) else ".csv"
 
 
-def _of_one_kind(locations: list[Location], context: Context, if_none: str = "") -> Files:
-    if not locations:
-        raise InputError(if_none)
+def _of_one_kind(locations: list[Location], context: Context) -> Files:
     kind = _kind(locations[0], context)
     if any(_suffix(other) != _suffix(locations[0]) for other in locations):
         raise InputError(f"The pattern matches files of several kinds, from {locations[0]} on.")

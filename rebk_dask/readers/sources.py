@@ -32,6 +32,8 @@ def open_source(source: Any, context: Context, b: Any = None, client: Any = None
     opened = _open(source, context, as_lazy(b), client)
     if isinstance(opened, Stream):
         opened.scratch = context.scratch
+    elif (place := opened.tiles.location) is not None and "://" not in place:
+        context.watch.add(place)
     return with_intercept(opened, context.memory_limit) if context.selection.intercept else opened
 
 

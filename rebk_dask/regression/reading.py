@@ -26,5 +26,6 @@ class Reading:
     ) -> tuple[RawTable, Context]:
         require("pyarrow", "tables", "regress")
         selection = Selection(**self.settings, missing="drop")
-        context = Context(self.limit, cleanup, storage_options, selection)
-        return open_raw(data, context, current_client(client, data)), context
+        client = current_client(client, data)
+        context = Context.of(self.limit, cleanup, storage_options, selection, client)
+        return open_raw(data, context, client), context

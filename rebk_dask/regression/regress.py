@@ -8,7 +8,6 @@ import numpy as np
 
 from rebk_dask.errors import InputError, size_text, suggestion
 from rebk_dask.formulation.options import Options
-from rebk_dask.matrix.scratch import remove_abandoned_scratch
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import current_client, machine_memory
 from rebk_dask.regression import display, reading
@@ -20,6 +19,7 @@ from rebk_dask.regression.prediction import Predictor
 from rebk_dask.regression.roles import Roles
 from rebk_dask.regression.rows import Rows, read_rows
 from rebk_dask.solving.signals import Interrupts
+from rebk_dask.storage.scratch import remove_abandoned_scratch
 
 _RUNNING = (
     *("rtol", "max_iter", "max_passes", "time_limit", "seed", "memory_limit", "client"),

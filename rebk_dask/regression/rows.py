@@ -10,7 +10,6 @@ from tqdm import tqdm
 
 from rebk_dask.errors import DROP_GAPS, InputError, writing
 from rebk_dask.host import give_back_memory
-from rebk_dask.matrix.scratch import require_scratch_room
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.tables.raw import RawTable
@@ -18,6 +17,7 @@ from rebk_dask.regression.cells import Suspect, gaps_of, numbers_of
 from rebk_dask.regression.levels import Levels, is_numeric, plain
 from rebk_dask.regression.roles import Roles
 from rebk_dask.result.files import save_npy
+from rebk_dask.storage.scratch import require_scratch_room
 
 _MOST_ROWS = 2**20  # in a batch
 _HELD_SHARE = 1 / 8  # of the limit: the solves need several times as much

@@ -132,7 +132,9 @@ class Call:
         self.interrupts.deferring = True
         watchers, self.watchers = self.watchers, Watchers(False)  # one display for the call
         with watchers.attached(driver, self.session.client) as watching:
-            result = driver.run([*self.observers, *watching, *([checkpoint] if checkpoint else [])])
+            watch, saving = self.session.watch, [checkpoint] if checkpoint else []
+            with watch.guarding():
+                result = driver.run([watch.check_now_and_then, *self.observers, *watching, *saving])
         if checkpoint:
             checkpoint.save(driver)
         if driver.interrupted:

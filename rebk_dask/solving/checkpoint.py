@@ -15,7 +15,6 @@ import numpy as np
 
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.execution.survey import Survey
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.store.layout import checksum
 from rebk_dask.numeric import Array, norm, ratio
@@ -23,6 +22,7 @@ from rebk_dask.planning.planner import Planner
 from rebk_dask.result import Status, archive
 from rebk_dask.solving.loop import Driver, State
 from rebk_dask.solving.migration import from_version_1
+from rebk_dask.storage.location import Location
 
 FORMAT, FORMAT_VERSION = "rebk-dask checkpoint", 2
 _READERS: dict[int, Any] = {1: from_version_1, 2: archive.build}

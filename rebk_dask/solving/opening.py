@@ -44,6 +44,7 @@ from rebk_dask.readers.penalty import (
 )
 from rebk_dask.readers.sources import as_lazy, open_source, read_vectors
 from rebk_dask.solving.staging import stage
+from rebk_dask.storage.watch import Watch
 
 _MOST_FOR_VECTORS = 2**29  # of memory, since more would not read them faster
 
@@ -77,11 +78,12 @@ class Opening:
         given = [getattr(options, name) for name in (*VECTORS, "penalty")]
         client = current_client(options.client, A, b, *given)
         limits = limits_of(options.memory_limit, client, stop)
-        b, options = _open_vectors(b, options, limits.each, inputs)
-        vectors = {name: as_lazy(getattr(options, name)) for name in VECTORS}
-        context = Context(
-            limits.each, inputs, options.storage_options, options.selection, vectors=vectors
+        context = Context.of(
+            limits.each, cleanup, options.storage_options, options.selection, client
         )
+        b, options = _open_vectors(b, options, context := replace(context, cleanup=inputs))
+        vectors = {name: as_lazy(getattr(options, name)) for name in VECTORS}
+        context = replace(context, selection=options.selection, vectors=vectors)
         cleanup.enter_context(blas_threads(1))
         penalty, own = None, penalty_context(context, rows_of(A))
         if options.penalty is not None and (diagonal := as_diagonal(options.penalty)) is not None:
@@ -114,8 +116,10 @@ class Opening:
             if value is not None:
                 setattr(self.options, name, value)
         inputs, below = self.context.cleanup, self._penalty_matrix(found.tiles.shape)
+        watch = self.context.watch
+        watch.keep_only(_local_files(found.tiles, below, b, self.options.weights))
         session = Session(
-            found, staged, b, client, self.limits, self.cleanup, inputs, self.stop, below
+            found, staged, b, client, self.limits, self.cleanup, inputs, self.stop, watch, below
         )
         if client is not None and (held_back := _held_back([found.tiles, below])):
             session.client, session.limits = (
@@ -151,6 +155,7 @@ class Session:
     cleanup: ExitStack
     inputs: ExitStack  # keeps A, b and the weights readable
     stop: threading.Event
+    watch: Watch
     penalty: TileSource | None = None
 
     def operator(
@@ -171,6 +176,13 @@ class Session:
         return Operator(runner, TiledMatrix(source, Cache(name, memory.cache)), memory.hold), memory
 
 
+def _local_files(*inputs: Any) -> set[str]:
+    """The user's files that are read where they lie."""
+    sources = (value.tiles if isinstance(value, Vectors) else value for value in inputs)
+    places = {source.location for source in sources if isinstance(source, TileSource)}
+    return {place for place in places if place and "://" not in place}
+
+
 def _held_back(sources: list[TileSource | None]) -> str | None:
     """Why the workers cannot be given some operator, if that is so."""
     for source in sources:
@@ -185,15 +197,15 @@ def _held_back(sources: list[TileSource | None]) -> str | None:
     return None
 
 
-def _open_vectors(b: Any, options: Options, limit: int, cleanup: ExitStack) -> tuple[Any, Options]:
+def _open_vectors(b: Any, options: Options, context: Context) -> tuple[Any, Options]:
     """Open b, and the keywords that are vectors, where they are given as paths."""
     if b is not None and options.selection.target is not None:
         raise InputError("Give b or target, not both.")
     if names_a_column(options.weights):
         selection = replace(options.selection, weights=options.weights)
         options = replace(options, weights=None, selection=selection)
-    limit = min(limit, _MOST_FOR_VECTORS)
-    context = Context(limit, cleanup, options.storage_options, options.selection)
+    limit = min(context.memory_limit, _MOST_FOR_VECTORS)
+    context = replace(context, memory_limit=limit, selection=options.selection)
     vectors = {name: read_vectors(getattr(options, name), name, context) for name in VECTORS}
     return read_vectors(b, "b", context), replace(options, **vectors)
 

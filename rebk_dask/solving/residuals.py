@@ -14,7 +14,6 @@ from rebk_dask.execution.graph import share_out
 from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.supply import bind
 from rebk_dask.formulation.problem import Problem
-from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.panel import Panel
@@ -22,6 +21,7 @@ from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array
 from rebk_dask.readers.arrays.persisted import PersistedTiles
+from rebk_dask.storage.raw_files import Access
 
 _CHUNK_BYTES = 2**24
 

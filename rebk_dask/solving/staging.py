@@ -6,9 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from rebk_dask.execution.graph import Stopped
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.partition import Partition
-from rebk_dask.matrix.scratch import has_room, require_scratch_room, scratch_root
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.store.ingest import collect, write_store
 from rebk_dask.matrix.stream import Sink, Stream
@@ -17,6 +15,8 @@ from rebk_dask.numeric import Tile
 from rebk_dask.readers.arrays.in_process import in_memory
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import stream_tiles
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.scratch import has_room, require_scratch_room, scratch_root
 
 
 def stage(

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import rebk_dask as rk
-from rebk_dask.matrix.scratch import remove_abandoned_scratch, scratch_directory
 from rebk_dask.result.files import replacing
+from rebk_dask.storage.scratch import remove_abandoned_scratch, scratch_directory
 from tests.host.processes import linux_only, output_of, start
 
 pytestmark = linux_only

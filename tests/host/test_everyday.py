@@ -20,8 +20,8 @@ from scipy import sparse
 import rebk_dask as rk
 from rebk_dask import host
 from rebk_dask.execution import waiting
-from rebk_dask.matrix.raw_files import Access, read_bytes
-from rebk_dask.matrix.scratch import scratch_directory
+from rebk_dask.storage.raw_files import Access, read_bytes
+from rebk_dask.storage.scratch import scratch_directory
 from tests.helpers import assert_solves, error, lapack, make_system
 from tests.host.pretending import refusals
 

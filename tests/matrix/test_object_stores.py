@@ -11,6 +11,7 @@ import zarr
 from scipy import sparse
 
 import rebk_dask as rk
+from rebk_dask.storage.location import Location
 from tests.helpers import SECRET, assert_solves, make_system
 
 A, b = make_system(60, 12)
@@ -18,7 +19,7 @@ A, b = make_system(60, 12)
 
 @pytest.fixture
 def no_pauses(monkeypatch):
-    monkeypatch.setattr("rebk_dask.matrix.location._RETRY_PAUSES", (0, 0))
+    monkeypatch.setattr("rebk_dask.storage.retries.PAUSES", (0, 0))
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_array])
@@ -32,7 +33,7 @@ def test_prepare_solve_and_overwrite(wrap, bucket, s3):
     assert_solves(result, A, b)
     filesystem.invalidate_cache()
     contents = filesystem.cat(filesystem.find(url))
-    assert not any("/next/" in key or "A/c/2" in key for key in contents)
+    assert not any("/next" in key or "A/c/2" in key for key in contents)
     assert SECRET not in f"{contents} {store} {store._repr_html_()} {result} {result.plan}"
 
 
@@ -50,18 +51,15 @@ def test_files_and_zarr_arrays_at_a_url(bucket, s3):
 
 def test_failures_are_retried_and_never_show_credentials(bucket, s3, monkeypatch, no_pauses):
     store = rk.prepare(A, f"{bucket}/A.zarr", block_size=30, storage_options=s3)
-    filesystem, failures = fsspec.filesystem("s3", **s3), [2]
-    read = filesystem.cat_file
+    call, failures = s3fs.S3FileSystem._call_s3, [2]
 
-    def flaky(self, path, **ranges):
-        if path.endswith("A/c/1/0") and failures[0]:
+    async def flaky(self, method, **request):
+        if request.get("Key", "").endswith("A/c/1/0") and failures[0]:
             failures[0] -= 1
             raise ConnectionError(f"reset while signing with {SECRET}")
-        return read(path, **ranges)
+        return await call(self, method, **request)
 
-    monkeypatch.setattr(
-        s3fs.S3FileSystem, "cat_file", property(lambda self: flaky.__get__(self), lambda *_: None)
-    )
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", flaky)
     assert_solves(rk.solve(store, b), A, b)
     failures[0] = 99
     with pytest.raises(rk.StoreError, match="Cannot reach.*A/c/1/0") as failure:
@@ -69,18 +67,18 @@ def test_failures_are_retried_and_never_show_credentials(bucket, s3, monkeypatch
     assert SECRET not in "".join(traceback.format_exception(failure.value))
 
 
-@pytest.mark.parametrize(("method", "survivor"), [("pipe_file", 1), ("cp_file", 2)])
+@pytest.mark.parametrize(("method", "survivor"), [("write", 1), ("copy_to", 2)])
 def test_a_failed_overwrite_leaves_a_whole_store(method, survivor, bucket, s3, monkeypatch):
-    url, call = f"{bucket}/A.zarr", rk.matrix.location.Location.call
+    url, call = f"{bucket}/A.zarr", getattr(Location, method)
     rk.prepare(A, url, block_size=30, storage_options=s3)
 
-    def failing(location, name, *arguments, **keywords):
-        if name == method and location.address.endswith("A/c/1/0"):
+    def failing(location, argument):
+        if location.address.endswith("A/c/1/0"):
             raise OSError("the connection is gone")
-        return call(location, name, *arguments, **keywords)
+        return call(location, argument)
 
     with monkeypatch.context() as patch:
-        patch.setattr(rk.matrix.location.Location, "call", failing)
+        patch.setattr(Location, method, failing)
         for _ in range(2):
             with pytest.raises(rk.StoreError):
                 rk.prepare(2 * A, url, block_size=30, storage_options=s3, overwrite=True)
@@ -98,4 +96,4 @@ def test_a_whole_bucket_can_be_the_store(bucket, s3):
     "url", ["s3://key:pa/ss@host/A", "s3://token@host/A", "s3://host/A?signature=pass"]
 )
 def test_credentials_in_a_url_are_never_shown(url):
-    assert str(rk.matrix.location.Location.of(url)) == "s3://host/A"
+    assert str(Location.of(url)) == "s3://host/A"

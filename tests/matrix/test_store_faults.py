@@ -12,8 +12,8 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import layout
+from rebk_dask.storage.location import Location
 from tests.helpers import ROOT, assert_solves, make_system, posix_only
 
 A, b = make_system(1200, 128)

@@ -11,10 +11,10 @@ import pytest
 import zarr
 
 import rebk_dask as rk
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import StoreTiles, strips, writer
 from rebk_dask.matrix.store.prepared import stored_b
 from rebk_dask.matrix.vectors import Vectors
+from rebk_dask.storage.location import Location
 
 RANDOM = np.random.default_rng(0)
 

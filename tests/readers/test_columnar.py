@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import rebk_dask as rk
-from rebk_dask.matrix.location import Location
-from rebk_dask.readers.tables.parquet import parquet_table
+from rebk_dask.readers.tables.parquet import DataSet, parquet_table
+from rebk_dask.storage.location import Location
 from tests.helpers import lapack, posix_only
 from tests.readers.reading import read
 
@@ -87,7 +87,7 @@ def test_a_partition_column_that_the_files_hold_too(tmp_path):
 def test_a_table_with_a_log_is_refused(tmp_path):
     write(tmp_path / "part-0.parquet", TABLE)
     write(tmp_path / "_delta_log/0.checkpoint.parquet", TABLE)
-    with pytest.raises(rk.InputError, match="Delta Lake"):
+    with pytest.raises(rk.InputError, match="Delta table"):
         read(tmp_path)
 
 
@@ -107,7 +107,7 @@ def test_schemas_that_differ_between_files(tmp_path):
 def test_parts_can_be_read_elsewhere(tmp_path, monkeypatch):
     monkeypatch.setattr("rebk_dask.readers.tables.parquet.PART_BYTES", 1)
     path = write(tmp_path / "t.parquet", TABLE, row_group_size=20)
-    parts = pickle.loads(pickle.dumps(parquet_table([Location.of(path)], ["k=7"]).parts))
+    parts = pickle.loads(pickle.dumps(parquet_table([Location.of(path)], DataSet(["k=7"])).parts))
     assert [part.first_row for part in parts] == [0, 20, 40]
     (batch,) = parts[2].batches(["y", "k"], 100)
     assert batch.to_pydict() == {"y": list(b[40:]), "k": [7] * 8}

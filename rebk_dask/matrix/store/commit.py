@@ -1,23 +1,32 @@
-"""Putting a new store in place, so that a failure at any moment leaves a whole one."""
+"""Putting a new store in place, so that a failure at any moment leaves a whole one.
+
+Only files that `layout` names are ever deleted. What else a user keeps in a store stays there.
+"""
 
 import os
-import shutil
-from collections.abc import Iterator
+import re
+import uuid
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import locket
 
 from rebk_dask import host
 from rebk_dask.errors import InputError, StoreError
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import layout
+from rebk_dask.storage import lease
+from rebk_dask.storage.backends.web import is_web
+from rebk_dask.storage.location import Location, concurrently
 
-_NEXT = "next"
+_STAGING = re.compile(r"next-[0-9a-f]{16}")
 
 
 def new_store(target: Location, overwrite: bool) -> AbstractContextManager[Location]:
     """Yields where to write. On success, what was written has become ``target``."""
+    if is_web(target.address):
+        raise InputError(f"Cannot write {target}: a web address can only be read.")
     return _local(target, overwrite) if target.local else _remote(target, overwrite)
 
 
@@ -30,16 +39,29 @@ def _description(target: Location) -> dict[str, Any] | None:
 
 def _holds_a_store(target: Location, overwrite: bool) -> bool:
     """Whether there is something to replace. Only a store of ours is ever replaced."""
-    if not target.entries():
+    file, listing = target.stat(), target.listing()
+    names = {name.rstrip("/") for name in listing if not lease.FILE.fullmatch(name)}
+    is_file = file is not None and (target.local or file.size)  # or else it marks the folder
+    if not names and not is_file:
         return False
-    description = _description(target)
+    description = None if is_file else _description(target)
+    if description is None and not layout.looks_damaged(target):
+        raise InputError(f"{target} exists and is not a prepared store. Choose another path.")
     if description is not None and not description.get("complete"):
         return False
-    if description is None and not (target / "checksums" / layout.METADATA).exists():
-        raise InputError(f"{target} exists and is not a prepared store. Choose another path.")
     if not overwrite:
         raise InputError(f"{target} exists. Pass overwrite=True (--overwrite) to replace it.")
+    if description and description.get("checksum") == layout.description_checksum(description):
+        own = description.get("arrays", layout.ARRAYS)
+        if added := sorted(names.intersection(layout.ARRAYS).difference(own)):
+            raise InputError(
+                f"{target / added[0]} was not written by prepare, which may need that name. "
+                "Move it, or choose another path."
+            )
     return True
+
+
+# On a disk, the new store is written beside the old one, and renamed.
 
 
 @contextmanager
@@ -47,6 +69,8 @@ def _alone(path: str) -> Iterator[None]:
     """Keep two runs of prepare from writing the same store."""
     try:
         os.makedirs(os.path.dirname(path), exist_ok=True)
+        if os.path.exists(path) and os.path.getsize(path):  # ours are empty
+            raise InputError(f"{path} is in the way, and prepare did not write it.")
         lock = locket.lock_file(path, timeout=0)
         lock.acquire()
     except locket.LockError:
@@ -65,61 +89,101 @@ def _alone(path: str) -> Iterator[None]:
 def _local(target: Location, overwrite: bool) -> Iterator[Location]:
     path = os.path.realpath(target.address)
     partial, replaced = f"{path}.rebk-partial", f"{path}.rebk-replaced"
+
+    def tidy() -> None:
+        if os.path.exists(replaced) and not os.path.exists(path):  # between the two renames
+            host.patiently(os.rename, replaced, path)
+        for leftover, heir in ((partial, None), (replaced, path)):
+            with suppress(OSError):
+                if not layout.is_foreign_group(Location(leftover)):
+                    _dissolve(leftover, heir)
+
     with _alone(f"{path}.rebk-lock"):
-        if os.path.exists(replaced) and not os.path.exists(path):
-            host.patiently(os.rename, replaced, path)  # an earlier run died between its two renames
+        tidy()
         _holds_a_store(target, overwrite)
-        for leftover in (partial, replaced):
-            shutil.rmtree(leftover, ignore_errors=True)
+        for leftover in filter(os.path.lexists, (partial, replaced)):
+            raise InputError(f"{leftover} is in the way, and holds what prepare did not write.")
         try:
             layout.write_description(Location(partial), {"complete": False})
             yield Location(partial)
             if os.path.exists(path):
+                _holds_a_store(target, overwrite)  # still, after what may have been hours
                 host.patiently(os.rename, path, replaced)
             host.patiently(os.rename, partial, path)
         finally:
-            if os.path.exists(replaced) and not os.path.exists(path):
-                host.patiently(os.rename, replaced, path)
-            for leftover in (partial, replaced):
-                shutil.rmtree(leftover, ignore_errors=True)
+            tidy()
+
+
+def _dissolve(store: str, heir: str | None, prefix: str = "") -> None:
+    """Delete a store's own files, move the others to ``heir``, and follow no link."""
+    if os.path.islink(store):
+        return
+    with os.scandir(os.path.join(store, prefix)) as found:
+        entries = sorted(found, key=lambda entry: entry.name == layout.METADATA)
+    for entry in entries:
+        key, is_folder = prefix + entry.name, entry.is_dir(follow_symlinks=False)
+        if is_folder and layout.FOLDER.fullmatch(key):
+            with suppress(OSError):
+                _dissolve(store, heir, f"{key}/")
+        elif not is_folder and layout.FILE.fullmatch(key):
+            os.remove(entry.path)
+        elif entry.is_symlink() and layout.FOLDER.fullmatch(key):
+            os.remove(entry.path)  # it stood for a folder of the store. What it led to stays.
+        elif heir is not None and not os.path.lexists(moved := os.path.join(heir, key)):
+            os.makedirs(os.path.dirname(moved), exist_ok=True)
+            host.patiently(os.rename, entry.path, moved)
+    os.rmdir(os.path.join(store, prefix))
+
+
+# A bucket cannot rename. The new store is written below the old one, the root's description is
+# pointed at it, and only then is it copied over the old one.
 
 
 @contextmanager
 def _remote(target: Location, overwrite: bool) -> Iterator[Location]:
-    if not _holds_a_store(target, overwrite):
-        if _description(target) is not None:  # one of ours that was never finished
-            target.remove()
-        layout.write_description(target, {"complete": False})
-        yield target
-        return
-    # Object stores cannot rename. The new store is written below the old one, the root's
-    # description is pointed at it, and only then is it copied over the old one.
-    if "moved_to" in (_description(target) or {}):
-        _copy_up(target)
-    fresh = target / _NEXT
-    fresh.remove()
-    try:
-        yield fresh
-    except BaseException:
-        with suppress(OSError):
-            fresh.remove()
-        raise
-    layout.write_description(target, {"complete": True, "moved_to": _NEXT})
-    _copy_up(target)
+    _holds_a_store(target, overwrite)  # before so much as a lease is written there
+    with lease.Lease(target) as held:
+        target = replace(target, fence=held)
+        replaces = _holds_a_store(target, overwrite)
+        if replaces and (moved_to := (_description(target) or {}).get("moved_to")):
+            _copy_up(target, moved_to)
+        for name in target.listing():
+            if _STAGING.fullmatch(name.rstrip("/")):  # of a run that was killed
+                _delete(target / name.rstrip("/"))
+        if not replaces:
+            layout.write_description(target, {"complete": False})
+            _delete(target, but={layout.METADATA})
+            yield target
+            return
+        staging = f"next-{uuid.uuid4().hex[:16]}"
+        try:
+            yield target / staging
+            held.renew()
+        except BaseException:
+            with suppress(OSError):
+                _delete(target / staging)
+            raise
+        # A write that seems to fail may have been made, so from here on the staging store stays.
+        layout.write_description(target, {"complete": True, "moved_to": staging})
+        _copy_up(target, staging)
 
 
-def _copy_up(target: Location) -> None:
-    fresh = target / _NEXT
-    description = layout.read_description(fresh)
-    if description is None:
-        raise StoreError(f"{fresh} is missing.")
-    root = target.filesystem()[1]
-    target.call("invalidate_cache")
-    for key in (path.removeprefix(f"{root}/") for path in target.call("find")):
-        if key != layout.METADATA and not key.startswith(f"{_NEXT}/"):
-            (target / key).call("rm_file")
-    for key in (path.removeprefix(f"{root}/{_NEXT}/") for path in fresh.call("find")):
-        if key != layout.METADATA:
-            (fresh / key).call("cp_file", f"{root}/{key}")
+def _own_keys(store: Location) -> list[str]:
+    return list(filter(layout.FILE.fullmatch, store.listing(deep=True)))
+
+
+def _delete(store: Location, but: Iterable[str] = ()) -> None:
+    keys = {*_own_keys(store)}.difference(but)
+    concurrently(lambda key: (store / key).delete(), sorted(keys))
+
+
+def _copy_up(target: Location, staging: str) -> None:
+    fresh = target / staging
+    if not re.fullmatch(r"[\w-]+", staging) or not (description := _description(fresh)):
+        raise StoreError(f"{fresh} is missing. Delete {target / layout.METADATA}, and try again.")
+    keys = [key for key in _own_keys(fresh) if key != layout.METADATA]
+    _delete(target, but=[layout.METADATA, *keys])
+    concurrently(lambda key: (fresh / key).copy_to(target / key), keys)
     layout.write_description(target, description)
-    fresh.remove()
+    with suppress(StoreError):  # the store is in place, and the next overwrite clears up
+        _delete(fresh)

@@ -9,9 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import InputError, StoreError, require_memory
-from rebk_dask.matrix.location import Location
-from rebk_dask.matrix.raw_files import free_buffers
-from rebk_dask.matrix.scratch import require_room, scratch_directory
 from rebk_dask.matrix.store.assembly import DenseAssembler, SparseAssembler
 from rebk_dask.matrix.store.commit import new_store
 from rebk_dask.matrix.store.prepared import PreparedMatrix
@@ -19,6 +16,11 @@ from rebk_dask.matrix.store.writer import StoreWriter
 from rebk_dask.matrix.stream import MOST_CHUNKS, Stream
 from rebk_dask.matrix.tile_shape import dense_tile_shape, strip_shape
 from rebk_dask.numeric import Array, Tile
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.raw_files import free_buffers
+from rebk_dask.storage.scratch import require_room, scratch_directory
+from rebk_dask.storage.uploads import Uploads
+from rebk_dask.storage.watch import Watch
 
 
 def _too_many(shape: tuple[int, int], height: int, width: int) -> bool:
@@ -58,19 +60,24 @@ def write_store(
     overwrite: bool = False,
     gaps: bool = False,
     with_b: bool = True,
+    watch: Watch | None = None,
 ) -> PreparedMatrix:
     dtype = stream.dtype if dtype is None else dtype
     if stream.dtype.kind == "c" and dtype.kind != "c":
         raise InputError(f"A is complex, and dtype={dtype} would drop its imaginary part.")
     tile_shape = _tile_shape(stream, block_size, dtype, memory_limit)
     try:
-        with new_store(target, overwrite) as root, scratch_directory() as scratch:
+        with (
+            new_store(target, overwrite) as root,
+            scratch_directory() as scratch,
+            Uploads(memory_limit // 6) as uploads,
+        ):
             if root.local and not (compress or stream.estimated):
                 nbytes = stream.nbytes * dtype.itemsize / stream.dtype.itemsize
                 remedy = "Choose another disk, or pass compress=True or dtype='float32'."
                 require_room(os.path.dirname(root.address), nbytes, remedy)
             writer = StoreWriter(
-                root, tile_shape, stream.shape[1], dtype, stream.sparse, compress, gaps
+                root, tile_shape, stream.shape[1], dtype, stream.sparse, compress, gaps, uploads
             )
             known = None if stream.estimated else stream.shape[0], stream.shape[1]
             assembler = (
@@ -81,7 +88,7 @@ def write_store(
             stream.feed(assembler.add, memory_limit // 2)
             assembler.finish(stream.shape)
             b = stream.b if with_b else None
-            writer.finish(stream.shape, b, stream.column_names, stream.target_names)
+            writer.finish(stream.shape, b, stream.column_names, stream.target_names, watch)
     except StoreError:
         raise
     except OSError as error:

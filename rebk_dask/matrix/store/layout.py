@@ -1,6 +1,8 @@
 """The layout of a store, shared by its reader and its writer. See docs/store.md."""
 
 import json
+import re
+from contextlib import suppress
 from typing import Any
 
 import numcodecs
@@ -8,15 +10,26 @@ import numpy as np
 import xxhash
 
 from rebk_dask.errors import StoreError
-from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import Array
 from rebk_dask.result.nesting import parse_json
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.retries import Denied
 
 FORMAT_VERSION = 2
 MARK = "rebk_dask"  # the attribute of the root group that describes the store
 METADATA = "zarr.json"
 ZSTD_LEVEL = 1
 CSR_PARTS = ("data", "indices", "indptr")
+#: Beside A, a store has some of these.
+ARRAYS = (
+    *("row_norms", "column_norms", "checksums", "nonzeros", "b"),
+    *("b_checksums", "row_norms_checksums"),
+)
+
+_ARRAY = rf"(A|A/\d+_\d+/({'|'.join(CSR_PARTS)})|{'|'.join(ARRAYS)})"
+#: The keys of all that prepare writes.
+FOLDER = re.compile(rf"A/\d+_\d+|{_ARRAY}(/c(/\d+)*)?")
+FILE = re.compile(rf"(A/\d+_\d+/|{_ARRAY}/)?zarr\.json|{_ARRAY}/c(/\d+)+|writing-[0-9a-f]{{32}}")
 
 
 class DamagedDescription(StoreError):
@@ -70,6 +83,21 @@ def read_description(root: Location) -> dict[str, Any] | None:
         return None
     except (ValueError, TypeError, AttributeError) as error:
         raise DamagedDescription(f"{root / METADATA} is damaged: {error}") from None
+
+
+def is_foreign_group(root: Location) -> bool:
+    """Whether ``root`` has sound Zarr metadata that are not ours."""
+    with suppress(DamagedDescription):
+        return read_description(root) is None and (root / METADATA).stat() is not None
+    return False
+
+
+def looks_damaged(root: Location) -> bool:
+    """Whether a folder that has no description of ours is a store all the same."""
+    marks = (root / name / METADATA for name in ("checksums", "column_norms", "A"))
+    with suppress(Denied):  # as a bucket that cannot be listed answers for what it lacks
+        return all(mark.stat() is not None for mark in marks)
+    return False
 
 
 def write_description(root: Location, description: dict[str, Any]) -> None:

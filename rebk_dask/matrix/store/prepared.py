@@ -16,16 +16,18 @@ from scipy import sparse
 
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.matrix.gathering import flat_vectors, is_long
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import regular_grid
-from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.store import layout
 from rebk_dask.matrix.stream import check_chunks
 from rebk_dask.matrix.tiles.sources import TileSource, csr_view
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile
 from rebk_dask.result import views
+from rebk_dask.storage.downloads import Part
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.raw_files import Access
+from rebk_dask.storage.versions import Changed
 
 _REMEDY = "Restore it from a copy, or prepare it again with overwrite=True."
 
@@ -39,7 +41,7 @@ class StoreTiles(TileSource):
         self.store = PreparedMatrix(store.root, {**store.description, "column_names": None})
         self.checksums = store.array("checksums")
         self.compressed = store.compressed
-        self.location = store.path
+        self.location, self.downloads = store.path, store.root.downloads
         #: Whether it was prepared to leave out rows that hold a NaN, and whether A has any.
         self.drops: bool = store.description.get("drops", False)
         self.has_gaps: bool = store.description.get("has_gaps", False)
@@ -50,21 +52,34 @@ class StoreTiles(TileSource):
     def reachable(self) -> bool:
         return _unchanged(self.store)
 
+    def _files(self, i: int, j: int) -> dict[str, tuple[np.dtype, int]]:
+        """The key of each file of a tile, with the type and the number of its values."""
+        if self.nonzeros is None:
+            return {f"A/c/{i}/{j}": (self.dtype, prod(self.store.block_size))}
+        if not (entries := int(self.nonzeros[i, j])):
+            return {}
+        index = np.dtype(layout.index_dtype(entries, self.store.block_size))
+        kinds = (self.dtype, entries), (index, entries), (index, int(self.grid[0].sizes[i]) + 1)
+        keys = (f"A/{i}_{j}/{part}/c/0" for part in layout.CSR_PARTS)
+        return dict(zip(keys, kinds, strict=True))
+
+    def remote_parts(self, i: int, j: int) -> list[Part]:
+        return [
+            (self.store.root / key).part(0, length * dtype.itemsize)
+            for key, (dtype, length) in self._files(i, j).items()
+        ]
+
     def tile(self, i: int, j: int, access: Access) -> Tile:
         rows, columns = self.grid[0].span(i), self.grid[1].span(j)
         shape = rows.stop - rows.start, columns.stop - columns.start
-        padded = self.store.block_size
-        if self.nonzeros is None:
-            parts = {f"A/c/{i}/{j}": (self.dtype, padded[0] * padded[1])}
-            (values,) = self._read(i, j, parts, access)
-            return values.reshape(padded)[: shape[0], : shape[1]]
-        entries = int(self.nonzeros[i, j])
-        if not entries:
+        if not (files := self._files(i, j)):
             return sparse.csr_array(shape, dtype=self.dtype)
-        index = np.dtype(layout.index_dtype(entries, padded))
-        kinds = (self.dtype, entries), (index, entries), (index, shape[0] + 1)
-        keys = (f"A/{i}_{j}/{part}/c/0" for part in layout.CSR_PARTS)
-        data, indices, indptr = self._read(i, j, dict(zip(keys, kinds, strict=True)), access)
+        if not self.store.root.local:  # nothing else would show that the store was replaced
+            access = access._replace(verify=True)
+        if self.nonzeros is None:
+            (values,) = self._read(i, j, files, access)
+            return values.reshape(self.store.block_size)[: shape[0], : shape[1]]
+        data, indices, indptr = self._read(i, j, files, access)
         if access.verify and not _valid_csr(indices, indptr, shape[1]):
             raise self._damaged(i, j, f"A/{i}_{j}", "has indices out of range")
         return csr_view(data, indices, indptr, shape)
@@ -92,7 +107,7 @@ class StoreTiles(TileSource):
             raise self._damaged(i, j, ", ".join(parts), "cannot be decompressed") from None
 
     def _damaged(self, i: int, j: int, key: str, fault: str) -> StoreError:
-        return StoreError(f"Tile ({i}, {j}) of {self.location} ({key}) {fault}. {_REMEDY}")
+        return _fault(self.store, f"Tile ({i}, {j}) of {self.location} ({key}) {fault}")
 
 
 class StripTiles(TileSource):
@@ -106,13 +121,20 @@ class StripTiles(TileSource):
         grid = regular_grid((entry["shape"][0], prod(self.trailing)), self._chunk)
         super().__init__(grid, entry["dtype"])
         self.store = PreparedMatrix(store.root, {**store.description, "column_names": None})
-        self.checksums = store.array(f"{name}_checksums")
+        self.checksums, self.downloads = store.array(f"{name}_checksums"), store.root.downloads
 
     def reachable(self) -> bool:
         return _unchanged(self.store)
 
+    def _key(self, i: int, j: int) -> str:
+        return f"{self.name}/{layout.chunk_key(1 + len(self.trailing), i, j)}"
+
+    def remote_parts(self, i: int, j: int) -> list[Part]:
+        nbytes = prod(self._chunk) * np.dtype(self._stored).itemsize
+        return [(self.store.root / self._key(i, j)).part(0, nbytes)]
+
     def tile(self, i: int, j: int, access: Access) -> Tile:
-        key = f"{self.name}/{layout.chunk_key(1 + len(self.trailing), i, j)}"
+        key = self._key(i, j)
         try:
             stored = (self.store.root / key).read(access)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -129,11 +151,28 @@ def _unchanged(store: "PreparedMatrix") -> bool:
     return found is not None and found.get("checksum") == store.description["checksum"]
 
 
+def _fault(store: "PreparedMatrix", what: str) -> StoreError:
+    now = layout.read_description(store.root.through(None))
+    if now is None:
+        return Changed(f"{store.path} has been deleted or replaced since it was opened. {what}.")
+    if now.get("checksum") != store.description["checksum"]:
+        return Changed(f"{store.path} has been replaced since it was opened. Open it again.")
+    return StoreError(f"{what}. {_REMEDY}")
+
+
 def _bad_array(store: "PreparedMatrix", name: str, fault: str) -> StoreError:
-    now = layout.read_description(store.root)
-    if now is not None and now.get("checksum") != store.description["checksum"]:
-        return StoreError(f"{store.path} has been replaced since it was opened. Open it again.")
-    return StoreError(f"The array {name} of {store.path} is {fault}. {_REMEDY}")
+    return _fault(store, f"The array {name} of {store.path} is {fault}")
+
+
+def small_arrays(store: "PreparedMatrix") -> list[Part]:
+    """The files beside the tiles that a solve reads whole."""
+    return [
+        (store.root / name / layout.chunk_key(len(entry["shape"]))).part(
+            0, prod(entry["shape"]) * np.dtype(entry["dtype"]).itemsize
+        )
+        for name, entry in store.description["arrays"].items()
+        if "chunks" not in entry
+    ]
 
 
 def stored_b(store: "PreparedMatrix", memory_limit: int) -> Array | Vectors | None:
@@ -201,10 +240,10 @@ class PreparedMatrix:
         self.target_names = tuple(description.get("target_names") or ()) or None
 
     @classmethod
-    def open(cls, root: Location) -> "PreparedMatrix":
+    def open(cls, root: Location, moved: bool = False) -> "PreparedMatrix":
         description = layout.read_description(root)
         if description is None:
-            if (root / "checksums" / layout.METADATA).exists():
+            if layout.looks_damaged(root):
                 raise StoreError(f"{root / layout.METADATA} is missing or altered. {_REMEDY}")
             if not root.exists():
                 raise InputError(f"{root} does not exist.")
@@ -220,7 +259,9 @@ class PreparedMatrix:
         if description.get("checksum") != layout.description_checksum(description):
             raise StoreError(f"{root / layout.METADATA} has been altered. {_REMEDY}")
         if "moved_to" in description:
-            return cls.open(root / description["moved_to"])
+            if moved:
+                raise StoreError(f"{root / layout.METADATA} has been altered. {_REMEDY}")
+            return cls.open(root / description["moved_to"], moved=True)
         check_chunks(description["shape"], description["tile_shape"], root)
         return cls(root, description)
 

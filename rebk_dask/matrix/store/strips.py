@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.store import layout
 from rebk_dask.matrix.tile_shape import TILE_BYTES
 from rebk_dask.numeric import Array
+from rebk_dask.storage.location import Location
 
 WHOLE_BYTES = TILE_BYTES  # an array up to this size is one chunk, as in version 1
 

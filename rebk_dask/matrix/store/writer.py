@@ -11,13 +11,15 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from rebk_dask.errors import InputError
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.norms import gap_rows, tile_norms, without_rows
 from rebk_dask.matrix.store import layout
 from rebk_dask.matrix.store.strips import StripWriter
 from rebk_dask.matrix.tile_shape import TILE_BYTES
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.uploads import Uploads
+from rebk_dask.storage.watch import Watch
 
 _GROUP = b'{"zarr_format": 3, "node_type": "group", "attributes": {}}'
 
@@ -60,6 +62,7 @@ class StoreWriter:
         sparse: bool,
         compress: bool,
         drops: bool = False,
+        uploads: Uploads | None = None,
     ) -> None:
         self._arguments = root, tile_shape, columns, dtype, sparse, compress, drops
         self.root, self.tile_shape, self.dtype = root, tile_shape, dtype
@@ -72,7 +75,7 @@ class StoreWriter:
         }
         # Of strips that still lack tiles: how many they have, and their norms unless on disk.
         self._begun: dict[int, tuple[int, Array | None]] = {}
-        self._lock = threading.Lock()
+        self._lock, self._uploads = threading.Lock(), uploads
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StoreWriter, self._arguments
@@ -124,10 +127,16 @@ class StoreWriter:
             for name, each in strips.items():
                 self._strips[name].merge(each)
 
+    def _put(self, key: str, data: Any) -> None:
+        if self._uploads is None:
+            (self.root / key).write(data)
+        else:
+            self._uploads.write(self.root / key, data)
+
     def _write_dense(self, i: int, j: int, tile: Array) -> tuple[int, int]:
         tile = layout.padded(tile, self.tile_shape)
         stored = layout.encode(tile, self.compress)
-        (self.root / f"A/c/{i}/{j}").write(stored)
+        self._put(f"A/c/{i}/{j}", stored)
         return layout.checksum(stored), 0
 
     def _write_sparse(self, i: int, j: int, tile: Tile) -> tuple[int, int]:
@@ -135,7 +144,7 @@ class StoreWriter:
             return 0, 0
         index = layout.index_dtype(tile.nnz, self.tile_shape)
         parts = tile.data, tile.indices.astype(index), tile.indptr.astype(index)
-        (self.root / f"A/{i}_{j}" / layout.METADATA).write(_GROUP)
+        self._put(f"A/{i}_{j}/{layout.METADATA}", _GROUP)
         stored = [
             self._write_array(f"A/{i}_{j}/{name}", part, (dimension,), self.compress)
             for name, part, dimension in zip(
@@ -150,8 +159,8 @@ class StoreWriter:
         """Write an array of one chunk, and return its stored bytes."""
         metadata = _array_metadata(array.shape, array.shape, array.dtype, compress, dimensions)
         stored = layout.encode(array, compress)
-        (self.root / name / layout.METADATA).write(metadata)
-        (self.root / name / layout.chunk_key(array.ndim)).write(stored)
+        self._put(f"{name}/{layout.METADATA}", metadata)
+        self._put(f"{name}/{layout.chunk_key(array.ndim)}", stored)
         return stored
 
     def _small(self, name: str, array: Array, dimensions: tuple[str, ...]) -> dict[str, Any]:
@@ -171,7 +180,7 @@ class StoreWriter:
         strips.flush()
         shape, chunks = (rows, *trailing), strips.chunks()
         metadata = _array_metadata(shape, chunks, dtype, False, dimensions)
-        (self.root / name / layout.METADATA).write(metadata)
+        self._put(f"{name}/{layout.METADATA}", metadata)
         checksums = np.array([strips.checksums[i] for i in places], np.uint64)
         entry = {"shape": list(shape), "dtype": dtype.name, "chunks": list(chunks)}
         by_chunk = "tile_row", f"{name}_chunk"
@@ -197,8 +206,9 @@ class StoreWriter:
         b: Array | Vectors | None,
         column_names: Sequence[str] | None,
         target_names: Sequence[str] | None = None,
+        watch: Watch | None = None,
     ) -> None:
-        """``b`` is None also where `write_b` has had it."""
+        """``b`` is None also where `write_b` has had it. ``watch`` has the source's files."""
         if b is not None:
             self._copy_b(b, shape[0])
         grid = ceil(shape[0] / self.tile_shape[0]), self._across
@@ -212,9 +222,7 @@ class StoreWriter:
             entries |= self._small("nonzeros", nonzeros, by_tile)
         entries |= self._long("b", shape[0])
         dense = shape, self.tile_shape, self.dtype, self.compress, ("row", "column")
-        (self.root / "A" / layout.METADATA).write(
-            _GROUP if self.sparse else _array_metadata(*dense)
-        )
+        self._put(f"A/{layout.METADATA}", _GROUP if self.sparse else _array_metadata(*dense))
         description = {
             "complete": True,
             "shape": list(shape),
@@ -228,4 +236,8 @@ class StoreWriter:
         }
         if self.drops:
             description |= {"drops": True, "has_gaps": self._has_gaps}
+        if self._uploads is not None:
+            self._uploads.finish()
+        if watch is not None:
+            watch.keep_only(set())
         layout.write_description(self.root, description)

@@ -7,7 +7,7 @@ from itertools import takewhile
 from typing import Any
 from weakref import WeakValueDictionary
 
-from rebk_dask.matrix.raw_files import Access, free_buffers
+from rebk_dask.storage.raw_files import Access, free_buffers
 
 # Each mapped tile takes one of the 65,530 mappings that Linux allows a process by default.
 _MOST_ENTRIES = 30_000
@@ -71,6 +71,9 @@ class Cache:
         if keep:
             kept.values[key] = value
         return value
+
+    def holds(self, key: Hashable) -> bool:
+        return (kept := _solves.get(self.solve)) is not None and key in kept.values
 
     def known(self, keys: Iterable[Hashable]) -> list[Any]:
         """The kept value or else None, for each key up to the first that was never fetched."""

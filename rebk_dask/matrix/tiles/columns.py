@@ -4,15 +4,17 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.matrix.partition import Partition, count
-from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.tiles.sources import TileSource, canonical
 from rebk_dask.numeric import Array, Tile
+from rebk_dask.storage.downloads import Part
+from rebk_dask.storage.raw_files import Access
 
 
 class _Derived(TileSource):
     def __init__(self, inner: TileSource, columns: Partition, nonzeros: Array | None) -> None:
         super().__init__((inner.grid[0], columns), inner.dtype, nonzeros)
         self.inner, self.location, self.compressed = inner, inner.location, inner.compressed
+        self.downloads = inner.downloads
 
     def reachable(self) -> bool:
         return self.inner.reachable()
@@ -27,6 +29,9 @@ class SomeColumns(_Derived):
         sizes = [count(inside) for _, inside in self._parts]
         super().__init__(inner, Partition.of_sizes(sizes), None)
 
+    def remote_parts(self, i: int, j: int) -> list[Part]:
+        return self.inner.remote_parts(i, self._parts[j][0])
+
     def tile(self, i: int, j: int, access: Access) -> Tile:
         return self.inner.tile(i, self._parts[j][0], access)[:, self._parts[j][1]]
 
@@ -40,6 +45,9 @@ class OnesFirst(_Derived):
             nonzeros = inner.nonzeros.copy()
             nonzeros[:, 0] += inner.grid[0].sizes
         super().__init__(inner, Partition.of_sizes([sizes[0] + 1, *sizes[1:]]), nonzeros)
+
+    def remote_parts(self, i: int, j: int) -> list[Part]:
+        return self.inner.remote_parts(i, j)
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
         if j:

@@ -1,21 +1,24 @@
 """Back ends for arrays that are read where the user keeps them: Zarr arrays and flat files."""
 
 import os
+from itertools import product
 from math import ceil, prod
 from typing import Any
 
 import numpy as np
-import zarr
 from zarr.codecs import BytesCodec
 from zarr.storage import LocalStore
 
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.matrix.partition import regular_grid
-from rebk_dask.matrix.raw_files import Access, read_bytes
 from rebk_dask.matrix.stream import check_shape
 from rebk_dask.matrix.tile_shape import TILE_BYTES, strip_shape
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile, storage_dtype
+from rebk_dask.storage.downloads import Part
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.raw_files import Access
+from rebk_dask.storage.zarr_store import RemoteStore, metadata_key
 
 
 def merged_chunks(chunks: tuple[int, ...], shape: tuple[int, ...], itemsize: int) -> list[int]:
@@ -37,12 +40,12 @@ def refuse_pickles(array: Any) -> None:
 
 
 class ZarrTiles(TileSource):
-    """A user's Zarr array. Bare local chunks are read as files; all others through zarr.
+    """A user's Zarr array. Bare chunks are read as files; all others through zarr.
 
-    A vector is one column.
+    A vector is one column. The array is as `zarr_store.held` returns it.
     """
 
-    def __init__(self, array: Any, location: Any = None) -> None:
+    def __init__(self, array: Any) -> None:
         shape: Any
         shape, self._chunks = (
             (*sizes, 1) if array.ndim == 1 else sizes for sizes in (array.shape, array.chunks)
@@ -51,40 +54,55 @@ class ZarrTiles(TileSource):
         refuse_pickles(array)
         sizes = merged_chunks(self._chunks, shape, storage_dtype(array.dtype).itemsize)
         super().__init__(regular_grid(shape, sizes), array.dtype)
-        store, self._root = array.store, None
+        self.array, store = array, array.store
         if isinstance(store, LocalStore):
-            self._root = os.path.abspath(os.path.join(store.root, array.path))
-            # Opened again by absolute path, because workers have their own working directories.
-            absolute = type(array.store_path)(LocalStore(os.path.abspath(store.root)), array.path)
-            array = zarr.Array(zarr.AsyncArray(array.metadata, absolute))
-        self.array, self._remote = array, location
-        self.location = self._root or (None if location is None else str(location))
+            self.location = os.path.abspath(os.path.join(store.root, array.path))
+        elif isinstance(store, RemoteStore):
+            self.location, self.downloads = str(store.root), store.root.downloads
         self.compressed = bool(array.compressors)
         whole = all(a == min(b, c) for a, b, c in zip(sizes, self._chunks, shape, strict=True))
-        self._as_files = self._root is not None and whole and _is_bare(array)
+        self._as_files = self.location is not None and whole and _is_bare(array)
+
+    def _file(self, key: str) -> Location | None:
+        store = self.array.store
+        return store.file(key) if self.downloads else Location(f"{self.location}/{key}")
 
     def reachable(self) -> bool:
-        return self._root is None or os.path.isdir(self._root)
+        if self.downloads is None:
+            return self.location is None or os.path.isdir(self.location)
+        metadata = self._file(metadata_key(self.array))
+        return metadata is not None and metadata.read().size > 0
+
+    def remote_parts(self, i: int, j: int) -> list[Part]:
+        spans = self.grid[0].span(i), self.grid[1].span(j)
+        sizes = zip(spans, self.array.shards or self.array.chunks, strict=False)
+        places = product(
+            *(range(span.start // size, ceil(span.stop / size)) for span, size in sizes)
+        )
+        keys = map(self.array.metadata.encode_chunk_key, places if self.downloads else ())
+        return [file.part() for file in map(self._file, keys) if file is not None]
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
         rows, columns = self.grid[0].span(i), self.grid[1].span(j)
         if self._as_files and (chunk := self._bare(i, j, access)) is not None:
             return chunk[: rows.stop - rows.start, : columns.stop - columns.start]
-        if not self.reachable():  # or every chunk would read as the fill value
+        if (
+            self.downloads is None and not self.reachable()
+        ):  # or every chunk would read as the fill value
             raise StoreError(f"The Zarr array at {self.location} has disappeared.")
         region, height = (rows, columns)[: self.array.ndim], rows.stop - rows.start
         try:
-            if self._remote is None:
-                return self.array[region].reshape(height, -1)
-            return self._remote.retrying(lambda: self.array[region]).reshape(height, -1)
+            return self.array[region].reshape(height, -1)
         except (ValueError, RuntimeError) as error:
             where = f"rows {rows.start}:{rows.stop}, columns {columns.start}:{columns.stop}"
             raise StoreError(f"The Zarr chunk at {where} cannot be decoded: {error}") from None
 
     def _bare(self, i: int, j: int, access: Access) -> Array | None:
         key = self.array.metadata.encode_chunk_key((i, j)[: self.array.ndim])
+        if (file := self._file(key)) is None:
+            return None
         try:
-            raw = read_bytes(f"{self._root}/{key}", access)
+            raw = file.read(access)
         except FileNotFoundError:
             return None
         if raw.size != prod(self.array.chunks) * self.array.dtype.itemsize:
@@ -105,14 +123,14 @@ def _is_bare(array: Any) -> bool:
 
 
 class FlatFileTiles(TileSource):
-    """An array that lies in one piece in a local file, read a strip at a time.
+    """An array that lies in one piece in a file, read a strip at a time.
 
     Mapping the whole file would count all of it against the process's memory.
     """
 
     def __init__(
         self,
-        path: str,
+        file: Location,
         offset: int,
         shape: tuple[int, int],
         dtype: np.dtype,
@@ -121,7 +139,7 @@ class FlatFileTiles(TileSource):
     ) -> None:
         check_shape(shape)
         nbytes = prod(shape) * storage_dtype(dtype).itemsize
-        self.path = self.location = path
+        self.file, self.location, self.downloads = file, str(file), file.downloads
         self._offset, self._stored, self._fortran = offset, dtype, fortran
         lines, self._line = shape[::-1] if fortran else shape
         if lines >= self._line:
@@ -131,25 +149,34 @@ class FlatFileTiles(TileSource):
         super().__init__(regular_grid(shape, sizes[::-1] if fortran else sizes), dtype)
 
     def reachable(self) -> bool:
-        return os.path.isfile(self.path)
+        if self.file.local:
+            return os.path.isfile(self.file.address)
+        return self.file.read(Access(), 0, 1).size > 0
 
-    def tile(self, i: int, j: int, access: Access) -> Tile:
+    def _extent(self, i: int, j: int) -> tuple[int, tuple[int, int]]:
+        """Where a tile starts, and how many lines of what length it has."""
         spans = self.grid[0].span(i), self.grid[1].span(j)
         lines, part = spans[::-1] if self._fortran else spans
-        shape = lines.stop - lines.start, part.stop - part.start
-        itemsize = self._stored.itemsize
-        start = self._offset + (lines.start * self._line + part.start) * itemsize
+        start = self._offset + (lines.start * self._line + part.start) * self._stored.itemsize
+        return start, (lines.stop - lines.start, part.stop - part.start)
+
+    def remote_parts(self, i: int, j: int) -> list[Part]:
+        start, shape = self._extent(i, j)
+        return [self.file.part(start, start + prod(shape) * self._stored.itemsize)]
+
+    def tile(self, i: int, j: int, access: Access) -> Tile:
+        (start, shape), itemsize = self._extent(i, j), self._stored.itemsize
         if shape[1] == self._line:
-            raw = read_bytes(self.path, access, start, prod(shape) * itemsize)
+            raw = self.file.read(access, start, start + prod(shape) * itemsize)
             complete = raw.size == prod(shape) * itemsize
         else:
             raw, complete = np.empty((shape[0], shape[1] * itemsize), np.uint8), True
-            with open(self.path, "rb", buffering=0) as file:
+            with open(self.file.address, "rb", buffering=0) as file:
                 for number, line in enumerate(raw):
                     file.seek(start + number * self._line * itemsize)
-                    complete &= file.readinto(line) == line.size
+                    complete &= file.readinto(line.data) == line.size
         if not complete:
-            raise InputError(f"{self.path} is truncated: it ends before its last row.")
+            raise InputError(f"{self.file} is truncated: it ends before its last row.")
         tile = raw.view(self._stored).reshape(shape)
         tile = tile if tile.flags.aligned else tile.copy()
         return tile.T if self._fortran else tile

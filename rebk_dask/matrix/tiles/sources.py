@@ -1,7 +1,8 @@
 """The tile protocol, and the back ends for matrices that are in memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from scipy import sparse
 
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import Grid, regular_grid
-from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.tile_shape import sparse_bytes, strip_shape
 from rebk_dask.numeric import Array, Tile, sparse_view, storage_dtype
+from rebk_dask.storage.downloads import Downloads, Part
+from rebk_dask.storage.location import reading_ahead
+from rebk_dask.storage.raw_files import Access
 
 
 class TileSource(ABC):
@@ -25,6 +28,8 @@ class TileSource(ABC):
     matrix_free = False
     #: Where the tiles lie, for messages. Never holds credentials.
     location: str | None = None
+    #: What fetches the tiles, if they are remote.
+    downloads: Downloads | None = None
 
     def __init__(self, grid: Grid, dtype: Any, nonzeros: Array | None = None) -> None:
         self.grid = grid
@@ -38,6 +43,14 @@ class TileSource(ABC):
     def norms(self) -> Norms | None:
         """The norms, where the source has recorded them."""
         return None
+
+    def remote_parts(self, i: int, j: int) -> list[Part]:
+        """What reading tile (i, j) would fetch."""
+        return []
+
+    def reading_ahead(self, places: Iterable[tuple[int, int]]) -> AbstractContextManager[None]:
+        wanted = () if self.downloads is None else places
+        return reading_ahead(part for place in wanted for part in self.remote_parts(*place))
 
     def reachable(self) -> bool:
         """Whether this process can see the tiles."""

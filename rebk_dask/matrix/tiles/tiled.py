@@ -1,7 +1,8 @@
 """The matrix that the methods see: a source's tiles, weighted, damped and perhaps transposed."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -12,13 +13,14 @@ from scipy import sparse
 
 from rebk_dask.matrix.norms import gap_rows, without_rows
 from rebk_dask.matrix.partition import Grid, Partition, count
-from rebk_dask.matrix.raw_files import Access, page_cache_bytes
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.cutting import side_by_side
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile, adjoint, double
+from rebk_dask.storage.location import reading_ahead
+from rebk_dask.storage.raw_files import Access, page_cache_bytes
 
 Carry = Callable[[TileSource, list[tuple[int, int]]], Any]
 
@@ -147,8 +149,9 @@ class TiledMatrix:
     @cached_property
     def waits(self) -> bool:
         """Whether reading means waiting for a disk or a network, so that it pays to overlap it."""
-        remote = "://" in (self.source.location or "")
-        own = remote or (not self.source.in_memory and self._page_cache_share < 1)
+        own = self.source.downloads is not None or (
+            not self.source.in_memory and self._page_cache_share < 1
+        )
         return own or (self.below is not None and self.below.waits)
 
     @cached_property
@@ -164,9 +167,29 @@ class TiledMatrix:
         if tile is None:
             changed = self.scale != 1 or self.reweighted
             nbytes *= double(self.dtype).itemsize // self.dtype.itemsize if changed else 1
-            key = i, j, self.scale, self.reweighted, self.variant
-            tile = self.cache.fetch(key, partial(self._load, i, j), nbytes)
+            tile = self.cache.fetch(self._key(i, j), partial(self._load, i, j), nbytes)
         return adjoint(tile) if self.transposed else tile
+
+    def _key(self, i: int, j: int) -> Hashable:
+        return i, j, self.scale, self.reweighted, self.variant
+
+    @cached_property
+    def remote(self) -> bool:
+        beside = () if self.long is None else self.long.needs([]).values()
+        return any(source.downloads for source in (self.source, *(tiles for tiles, _ in beside)))
+
+    def reading_ahead(self, strips: Sequence[int]) -> AbstractContextManager[None]:
+        """For one who is about to read these strips, in this order."""
+        parts, across = [], range(len(self.grid[1]))
+        for strip in strips:
+            places = self.stored_tiles([strip], across)
+            for place in places:
+                if not self.cache.holds(self._key(*place)):
+                    parts += self.source.remote_parts(*place)
+            if self.long is not None and places and not self.transposed:
+                for source, needed in self.long.needs([self.source.grid[0].span(strip)]).values():
+                    parts += (part for place in needed for part in source.remote_parts(*place))
+        return reading_ahead(parts)
 
     def tiles_across(self, i: int, columns: range) -> list[tuple[slice, Callable[[], Tile]]]:
         """The columns of each tile in these columns of strip i, and how to get it."""

@@ -73,11 +73,13 @@ def as_vectors(value: Any, name: str, context: Context) -> Any:
         return mapped_vectors(value, context.memory_limit)
     if isinstance(value, da.Array) and stays_out(value.shape, value.dtype, context):
         stored = zarr_behind(value) if value.ndim <= 2 else None
-        return (
-            value if stored is None else vectors_of(Found(ZarrTiles(stored)), context, value.shape)
-        )
+        if stored is None:
+            return value
+        tiles = ZarrTiles(zarr_arrays.one_version(stored, context))
+        return vectors_of(Found(tiles), context, value.shape)
     if isinstance(value, zarr.Array):
         if not stays_out(value.shape, value.dtype, context):
+            value = zarr_arrays.one_version(value, context, name)
             return zarr_arrays.stored_array(value, name).whole()
         return vectors_of(zarr_arrays.open_node(value, context), context, value.shape)
     if isinstance(value, zarr.Group):

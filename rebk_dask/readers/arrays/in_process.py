@@ -14,6 +14,7 @@ from rebk_dask.matrix.stream import check_shape
 from rebk_dask.matrix.tiles.external import FlatFileTiles
 from rebk_dask.matrix.tiles.sources import ArrayTiles, SparseTiles, TileSource
 from rebk_dask.numeric import storage_dtype
+from rebk_dask.storage.location import Location
 
 
 def in_memory(array: Any, memory_limit: int, stacked_rows: int = 0) -> TileSource:
@@ -25,7 +26,12 @@ def in_memory(array: Any, memory_limit: int, stacked_rows: int = 0) -> TileSourc
     if _is_whole_file(array):
         fortran = not array.flags.c_contiguous
         return FlatFileTiles(
-            str(array.filename), array.offset, array.shape, array.dtype, fortran, memory_limit
+            Location.of(array.filename),
+            array.offset,
+            array.shape,
+            array.dtype,
+            fortran,
+            memory_limit,
         )
     try:
         dense = np.asarray(array)

@@ -38,6 +38,7 @@ from rebk_dask.readers.arrays.persisted import (
     needs_cluster,
     persist,
 )
+from rebk_dask.readers.arrays.zarr_arrays import one_version
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import threads_for
 from rebk_dask.readers.common.spool import Spool
@@ -80,7 +81,7 @@ def open_dask(array: da.Array, b: Any, context: Context, client: Any) -> Opened:
     storage_dtype(array.dtype)
     stored = zarr_behind(array)
     if stored is not None and not (client is not None and context.selection.intercept):
-        return Found(ZarrTiles(stored), grid_of(array.chunks))
+        return Found(ZarrTiles(one_version(stored, context)), grid_of(array.chunks))
     vectors = _Lazy({**context.vectors, "b": b}, context)
     tiles = vectors.on_cluster(client, array)
 

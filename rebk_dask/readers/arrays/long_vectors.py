@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.matrix.gathering import Gatherer, is_long
-from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.store.ingest import collect
 from rebk_dask.matrix.stream import Sink, Stream
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile, storage_dtype
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import REGION_BYTES, as_stream
+from rebk_dask.storage.raw_files import Access
 
 
 @dataclass
@@ -78,8 +78,9 @@ def vectors_of(
 
     if isinstance(opened, Found):  # one at a time, however large they are
         rows, columns = opened.tiles.grid
-        for i, j in np.ndindex(len(rows), len(columns)):
-            add(rows.span(i).start, columns.span(j).start, opened.tiles.tile(i, j, Access()))
+        with opened.tiles.reading_ahead(places := list(np.ndindex(len(rows), len(columns)))):
+            for i, j in places:
+                add(rows.span(i).start, columns.span(j).start, opened.tiles.tile(i, j, Access()))
     else:
         stream.feed(add, context.memory_limit // 3)
     if stream.estimated and stream.shape[0] == 1:  # a text file of one line

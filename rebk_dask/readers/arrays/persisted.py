@@ -8,13 +8,13 @@ import numpy as np
 
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.partition import Grid, Partition
-from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.tiles.columns import with_ones
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile
 from rebk_dask.readers.arrays.chunks import grid_of, measure, plain, sizes_of
 from rebk_dask.readers.common.witnesses import Survey
 from rebk_dask.readers.common.workers import Sight, free_workers, running
+from rebk_dask.storage.raw_files import Access
 
 
 class PersistedTiles(TileSource):

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.errors import InputError, StoreError, suggestion
-from rebk_dask.matrix.location import Location
 from rebk_dask.readers.arrays.in_process import in_memory
 from rebk_dask.readers.arrays.long_vectors import Flattened, vectors_of
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.result.nesting import MOST_NESTING, TOO_DEEP
+from rebk_dask.storage.location import Location
 
 
 @dataclass(frozen=True)

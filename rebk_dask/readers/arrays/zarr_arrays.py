@@ -1,14 +1,13 @@
 """Zarr arrays and groups that are not stores of ours, in format 2 or 3."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import zarr
 
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.partition import regular_grid
-from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.stream import check_shape
 from rebk_dask.matrix.tiles.external import ZarrTiles, refuse_pickles
 from rebk_dask.numeric import Tile
@@ -19,6 +18,10 @@ from rebk_dask.readers.arrays.stored import Stored
 from rebk_dask.readers.arrays.variables import Variable, check_depth, open_variables, reading
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.result.nesting import MOST_NESTING
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.raw_files import Access
+from rebk_dask.storage.retries import Denied
+from rebk_dask.storage.zarr_store import RemoteStore, held
 
 MARKS = "zarr.json", ".zarray", ".zgroup"
 
@@ -26,9 +29,9 @@ MARKS = "zarr.json", ".zarray", ".zgroup"
 class UnpackedTiles(ZarrTiles):
     """A packed or masked array, decoded wherever a tile is read."""
 
-    def __init__(self, array: Any, location: Location | None, packing: Packing) -> None:
+    def __init__(self, array: Any, packing: Packing) -> None:
         self._packing = packing
-        super().__init__(array, location)
+        super().__init__(array)
         self.dtype, self.compressed = packing.dtype(array.dtype), True
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
@@ -50,29 +53,33 @@ def stored_array(array: Any, source: Any = "the Zarr input") -> Stored:
     return Stored(name, "Zarr", array.shape, array.dtype, read, attrs, False, array.chunks, dims)
 
 
-def _open_array(array: Any, source: Any, location: Location | None, context: Context) -> Opened:
-    stored = stored_array(array, source)
+def one_version(array: Any, context: Context, source: Any = "the Zarr input") -> Any:
+    stored_array(array, source).check_limits()
+    return held(array, context.downloads, context.watch)
+
+
+def _open_array(array: Any, source: Any, context: Context) -> Opened:
+    name, array = stored_array(array, source).name, one_version(array, context, source)
+    stored = replace(stored_array(array), name=name)
     if array.ndim != 2 and not (array.ndim == 1 and stays_out(array.shape, array.dtype, context)):
         return stored.open(context)
-    stored.check_limits()
     packing = stored.packing
-    tiles = UnpackedTiles(array, location, packing) if packing else ZarrTiles(array, location)
+    tiles = UnpackedTiles(array, packing) if packing else ZarrTiles(array)
     return Found(tiles, regular_grid(array.shape, array.chunks) if array.ndim == 2 else None)
 
 
 def open_node(node: Any, context: Context, location: Location | None = None) -> Opened:
     name: Any = location or "the Zarr input"
-    remote = None if location is None or location.local else location
     if isinstance(node, zarr.Array):
         context.selection.allow_only(name)
         if node.ndim != 2 and not (node.ndim and context.names):
             check_shape(node.shape)
-        return _open_array(node, name, remote, context)
+        return _open_array(node, name, context)
 
     def variable(array: Any) -> Variable | None:
         if array.dtype.kind not in "biufc":
             return None
-        opener = partial(_open_array, array, name, remote)
+        opener = partial(_open_array, array, name)
         return replace(stored_array(array, name).variable(), open=opener)
 
     with reading(name, "Zarr"):
@@ -83,10 +90,17 @@ def open_node(node: Any, context: Context, location: Location | None = None) -> 
     return open_variables(name, variables, context, main_matrix(name, nodes))
 
 
+def _format(location: Location) -> Any:
+    """Zarr would ask for the files of both, and a bucket may deny those that it lacks."""
+    with suppress(FileNotFoundError, Denied):
+        return 3 if (location / MARKS[0]).read().size else 2
+    return 2
+
+
 def open_zarr(location: Location, context: Context) -> Opened:
-    options = None if location.local else dict(location.storage_options) or None
     with reading(location, "Zarr"):
-        node = location.retrying(
-            lambda: zarr.open(location.address, mode="r", storage_options=options)
-        )
+        if location.local:
+            node = zarr.open(location.address, mode="r")
+        else:
+            node = zarr.open(RemoteStore(location), mode="r", zarr_format=_format(location))
     return open_node(node, context, location)

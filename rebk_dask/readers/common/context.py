@@ -1,16 +1,21 @@
 """What a reader is told, and what it returns."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import IO, Any
 
-from rebk_dask.matrix.location import Location
+from distributed import default_client
+
 from rebk_dask.matrix.partition import Grid
-from rebk_dask.matrix.scratch import scratch_directory
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.readers.common.selection import Selection
+from rebk_dask.storage.downloads import Downloads, release
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.scratch import scratch_directory
+from rebk_dask.storage.streams import open_file
+from rebk_dask.storage.watch import Watch
 
 
 @dataclass(frozen=True)
@@ -26,14 +31,37 @@ class Context:
     vectors: dict[str, Any] = field(default_factory=dict)
     #: The rows that are stacked with the matrix, which may make the whole tall where it is wide.
     stacked_rows: int = 0
+    downloads: Downloads = field(default_factory=Downloads)
+    watch: Watch = field(default_factory=Watch)
+
+    @classmethod
+    def of(
+        cls,
+        memory_limit: int,
+        cleanup: ExitStack,
+        storage_options: Mapping[str, Any] | None = None,
+        selection: Selection | None = None,
+        client: Any = None,
+    ) -> "Context":
+        """For one call. As ``cleanup`` closes, it raises if an input has changed."""
+        downloads, watch = Downloads(memory_limit), Watch()
+        cleanup.callback(_release, downloads, client)
+        cleanup.enter_context(watch.guarding())
+        chosen = selection or Selection()
+        return cls(memory_limit, cleanup, storage_options, chosen, downloads=downloads, watch=watch)
 
     def open(self, location: Location) -> IO[bytes]:
-        if location.local:
-            return self.cleanup.enter_context(open(location.address, "rb"))
-        return self.cleanup.enter_context(location.open())
+        return self.cleanup.enter_context(open_file(location))
 
     def scratch(self) -> str:
         return self.cleanup.enter_context(scratch_directory())
+
+
+def _release(downloads: Downloads, client: Any) -> None:
+    downloads.clear()
+    with suppress(ValueError, OSError):  # no cluster, or none any more
+        if downloads.travelled and (client := client or default_client()).status == "running":
+            client.run(release, downloads.name, on_error="ignore")
 
 
 @dataclass(frozen=True)

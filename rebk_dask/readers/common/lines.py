@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.errors import InputError, size_text
-from rebk_dask.matrix.location import Location
+from rebk_dask.errors import InputError, StoreError, size_text
 from rebk_dask.readers.common.context import Context
+from rebk_dask.storage.backends.web import is_web
+from rebk_dask.storage.location import Location
 
 LONGEST_LINE = 64 * 10**6
 COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -60,8 +61,11 @@ class TextFile:
         self.compression = next(
             (end for end in COMPRESSIONS if location.name.lower().endswith(end)), ""
         )
+        if self.compression == ".gz" and is_web(location.address):
+            # A site may call the file's own packing an encoding, which is then undone on the way.
+            self.compression = ".gz" * (location.read_bytes(0, 2) == b"\x1f\x8b")
         self._file = COMPRESSIONS[self.compression](self._raw) if self.compression else self._raw
-        self.size = int(location.call("size"))
+        self.size = location.size
         self.line_number = 0  # of the last line handed out
         self._buffer, self._ended, self._held_return = b"", False, False
 
@@ -78,7 +82,7 @@ class TextFile:
         try:
             return self._file.read(count)
         except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
-            if not self.compression:
+            if not self.compression or isinstance(error, StoreError):
                 raise
             raise InputError(f"{self.location} cannot be decompressed: {error}") from None
 

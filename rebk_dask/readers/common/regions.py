@@ -12,11 +12,11 @@ from scipy import sparse
 from rebk_dask.errors import InputError, require_memory
 from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.partition import regular_grid
-from rebk_dask.matrix.raw_files import Access
 from rebk_dask.matrix.stream import Sink, Stream, check_shape
 from rebk_dask.matrix.tiles.columns import OnesFirst
 from rebk_dask.numeric import Array, Tile, storage_dtype
 from rebk_dask.readers.common.context import Found, Opened
+from rebk_dask.storage.raw_files import Access
 
 REGION_BYTES = 2**24
 
@@ -40,7 +40,8 @@ def stream_tiles(found: Found) -> Stream:
         places = list(product(range(len(rows)), range(len(columns))))
         if rows.length < columns.length:  # across the short side first, to finish tiles early
             places.sort(key=lambda place: place[::-1])
-        in_parallel(deliver, places, threads_for(tiles.tile_bytes().max(), budget))
+        with tiles.reading_ahead(places):
+            in_parallel(deliver, places, threads_for(tiles.tile_bytes().max(), budget))
 
     nonzeros = None if tiles.nonzeros is None else int(tiles.nonzeros.sum())
     return Stream(

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from rebk_dask import host
 from rebk_dask.errors import writing
-from rebk_dask.matrix.scratch import require_scratch_room
 from rebk_dask.matrix.tiles.sources import nbytes_of
 from rebk_dask.numeric import Tile
 from rebk_dask.readers.common.context import Context
 from rebk_dask.result.files import save_npy
+from rebk_dask.storage.scratch import require_scratch_room
 
 
 class Spool:

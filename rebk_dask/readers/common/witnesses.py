@@ -22,9 +22,10 @@ from zarr.abc.store import RangeByteRequest
 from zarr.core.sync import sync
 from zarr.storage import LocalStore, MemoryStore, WrapperStore, ZipStore
 
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.tiles.external import FlatFileTiles
 from rebk_dask.matrix.tiles.sources import TileSource
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.zarr_store import RemoteStore, metadata_key
 
 _DATA_FILE = re.compile(r"\.(np[yz]|[ct]sv|txt|parquet|pq|nc4?|h5|hdf5?|mat|gz|bin|dat)$", re.I)
 _SAMPLED_CHUNKS = 16
@@ -84,7 +85,7 @@ class Chunks:
         sizes = array.shards or array.chunks
         grid = [ceil(length / size) for length, size in zip(array.shape, sizes, strict=True)]
         count = prod(grid) if self.whole else min(prod(grid), _SAMPLED_CHUNKS)
-        keys = ["zarr.json" if array.metadata.zarr_format == 3 else ".zarray"]
+        keys = [metadata_key(array)]
         for number in np.linspace(0, prod(grid) - 1, count).round().astype(int):
             place = tuple(map(int, np.unravel_index(number, grid)))
             keys.append(array.metadata.encode_chunk_key(place))
@@ -114,6 +115,8 @@ def _of_zarr(array: Any) -> Witness | None:
     while isinstance(store, WrapperStore):
         store = store._store
     if isinstance(store, MemoryStore):  # its data travel with it
+        return None
+    if isinstance(store, RemoteStore):  # each reply shows its version
         return None
     if isinstance(store, LocalStore):
         return Files(os.path.join(store.root, array.path).rstrip(os.sep))
@@ -149,8 +152,8 @@ class Survey(cloudpickle.Pickler):
         if isinstance(value, str):
             if _DATA_FILE.search(value[-9:]) and os.path.isfile(value):
                 self._note(Files(value))
-        elif isinstance(value, FlatFileTiles):
-            self._note(Files(value.path))
+        elif isinstance(value, FlatFileTiles) and value.file.local:
+            self._note(Files(value.file.address))
         elif isinstance(value, zarr.AsyncArray):
             self._note(_of_zarr(value))
         elif isinstance(value, type | FunctionType):

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.errors import require
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.readers.arrays.groups import stream_compressed
 from rebk_dask.readers.arrays.hdf5_arrays import dataset_variable, open_group, stored_dataset, walk
 from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
 from rebk_dask.readers.common.context import Context, Opened
 from rebk_dask.readers.matrix_files.netcdf import open_classic
+from rebk_dask.storage.location import Location
 
 
 def open_hdf5(location: Location, context: Context, matlab: bool = False) -> Opened:

@@ -6,11 +6,11 @@ from typing import Any
 
 from rebk_dask.errors import InputError, require
 from rebk_dask.matrix.gathering import Gatherer
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.stream import Sink, Stream
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.lines import TextFile, run_bytes
 from rebk_dask.readers.common.spool import Spool
+from rebk_dask.storage.location import Location
 
 LINE = re.compile(
     rb"^[ \t]*[-+.\deE]+[ \t]+(qid:\d+[ \t]+)?\d+:[-+.\deE]+([ \t]+\d+:\S+)*[ \t]*(#.*)?$", re.M

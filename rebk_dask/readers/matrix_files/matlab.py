@@ -8,10 +8,10 @@ import scipy.io
 from scipy import sparse
 
 from rebk_dask.errors import InputError
-from rebk_dask.matrix.location import Location
 from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
 from rebk_dask.readers.common.context import Context, Opened
 from rebk_dask.readers.matrix_files import hdf5
+from rebk_dask.storage.location import Location
 
 _MOST_INFLATION = 1100  # zlib cannot compress by more
 
@@ -22,7 +22,7 @@ def open_matlab(location: Location, context: Context) -> Opened:
         version = scipy.io.matlab.matfile_version(file)[0]
     if version == 2:
         return hdf5.open_hdf5(location, context, matlab=True)
-    size = location.call("size")
+    size = location.size
     with reading(location, "MATLAB"):
         for name, shape, kind in scipy.io.whosmat(file):
             if kind != "sparse" and np.prod(shape, dtype=float) > _MOST_INFLATION * size:

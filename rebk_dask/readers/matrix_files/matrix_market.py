@@ -11,7 +11,6 @@ import scipy.io
 from scipy import sparse
 
 from rebk_dask.errors import InputError
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.stream import Sink, Stream, check_shape
 from rebk_dask.numeric import Array
@@ -19,6 +18,7 @@ from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.lines import TextFile, count_lines, run_bytes
 from rebk_dask.readers.common.regions import deliver_flat
 from rebk_dask.readers.matrix_files.number_lines import is_plain
+from rebk_dask.storage.location import Location
 
 _FAST_BYTES = 2**20  # a shorter run is parsed before numba could load
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.errors import InputError, require
-from rebk_dask.matrix.location import Location
 from rebk_dask.readers.arrays.netcdf_arrays import open_dataset
 from rebk_dask.readers.arrays.variables import reading
 from rebk_dask.readers.common.context import Context, Opened
+from rebk_dask.storage.location import Location
 
 
 def open_classic(location: Location, context: Context) -> Opened:

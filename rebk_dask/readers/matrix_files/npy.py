@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import InputError
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.stream import Sink, Stream, check_shape
 from rebk_dask.matrix.tile_shape import TILE_BYTES
 from rebk_dask.matrix.tiles.external import FlatFileTiles
@@ -21,6 +20,7 @@ from rebk_dask.readers.arrays.variables import Variable, open_variables, reading
 from rebk_dask.readers.common.compressed import entry_lines, mismatch
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import REGION_BYTES, deliver_flat
+from rebk_dask.storage.location import Location
 
 
 class _Values:
@@ -67,15 +67,17 @@ class _Values:
 
 def open_npy(location: Location, context: Context) -> Opened:
     context.selection.allow_only(location)
-    values = _Values(context.open(location), location.call("size"), location)
+    values = _Values(context.open(location), location.size, location)
     shape = values.matrix_shape(context)
     if not context.names:
         check_shape(shape)
-    if not location.local or len(shape) > 2:
+    across = len(shape) == 2 and (shape[1] < shape[0] if values.fortran else shape[0] < shape[1])
+    # A strip across long lines would take a request for each of them.
+    if len(shape) > 2 or (across and not location.local):
         return values.stream(shape)
     layout = values.offset, shape, values.dtype, values.fortran
     limit = min(context.memory_limit, 16 * TILE_BYTES) if context.names else context.memory_limit
-    return Found(FlatFileTiles(location.address, *layout, limit))
+    return Found(FlatFileTiles(location, *layout, limit))
 
 
 def open_npz(location: Location, context: Context) -> Opened:

@@ -25,6 +25,7 @@ from rebk_dask.readers.tables.batches import batch_height, refuse_gap, table_str
 from rebk_dask.readers.tables.parts import Columns, TableParts
 from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.result.nesting import parse_json
+from rebk_dask.storage.location import reading_ahead
 
 
 class Part(Protocol):
@@ -67,6 +68,11 @@ class ArrowTable:
         return cls(source, list(names), parts, rows, sample)
 
 
+def remote_parts(parts: Sequence[Part], names: Sequence[str]) -> list[Any]:
+    """What reading these columns would fetch, to be given to `reading_ahead`."""
+    return [each for part in parts if hasattr(part, "ranges") for each in part.ranges(names)]
+
+
 def _one_of_each_schema(parts: Sequence[Part]) -> list[Part]:
     """The parts whose schema is not that of the one before."""
     return [
@@ -102,6 +108,9 @@ class _Numbers:
     @property
     def rows(self) -> int:
         return self.part.rows
+
+    def remote_parts(self) -> list[Any]:
+        return remote_parts([self.part], self.floats.names)
 
     def read(self, budget: int, tally: Tally | None = None, raw: bool = False) -> Iterator[Any]:
         floats, done = self.floats, self.part.first_row
@@ -140,8 +149,9 @@ def open_arrow(table: ArrowTable, context: Context, in_files: bool = False) -> S
         return _Numbers(part, floats, table.names, selection.drops)
 
     def batches(budget: int) -> Iterator[Array]:
-        for part in table.parts:
-            yield from numbers(part).read(budget)
+        with reading_ahead(remote_parts(table.parts, floats.names)):
+            for part in table.parts:
+                yield from numbers(part).read(budget)
 
     read, rows = batches, table.rows
     if rows is None:

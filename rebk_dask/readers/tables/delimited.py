@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from rebk_dask.errors import InputError
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.parallel import one_ahead
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.numeric import Array
@@ -20,6 +19,7 @@ from rebk_dask.readers.tables.parsing import BLANK_IS_PASSED_OVER, LineParser
 from rebk_dask.readers.tables.parts import TablePart, TableParts
 from rebk_dask.readers.tables.text_parts import text_parts
 from rebk_dask.readers.tables.totals import Totals
+from rebk_dask.storage.location import Location
 
 _BLANK_LINE = re.compile(rb"\n[ \t]*\n")
 
@@ -32,9 +32,7 @@ def open_delimited(locations: Sequence[Location], context: Context) -> Stream:
     first = DelimitedFile.of(text, delimiter, layout, [*columns, *targets], selection)
 
     sample = text.sample()
-    total = (
-        text.likely_bytes / max(text.size, 1) * sum(location.call("size") for location in locations)
-    )
+    total = text.likely_bytes / max(text.size, 1) * sum(location.size for location in locations)
     rows = int(total * sample.count(b"\n") / len(sample))
 
     def files() -> Iterator[DelimitedFile]:

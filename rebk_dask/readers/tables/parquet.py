@@ -3,19 +3,31 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from rebk_dask.errors import InputError, require
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.readers.arrays.variables import reading
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.tables.arrow import ArrowTable, open_arrow
+from rebk_dask.readers.tables.parquet_extents import Extents, footer_start
+from rebk_dask.storage.downloads import Part
+from rebk_dask.storage.location import Location, reading_ahead
+from rebk_dask.storage.streams import RemoteReader
 
 #: Each part reads its file's footer anew, so small row groups go together.
 PART_BYTES = 2**26
+
+
+class DataSet(NamedTuple):
+    """What is known of Parquet files apart from their content."""
+
+    folders: Sequence[str] = ()  # the path from the root to each file's folder
+    #: From a table's log, in place of the folders: each file's partition values, and the columns.
+    keys: Sequence[dict[str, Any]] = ()
+    names: Sequence[str] = ()
 
 
 @contextmanager
@@ -25,7 +37,9 @@ def _opened(location: Location) -> Iterator[Any]:
 
     with (
         reading(location, "Parquet"),
-        pa.OSFile(os.fsencode(location.address)) if location.local else location.open() as file,
+        pa.OSFile(os.fsencode(location.address))
+        if location.local
+        else RemoteReader(location, guesses=False) as file,
     ):
         yield parquet.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
 
@@ -38,14 +52,20 @@ class RowGroups:
     first_row: int
     rows: int
     keys: dict[str, Any]  # the values of the partition columns, as Arrow scalars
+    extents: Extents | None = None  # of a remote file
     threaded: bool = True
+
+    def ranges(self, names: Sequence[str]) -> list[Part]:
+        if self.extents is None:
+            return []
+        return [self.source.part(*span) for span in self.extents.ranges(names)]
 
     def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
         import pyarrow as pa
 
         own = set(self.schema.names) - self.keys.keys()
         stored = [name for name in names if name in own]
-        with _opened(self.source) as file:
+        with reading_ahead(self.ranges(stored)), _opened(self.source) as file:
             # Even without a column to read, the batches must have their heights.
             wanted = stored or file.schema_arrow.names
             for batch in file.iter_batches(height, self.groups, wanted, self.threaded):
@@ -70,9 +90,9 @@ def _parts(location: Location, file: Any, keys: dict[str, Any]) -> Iterator[RowG
         group = file.metadata.row_group(k)
         rows, nbytes = rows + group.num_rows, nbytes + group.total_byte_size
         if rows > first_row and (nbytes >= PART_BYTES or k + 1 == file.num_row_groups):
-            yield RowGroups(
-                location, schema, range(start, k + 1), first_row, rows - first_row, keys
-            )
+            groups = range(start, k + 1)
+            extents = None if location.local else Extents.of(file, groups, location.size)
+            yield RowGroups(location, schema, groups, first_row, rows - first_row, keys, extents)
             start, first_row, nbytes = k + 1, rows, 0
 
 
@@ -97,23 +117,23 @@ def _typed(texts: Any) -> Any:
     return texts
 
 
-def parquet_table(locations: Sequence[Location], folders: Sequence[str] = ()) -> ArrowTable:
-    """``folders`` has the path from the root of the data set to each file's folder."""
-    first = locations[0]
+def parquet_table(locations: Sequence[Location], data_set: DataSet) -> ArrowTable:
+    first, keys = locations[0], data_set.keys or [{}] * len(locations)
     require("pyarrow.parquet", "tables", f"Reading {first.name}")
-    with reading(first, "Parquet"):
-        keys = _partition_keys(folders) if any(folders) else [{}] * len(locations)
+    if any(data_set.folders):
+        with reading(first, "Parquet"):
+            keys = _partition_keys(data_set.folders)
     parts, rows = list[RowGroups](), 0
-    for location, own in zip(locations, keys, strict=True):
-        with _opened(location) as file:
-            parts += _parts(location, file, own)
-            rows += file.metadata.num_rows
+    with reading_ahead(file.part(footer_start(file.size)) for file in locations if not file.local):
+        for location, own in zip(locations, keys, strict=True):
+            with _opened(location) as file:
+                parts += _parts(location, file, own)
+                rows += file.metadata.num_rows
     if not parts:
         raise InputError(f"{first} holds no rows of numbers.")
-    return ArrowTable.of(first, parts, rows)
+    table = ArrowTable.of(first, parts, rows)
+    return replace(table, names=data_set.names or table.names)
 
 
-def open_parquet(
-    locations: Sequence[Location], context: Context, folders: Sequence[str] = ()
-) -> Stream:
-    return open_arrow(parquet_table(locations, folders), context, in_files=True)
+def open_parquet(locations: Sequence[Location], context: Context, data_set: DataSet) -> Stream:
+    return open_arrow(parquet_table(locations, data_set), context, in_files=True)

@@ -7,11 +7,12 @@ from typing import Any, Protocol
 import numpy as np
 import xxhash
 
-from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.witnesses import Files, Witness
 from rebk_dask.readers.tables.arrow_values import all_finite
 from rebk_dask.readers.tables.totals import Tally
+from rebk_dask.storage.downloads import Part
+from rebk_dask.storage.location import Location
 
 _SAMPLED_BYTES = 2**12
 
@@ -65,6 +66,9 @@ class TablePart(Protocol):
         It notes what it sees in ``tally``.
         """
 
+    def remote_parts(self) -> list[Part]:
+        """What `read` would fetch first."""
+
     def review(self, earlier: Tally, own: Tally) -> Tally:
         """Called for each part in order, with what the last call returned. It may warn."""
 
@@ -87,11 +91,13 @@ class Ends:
         return str(self.location)
 
     def look(self, depth: str = "content") -> Any:
-        size = int(self.location.call("size"))
+        if self.location.version is not None:  # to which each read is held
+            return self.location.version
+        size = self.location.size
         digest = xxhash.xxh3_64(str(size).encode())
         for start in (0, max(size - _SAMPLED_BYTES, 0)):
             end = min(start + _SAMPLED_BYTES, size)
-            digest.update(self.location.call("cat_file", start=start, end=end))
+            digest.update(self.location.read_bytes(start, end))
         return digest.hexdigest()
 
 
@@ -99,5 +105,20 @@ def sources_of(parts: list[TablePart]) -> list[Location]:
     return list({part.source.address: part.source for part in parts}.values())
 
 
+@dataclass(frozen=True)
+class _Served:
+    """Each reply shows a remote file's version, so it is enough that the server is the same."""
+
+    file: Location
+
+    @property
+    def name(self) -> str:
+        return str(self.file)
+
+    def look(self, depth: str) -> Any:
+        return depth == "layout" or self.file.read_bytes(max(0, self.file.size - 1))
+
+
 def witnesses_of(parts: list[TablePart]) -> list[Witness]:
-    return [Files(file.address) if file.local else Ends(file) for file in sources_of(parts)]
+    files = sources_of(parts)
+    return [Files(file.address) for file in files] if files[0].local else [_Served(files[0])]

@@ -7,7 +7,7 @@ from typing import Any
 from rebk_dask.errors import InputError, require
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.files import find_files
-from rebk_dask.readers.tables.arrow import ArrowTable
+from rebk_dask.readers.tables.arrow import ArrowTable, remote_parts
 from rebk_dask.readers.tables.arrow_objects import as_arrow_table, is_arrow_table
 from rebk_dask.readers.tables.frames import is_frame
 from rebk_dask.readers.tables.parquet import parquet_table
@@ -15,6 +15,7 @@ from rebk_dask.readers.tables.raw_delimited import raw_delimited
 from rebk_dask.readers.tables.raw_frames import plain_column, raw_frame
 from rebk_dask.readers.tables.raw_table import RawTable
 from rebk_dask.readers.tables.raw_workbook import raw_workbook
+from rebk_dask.storage.location import reading_ahead
 
 __all__ = ["RawTable", "open_raw"]
 
@@ -24,13 +25,13 @@ _TABLES = "regress takes a table: a data frame, an Arrow table, or Parquet, CSV 
 def open_raw(data: Any, context: Context, client: Any) -> RawTable:
     require("pyarrow", "tables", "A regression on a table")
     if isinstance(data, str | os.PathLike):
-        kind, locations, folders = find_files(data, context)
+        kind, locations, data_set = find_files(data, context)
         if kind in (".xlsx", ".xlsm"):
             return raw_workbook(locations[0], context)
         if kind == ".csv":
             table = raw_delimited(locations, context)
         elif kind == ".parquet":
-            table = _raw_arrow(parquet_table(locations, folders))
+            table = _raw_arrow(parquet_table(locations, data_set))
         else:
             raise InputError(f"{_TABLES}. {locations[0]} holds a matrix, which is for solve.")
     elif is_arrow_table(data):
@@ -58,9 +59,12 @@ def _raw_arrow(table: ArrowTable) -> RawTable:
 
     def batches(positions: Sequence[int], text: Collection[int], height: int) -> Iterator[Any]:
         names = [table.names[k] for k in positions]
-        for part in table.parts:
-            for batch in filter(len, part.batches(list(dict.fromkeys(names)), height)):
-                own = dict(zip(batch.schema.names, batch.columns, strict=True))
-                yield [plain_column(own[n]) if n in own else pa.nulls(len(batch)) for n in names]
+        with reading_ahead(remote_parts(table.parts, names)):
+            for part in table.parts:
+                for batch in filter(len, part.batches(list(dict.fromkeys(names)), height)):
+                    own = dict(zip(batch.schema.names, batch.columns, strict=True))
+                    yield [
+                        plain_column(own[n]) if n in own else pa.nulls(len(batch)) for n in names
+                    ]
 
     return RawTable(table.source, table.names, len(table.names), batches)

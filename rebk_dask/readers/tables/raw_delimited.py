@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from rebk_dask.errors import InputError
-from rebk_dask.matrix.location import Location
 from rebk_dask.matrix.parallel import one_ahead
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.lines import TextFile, run_bytes
@@ -28,6 +27,7 @@ from rebk_dask.readers.tables.raw_cells import (
 from rebk_dask.readers.tables.raw_lines import parse_columns
 from rebk_dask.readers.tables.raw_table import RawTable
 from rebk_dask.readers.tables.totals import Totals
+from rebk_dask.storage.location import Location
 
 
 @dataclass(frozen=True)

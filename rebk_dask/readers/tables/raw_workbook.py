@@ -6,7 +6,6 @@ from itertools import islice
 from typing import Any
 
 from rebk_dask.errors import InputError
-from rebk_dask.matrix.location import Location
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.tables.cells import is_gap
 from rebk_dask.readers.tables.layout import first_rows, notation
@@ -23,6 +22,7 @@ from rebk_dask.readers.tables.raw_table import RawTable
 from rebk_dask.readers.tables.sheets import Workbook
 from rebk_dask.readers.tables.totals import Totals
 from rebk_dask.readers.tables.workbook import choose_sheet, table_rows, without_margin
+from rebk_dask.storage.location import Location
 
 _BYTES_PER_CELL = 400  # as text in a list and as a float, with room to spare
 

@@ -14,8 +14,8 @@ from xml.etree import ElementTree
 from zipfile import BadZipFile
 
 from rebk_dask.errors import InputError, require
-from rebk_dask.matrix.location import Location
 from rebk_dask.readers.tables.cells import Row, Stored
+from rebk_dask.storage.location import Location
 
 _CHUNK = 2**16
 _MOST_ROWS = 2**20  # the format's own limit

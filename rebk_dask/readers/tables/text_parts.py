@@ -7,7 +7,6 @@ from itertools import pairwise
 from typing import IO, Any
 
 from rebk_dask.errors import InputError
-from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.lines import LONGEST_LINE, TextFile, count_lines, run_bytes
@@ -17,6 +16,8 @@ from rebk_dask.readers.tables.layout import Layout
 from rebk_dask.readers.tables.parsing import LineParser
 from rebk_dask.readers.tables.parts import CutInQuotes
 from rebk_dask.readers.tables.totals import Tally, Totals
+from rebk_dask.storage.downloads import Part
+from rebk_dask.storage.location import Location
 
 PART_BYTES = 2**25
 
@@ -60,6 +61,9 @@ class TextPart:
     @property
     def _start(self) -> int:
         return self.span[0] if self.span else 0
+
+    def remote_parts(self) -> list[Part]:
+        return [self.source.part(*(self.span or (0, PART_BYTES)))]
 
     def _open(self, span: tuple[int, int] | None, cleanup: ExitStack) -> TextFile:
         selection = Selection(encoding=self.encoding)
@@ -112,7 +116,7 @@ def text_parts(
     whole = TextPart(text.location, parser, encoding, text.line_number)
     parts = [whole]
     if cut and text.size > PART_BYTES and not (text.compression or encoding):
-        head = text.location.call("cat_file", start=0, end=min(PART_BYTES, 2**16))
+        head = text.location.read_bytes(0, min(PART_BYTES, 2**16))
         broken = any("\n" in cell for row in layout.body for cell in row.cells)
         starts = range(PART_BYTES, text.size, PART_BYTES)
         # UTF-16 has zero bytes. The titles must end within the first part.

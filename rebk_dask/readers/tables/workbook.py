@@ -9,7 +9,6 @@ from math import isnan
 import numpy as np
 
 from rebk_dask.errors import InputError, suggestion
-from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.context import Context, Opened
 from rebk_dask.readers.common.selection import Selection, describe, named
@@ -19,6 +18,7 @@ from rebk_dask.readers.tables.layout import Layout, choose_columns, first_rows, 
 from rebk_dask.readers.tables.parsing import BLANK_IS_PASSED_OVER, RowParser
 from rebk_dask.readers.tables.sheets import Sheet, Uncalculated, Workbook
 from rebk_dask.readers.tables.totals import Totals
+from rebk_dask.storage.location import Location
 
 _BYTES_PER_VALUE = 100  # as a Python float in a list, with room to spare
 

@@ -42,7 +42,8 @@ def solve_table(
     with watchers.attached(reading, opening.client) as watching:
         reading.observers = [tell, *watching]
         try:
-            return Solution(reading).result()
+            with opening.context.watch.guarding():
+                return Solution(reading).result()
         except Unsuited:
             interrupts.deferring = False
             if reading.saver is not None:

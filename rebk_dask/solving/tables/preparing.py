@@ -14,8 +14,6 @@ import numpy as np
 
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.execution.waiting import raise_if_stopped
-from rebk_dask.matrix.location import Location
-from rebk_dask.matrix.scratch import require_room
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.matrix.store.assembly import cast
 from rebk_dask.matrix.store.commit import new_store
@@ -30,6 +28,9 @@ from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.solving.tables import table
 from rebk_dask.solving.tables.crew import Crew
 from rebk_dask.solving.tables.tasks import changed
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.scratch import require_room
+from rebk_dask.storage.watch import Watch
 
 _STRIPS = 5  # in a task's memory at once
 
@@ -50,7 +51,7 @@ class _Mark:
         return self.root / self.token
 
     def require(self) -> None:
-        if not self.file.exists():
+        if self.file.stat() is None:
             raise StoreError(f"{self.root} is not being written here.")
 
     def look(self, depth: str) -> bool:
@@ -127,11 +128,12 @@ def write_source(
     compress: bool,
     overwrite: bool,
     gaps: bool,
+    watch: Watch,
 ) -> PreparedMatrix:
     """`write_store`, but in parts where the stream is a large table that has such."""
     arguments = stream, target, memory_limit, block_size, dtype, compress, overwrite, gaps
     if stream.parts is None or stream.nbytes < table.LEAST_BYTES:
-        return write_store(*arguments)
+        return write_store(*arguments, watch=watch)
     client, limits = _cluster(memory_limit)
     dtype, n = stream.dtype if dtype is None else dtype, stream.shape[1]
     tile_shape = _tile_shape(stream, block_size, dtype, memory_limit)
@@ -139,7 +141,7 @@ def write_source(
     # On threads, Arrow parses text in parallel as it is.
     pays = client is not None or (stream.nbytes >= table.QUICKLY_STAGED and not stream.estimated)
     if not pays or _STRIPS * strip > limits.each:
-        return write_store(*arguments)
+        return write_store(*arguments, watch=watch)
     try:
         with new_store(target, overwrite) as root:
             if root.local and not (compress or stream.estimated):
@@ -152,8 +154,8 @@ def write_source(
             try:
                 rows = _fill(stream, writer, client, limits, mark, _STRIPS * strip)
             finally:
-                mark.file.call("rm_file")
-            writer.finish((rows, n), None, stream.column_names, stream.target_names)
+                mark.file.delete()
+            writer.finish((rows, n), None, stream.column_names, stream.target_names, watch)
     except StoreError:
         raise
     except OSError as error:
@@ -181,7 +183,7 @@ def _fill(
         if end > first:
             needed = parts[k : int(np.searchsorted(starts, end))]
             given.append((job, needed, first - int(starts[k]), first, end - first))
-    with closing(crew.each(_write, given)) as results:
+    with closing(crew.each(_write, given, [needed for _, needed, *_ in given])) as results:
         for records in results:
             writer.merge(records)
     return bounds[-1]
@@ -191,8 +193,8 @@ def _heights(parts: list[TablePart], crew: Crew) -> list[int]:
     """Text has to be read for these, since a store's strips are all of one height."""
     if parts[0].rows is not None:
         return [part.rows or 0 for part in parts]
-    heights, tally = [], Tally()
-    with closing(crew.each(_count, [(part, crew.budget) for part in parts])) as counts:
+    heights, tally, given = [], Tally(), [(part, crew.budget) for part in parts]
+    with closing(crew.each(_count, given, [[part] for part in parts])) as counts:
         for part, (rows, own) in zip(parts, counts, strict=True):
             heights.append(rows)
             tally = part.review(tally, own)

@@ -154,7 +154,8 @@ class Reading:
     def _each(self, task: Callable[..., Any], given: list[Any], phase: str) -> Any:
         def results() -> Iterator[tasks.Summary]:
             count, before, read = len(self.pieces), self.state.passes, 0
-            with closing(self.crew.each(task, given)) as summaries:
+            reads = [[piece.part] * (piece.batches is None) for piece, *_ in given]
+            with closing(self.crew.each(task, given, reads)) as summaries:
                 for k, summary in enumerate(summaries, 1):
                     read += given[k - 1][0].batches is None
                     self.state.passes = before + read / count

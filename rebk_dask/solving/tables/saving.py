@@ -11,12 +11,12 @@ import numpy as np
 
 from rebk_dask import host
 from rebk_dask.errors import InputError, StoreError
-from rebk_dask.matrix.location import Location
 from rebk_dask.numeric import norms
 from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.result import Progress, archive
 from rebk_dask.solving.checkpoint import FORMAT, FORMAT_VERSION
 from rebk_dask.solving.tables.triangles import Pile
+from rebk_dask.storage.location import Location
 
 TABLE_VERSION = 1
 _SHARE = 0.04  # of the run that saving may take
@@ -48,7 +48,7 @@ class Saver:
     def __init__(self, checkpoint: Any, problem: dict[str, Any], files: list[Location]) -> None:
         self._path, self._due = Location.of(checkpoint).address, 0.0
         self._expected: State | None = None
-        sizes = [int(file.call("size")) for file in files]
+        sizes = [file.size for file in files]
         self._header = {
             "format": FORMAT,
             "version": FORMAT_VERSION,
@@ -111,8 +111,7 @@ def _stamp(file: Location) -> str | None:
     if file.local:
         status = os.stat(file.address)
         return f"{status.st_ino} {status.st_mtime_ns} {status.st_ctime_ns}"
-    info = file.call("info")
-    return next((str(info[k]) for k in ("ETag", "etag", "mtime", "created") if info.get(k)), None)
+    return (file.version and file.version.tag) or None
 
 
 def _alike(state: State, saved: State) -> bool:

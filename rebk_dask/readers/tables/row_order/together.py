@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from rebk_dask.errors import InputError, require
-from rebk_dask.matrix.scratch import scratch_root
 from rebk_dask.readers.arrays.variables import reading
 from rebk_dask.readers.tables.arrow_objects import for_arrow, polars_batches
 from rebk_dask.readers.tables.row_order.plan import Step, as_run
 from rebk_dask.readers.tables.row_order.steps import disorder_of
+from rebk_dask.storage.scratch import scratch_root
 
 _BATCH_CELLS = 2**17
 _HELD_BYTES = 2**20

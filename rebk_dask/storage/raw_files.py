@@ -14,6 +14,7 @@ from distributed.system import MEMORY_LIMIT
 
 from rebk_dask import host
 from rebk_dask.numeric import Array
+from rebk_dask.storage.versions import changed
 
 _SMALL = 2**17  # less is simply read
 _ALIGNMENT = 4096  # of direct reads
@@ -67,7 +68,7 @@ def _fill(file: Any, buffer: Array, offset: int, length: int) -> None:
     done = 0
     while done < length:
         if not (count := file.readinto(buffer[done:])):
-            raise OSError(f"{file.name} shrank while it was being read.")
+            raise changed(file.name)
         done += count
 
 
@@ -78,7 +79,8 @@ def read_bytes(path: str, access: Access, offset: int = 0, length: int | None = 
         length = available if length is None else min(length, available)
         if length < _SMALL:
             return np.fromfile(file, np.uint8, length, offset=offset)
-        if access.keep and (mapping := host.mapped(file.fileno(), offset, length)) is not None:
+        mapping = host.mapped(path, file.fileno(), offset, length) if access.keep else None
+        if mapping is not None:
             return mapping
         loan = _Loan(length)
         if access.direct and not offset % _ALIGNMENT and (direct := host.open_uncached(path)):

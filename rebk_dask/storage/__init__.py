@@ -1,0 +1,1 @@
+"""Files wherever they lie. All reading and writing of URLs goes through `location.Location`."""

@@ -1,0 +1,72 @@
+"""A remote file as a file object, for the libraries that want one."""
+
+import io
+import os
+from contextlib import ExitStack
+from typing import IO, Any
+
+from rebk_dask.storage.downloads import PIECE_BYTES
+from rebk_dask.storage.location import Location, reading_ahead
+from rebk_dask.storage.raw_files import Access
+
+_SMALLEST_REQUEST = 2**16  # less takes no less time
+
+
+def open_file(location: Location) -> IO[bytes]:
+    if location.local:
+        return open(location.address, "rb")
+    return io.BufferedReader(RemoteReader(location, guesses=True), _SMALLEST_REQUEST)
+
+
+class RemoteReader(io.RawIOBase):
+    """If it ``guesses``, it fetches further ahead the longer it is read straight on."""
+
+    def __init__(self, location: Location, guesses: bool) -> None:
+        self._file, self._guesses = location.pinned(), guesses
+        self._size, self._position = self._file.size, 0
+        self._run, self._planned, self._plan = range(0), 0, ExitStack()
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = max(0, offset + (0, self._position, self._size)[whence])
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        data = self.read_buffer(len(view))
+        view[: len(data)] = data
+        return len(data)
+
+    def readall(self) -> bytes:
+        return bytes(self.read_buffer(self._size))
+
+    def read_buffer(self, length: int) -> memoryview:
+        start, stop = self._position, min(self._position + length, self._size)
+        if start >= stop:
+            return memoryview(b"")
+        if self._guesses:
+            self._guess(start, stop)
+        data = self._file.read(Access(), start, stop)
+        self._position = stop
+        return data.data
+
+    def _guess(self, start: int, stop: int) -> None:
+        if start != self._run.stop or not self._run:
+            self._run, self._planned = range(start, stop), stop
+            return
+        self._run = range(self._run.start, stop)
+        reach = min(2 * len(self._run), 16 * PIECE_BYTES)
+        if self._planned < min(stop + reach // 2, self._size):
+            earlier, self._plan, self._planned = self._plan, ExitStack(), stop + reach
+            self._plan.enter_context(reading_ahead([self._file.part(start, self._planned)]))
+            earlier.close()
+
+    def close(self) -> None:
+        if hasattr(self, "_plan"):  # or it failed to open
+            self._plan.close()
+        super().close()

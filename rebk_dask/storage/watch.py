@@ -1,0 +1,74 @@
+"""Noticing that a local input has changed. A remote one shows it in each reply."""
+
+import os
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from stat import S_ISDIR, S_ISREG
+
+from rebk_dask.storage.versions import Changed, changed
+
+_Stamp = tuple[int, int, int]
+_TIME_SHARE = 0.01  # of a solve, for the checks along its way
+
+
+def _stamps(path: str, above: frozenset[int] = frozenset()) -> dict[str, _Stamp]:
+    """Of a file, or of all those below a folder."""
+    try:
+        status = os.stat(path)
+        if S_ISREG(status.st_mode):
+            return {path: (status.st_size, status.st_mtime_ns, status.st_ino)}
+        if not S_ISDIR(status.st_mode) or (status.st_ino and status.st_ino in above):
+            return {}
+        names = os.listdir(path)
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
+        return {}
+    stamps, above = {}, above | {status.st_ino}
+    for name in names:
+        if not name.startswith(".") or name.startswith(".za"):  # file managers leave such files
+            stamps.update(_stamps(f"{path}{os.sep}{name}", above))
+    return stamps
+
+
+class Watch:
+    """The files that a call reads, as they were before it read them."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, dict[str, _Stamp]] = {}
+        self._due = time.monotonic() + 1
+
+    def add(self, path: str) -> None:
+        if path not in self._known:
+            self._known[path] = _stamps(path)
+
+    def keep_only(self, paths: set[str]) -> None:
+        """The others have been read for the last time, and are free to change."""
+        self._compare(self._known.keys() - paths)
+        self._known = {path: known for path, known in self._known.items() if path in paths}
+
+    def _compare(self, paths: Iterable[str]) -> None:
+        for path in paths:
+            if (now := _stamps(path)) != (known := self._known[path]):
+                file = min(name for name, _ in known.items() ^ now.items())
+                raise changed(file, deleted=file not in now)
+
+    def check(self) -> None:
+        started = time.monotonic()
+        self._compare(list(self._known))
+        self._due = started + (time.monotonic() - started) / _TIME_SHARE
+
+    def check_now_and_then(self, observed: object = None) -> None:
+        if time.monotonic() >= self._due:
+            self.check()
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Check at the end. A change also explains an error, which is then only its symptom."""
+        try:
+            yield
+        except Changed:
+            raise
+        except Exception:
+            self.check()
+            raise
+        self.check()
