@@ -222,7 +222,7 @@ def _rows(folder, kinds, places, megabytes, repeats):
     # A single row stays in this process, where a profiler can see it.
     run = isolated if len(kinds) * len(places) > 1 else lambda row, *arguments: row(*arguments)
     with seaweed(folder) as server:
-        client = plain_client(server["endpoint_url"])
+        client = plain_client(server["endpoint_url"], tries=8)  # a new bucket may not be ready
         client.create_bucket(Bucket=BUCKET)
         for kind in kinds:
             with tempfile.TemporaryDirectory(dir=folder) as local:

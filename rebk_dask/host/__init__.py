@@ -116,6 +116,18 @@ def _unmap(address: int, length: int) -> None:
     _mapping_calls()[1](address, length)
 
 
+def resident_bytes(length: int) -> np.ndarray:
+    """Writable memory whose pages are there already, and are huge where they can be."""
+    if sys.platform != "linux" or length < 2**21:
+        return np.empty(length, np.uint8)
+    memory = mmap.mmap(-1, length, mmap.MAP_PRIVATE)
+    with suppress(OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    data = np.frombuffer(memory, np.uint8)
+    data[:: mmap.PAGESIZE] = 0
+    return data
+
+
 def open_uncached(path: str) -> BinaryIO | None:
     """The file, to be read in aligned blocks around the page cache. None where it cannot be."""
     if direct := getattr(os, "O_DIRECT", 0):

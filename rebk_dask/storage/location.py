@@ -271,15 +271,17 @@ def _is_marker(name: str) -> bool:
 
 
 class _Buffer:
+    """It is filled on the one thread that serves all connections, which must not be held up."""
+
     def __init__(self, likely_size: int) -> None:
-        self.data, self.length = np.empty(likely_size, np.uint8), 0
+        self.data, self.length = host.resident_bytes(likely_size), 0
 
     def write(self, chunk: bytes) -> None:
         end = self.length + len(chunk)
         if end > self.data.size:
             self.data, full = np.empty(max(end, self.data.size * 5 // 4), np.uint8), self.data
             self.data[: self.length] = full[: self.length]
-        self.data[self.length : end], self.length = np.frombuffer(chunk, np.uint8), end
+        self.data.data[self.length : end], self.length = chunk, end  # NumPy would give up the GIL
 
 
 @contextmanager

@@ -33,15 +33,15 @@ def options_for(endpoint):
     return {"key": _KEY, "secret": SECRET, "endpoint_url": endpoint}
 
 
-def plain_client(endpoint):
-    """A client that takes keys literally, caches nothing and never retries."""
+def plain_client(endpoint, tries=1):
+    """A client that takes keys literally, caches nothing, and retries only if it is told to."""
     return boto3.client(
         "s3",
         endpoint_url=endpoint,
         aws_access_key_id=_KEY,
         aws_secret_access_key=SECRET,
         region_name="us-east-1",
-        config=Config(signature_version="s3v4", retries={"total_max_attempts": 1}),
+        config=Config(signature_version="s3v4", retries={"total_max_attempts": tries}),
     )
 
 
@@ -96,7 +96,12 @@ def seaweed(parent=None):
                 [weed, "server", *(f"-{name}={value}" for name, value in flags.items())],
                 cwd=folder,
                 # None of the user's own settings or credentials.
-                env={"HOME": folder, "WEED_MASTER_VOLUME_GROWTH_COPY_1": "1", **ENVIRONMENT},
+                env={
+                    "HOME": folder,
+                    "TMPDIR": folder,
+                    "WEED_MASTER_VOLUME_GROWTH_COPY_1": "1",
+                    **ENVIRONMENT,
+                },
                 stdout=output,
                 stderr=output,
             )

@@ -94,6 +94,9 @@ def is_foreign_group(root: Location) -> bool:
 
 def looks_damaged(root: Location) -> bool:
     """Whether a folder that has no description of ours is a store all the same."""
+    with suppress(FileNotFoundError, NotADirectoryError, ValueError, AttributeError, Denied):
+        if parse_json((root / METADATA).read_bytes()).get("node_type") == "array":
+            return False
     marks = (root / name / METADATA for name in ("checksums", "column_norms", "A"))
     with suppress(Denied):  # as a bucket that cannot be listed answers for what it lacks
         return all(mark.stat() is not None for mark in marks)

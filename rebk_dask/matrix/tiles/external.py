@@ -5,8 +5,9 @@ from itertools import product
 from math import ceil, prod
 from typing import Any
 
+import numcodecs
 import numpy as np
-from zarr.codecs import BytesCodec
+from zarr.codecs import BytesCodec, ZstdCodec
 from zarr.storage import LocalStore
 
 from rebk_dask.errors import InputError, StoreError
@@ -40,7 +41,7 @@ def refuse_pickles(array: Any) -> None:
 
 
 class ZarrTiles(TileSource):
-    """A user's Zarr array. Bare chunks are read as files; all others through zarr.
+    """A user's Zarr array. Plain chunks are read as files; all others through zarr.
 
     A vector is one column. The array is as `zarr_store.held` returns it.
     """
@@ -59,9 +60,9 @@ class ZarrTiles(TileSource):
             self.location = os.path.abspath(os.path.join(store.root, array.path))
         elif isinstance(store, RemoteStore):
             self.location, self.downloads = str(store.root), store.root.downloads
-        self.compressed = bool(array.compressors)
+        self.compressed = self._packed = bool(array.compressors)
         whole = all(a == min(b, c) for a, b, c in zip(sizes, self._chunks, shape, strict=True))
-        self._as_files = self.location is not None and whole and _is_bare(array)
+        self._as_files = self.location is not None and whole and _is_plain(array)
 
     def _file(self, key: str) -> Location | None:
         store = self.array.store
@@ -84,7 +85,7 @@ class ZarrTiles(TileSource):
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
         rows, columns = self.grid[0].span(i), self.grid[1].span(j)
-        if self._as_files and (chunk := self._bare(i, j, access)) is not None:
+        if self._as_files and (chunk := self._plain(i, j, access)) is not None:
             return chunk[: rows.stop - rows.start, : columns.stop - columns.start]
         if (
             self.downloads is None and not self.reachable()
@@ -97,27 +98,50 @@ class ZarrTiles(TileSource):
             where = f"rows {rows.start}:{rows.stop}, columns {columns.start}:{columns.stop}"
             raise StoreError(f"The Zarr chunk at {where} cannot be decoded: {error}") from None
 
-    def _bare(self, i: int, j: int, access: Access) -> Array | None:
+    def _plain(self, i: int, j: int, access: Access) -> Array | None:
         key = self.array.metadata.encode_chunk_key((i, j)[: self.array.ndim])
         if (file := self._file(key)) is None:
             return None
         try:
-            raw = file.read(access)
+            # What is kept of a compressed chunk is not its file, which need not be mapped.
+            raw: Any = file.read(Access() if self._packed and file.local else access)
         except FileNotFoundError:
             return None
-        if raw.size != prod(self.array.chunks) * self.array.dtype.itemsize:
+        nbytes = prod(self.array.chunks) * self.array.dtype.itemsize
+        if self._packed:
+            raw = _from_zstd(raw, nbytes)
+        if raw is None or raw.size != nbytes:
             return None
         return raw.view(self.array.dtype.newbyteorder("<")).reshape(self._chunks)
 
 
-def _is_bare(array: Any) -> bool:
-    """Whether a chunk's file is just its values, little-endian and in C order."""
+def _from_zstd(packed: Array, nbytes: int) -> Array | None:
+    """None for anything unusual, on which zarr then has the last word."""
+    if _stated_size(packed[:18].tobytes()) != nbytes:
+        return None
+    try:
+        return numcodecs.Zstd().decode(packed, np.empty(nbytes, np.uint8))
+    except (ValueError, RuntimeError):
+        return None
+
+
+def _stated_size(header: bytes) -> int | None:
+    """Of a zstd frame's content, as RFC 8878 lays it out."""
+    if len(header) < 18 or not header.startswith(b"\x28\xb5\x2f\xfd") or header[4] >> 6 < 2:
+        return None
+    start = 5 + (not header[4] & 0x20) + (0, 1, 2, 4)[header[4] & 3]
+    return int.from_bytes(header[start : start + 2 ** (header[4] >> 6)], "little")
+
+
+def _is_plain(array: Any) -> bool:
+    """Whether a chunk's file is just its values, little-endian and in C order, or their zstd."""
     metadata = array.metadata
     if metadata.zarr_format == 2:
-        plain = not metadata.compressor and not metadata.filters and metadata.order == "C"
+        usual = metadata.compressor is None or isinstance(metadata.compressor, numcodecs.Zstd)
+        plain = usual and not metadata.filters and metadata.order == "C"
         return plain and array.dtype == array.dtype.newbyteorder("<")
     codec, *others = metadata.codecs
-    if others or not isinstance(codec, BytesCodec):
+    if [type(other) for other in others] not in ([], [ZstdCodec]) or type(codec) is not BytesCodec:
         return False
     return codec.endian is None or getattr(codec.endian, "value", codec.endian) == "little"
 

@@ -12,13 +12,14 @@ from rebk_dask.matrix.stream import Stream
 from rebk_dask.readers.arrays.variables import reading
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.tables.arrow import ArrowTable, open_arrow
-from rebk_dask.readers.tables.parquet_extents import Extents, footer_start
+from rebk_dask.readers.tables.parquet_extents import Extents, tail_start
 from rebk_dask.storage.downloads import Part
 from rebk_dask.storage.location import Location, reading_ahead
 from rebk_dask.storage.streams import RemoteReader
 
 #: Each part reads its file's footer anew, so small row groups go together.
 PART_BYTES = 2**26
+_CARRIED_FOOTER = 2**17  # the longest that goes to a worker with each part of a remote file
 
 
 class DataSet(NamedTuple):
@@ -31,7 +32,7 @@ class DataSet(NamedTuple):
 
 
 @contextmanager
-def _opened(location: Location) -> Iterator[Any]:
+def _opened(location: Location, footer: bytes | None = None) -> Iterator[Any]:
     parquet = require("pyarrow.parquet", "tables", f"Reading {location.name}")
     import pyarrow as pa
 
@@ -41,7 +42,8 @@ def _opened(location: Location) -> Iterator[Any]:
         if location.local
         else RemoteReader(location, guesses=False) as file,
     ):
-        yield parquet.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
+        metadata = footer and parquet.read_metadata(pa.BufferReader(b"PAR1" + footer))
+        yield parquet.ParquetFile(file, metadata=metadata, buffer_size=2**16, pre_buffer=False)
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,8 @@ class RowGroups:
 
         own = set(self.schema.names) - self.keys.keys()
         stored = [name for name in names if name in own]
-        with reading_ahead(self.ranges(stored)), _opened(self.source) as file:
+        footer = self.extents.footer if self.extents else None
+        with reading_ahead(self.ranges(stored)), _opened(self.source, footer) as file:
             # Even without a column to read, the batches must have their heights.
             wanted = stored or file.schema_arrow.names
             for batch in file.iter_batches(height, self.groups, wanted, self.threaded):
@@ -78,7 +81,7 @@ class RowGroups:
                 yield pa.record_batch(columns) if columns else batch
 
 
-def _parts(location: Location, file: Any, keys: dict[str, Any]) -> Iterator[RowGroups]:
+def _parts(location: Location, file: Any, keys: dict[str, Any], room: int) -> Iterator[RowGroups]:
     import pyarrow as pa
 
     schema = file.schema_arrow
@@ -91,7 +94,7 @@ def _parts(location: Location, file: Any, keys: dict[str, Any]) -> Iterator[RowG
         rows, nbytes = rows + group.num_rows, nbytes + group.total_byte_size
         if rows > first_row and (nbytes >= PART_BYTES or k + 1 == file.num_row_groups):
             groups = range(start, k + 1)
-            extents = None if location.local else Extents.of(file, groups, location.size)
+            extents = None if location.local else Extents.of(file, groups, location, room)
             yield RowGroups(location, schema, groups, first_row, rows - first_row, keys, extents)
             start, first_row, nbytes = k + 1, rows, 0
 
@@ -124,10 +127,15 @@ def parquet_table(locations: Sequence[Location], data_set: DataSet) -> ArrowTabl
         with reading(first, "Parquet"):
             keys = _partition_keys(data_set.folders)
     parts, rows = list[RowGroups](), 0
-    with reading_ahead(file.part(footer_start(file.size)) for file in locations if not file.local):
+    room = (
+        min(_CARRIED_FOOTER, first.downloads.memory // 8 // len(locations))
+        if first.downloads
+        else 0
+    )
+    with reading_ahead(file.part(tail_start(file.size)) for file in locations if not file.local):
         for location, own in zip(locations, keys, strict=True):
             with _opened(location) as file:
-                parts += _parts(location, file, own)
+                parts += _parts(location, file, own, room)
                 rows += file.metadata.num_rows
     if not parts:
         raise InputError(f"{first} holds no rows of numbers.")
