@@ -64,6 +64,7 @@ nav:
       - Coming from other tools: coming-from.md
       - Troubleshooting: troubleshooting.md
       - Inputs: inputs.md
+      - Buckets and web servers: remote.md
       - Regression: regression.md
       - Inverse problems: inverse.md
       - Clusters: cluster.md

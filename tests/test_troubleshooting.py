@@ -9,6 +9,7 @@ from unittest import mock
 
 import dask
 import dask.array as da
+import deltalake
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -17,7 +18,10 @@ import zarr
 from scipy.sparse.linalg import LinearOperator
 
 import rebk_dask as rk
+from rebk_dask.storage import retries
 from tests.helpers import ROOT
+from tests.remote.server import Status
+from tests.remote.website import Website
 
 PAGE = (ROOT / "docs/troubleshooting.md").read_text("utf-8")
 A, b, _ = rk.problems.type2(40, 3)
@@ -60,6 +64,41 @@ def lose_a_tile():
     rk.solve("A.zarr", b)
 
 
+def read_delta(path, **configuration):
+    deltalake.write_deltalake("table", TABLE[["x", "y"]], configuration=configuration)
+    rk.solve(path, target="y")
+
+
+def save_again_during_a_solve():
+    np.save("A.npy", A)
+    rk.solve("A.npy", b, callback=lambda progress: np.save("A.npy", np.vstack([A, A])))
+
+
+def read_from_a_site(name, fault=None):
+    with Website(".", hook=lambda request: fault) as site, mock.patch.object(retries, "PAUSES", ()):
+        rk.solve(site.link(name), b)
+
+
+def prepare_twice_at_once():
+    def prepare_too(block):
+        rk.prepare(A, "A.zarr")
+        return block
+
+    rk.prepare(da.from_array(A).map_blocks(prepare_too, meta=A), "A.zarr")
+
+
+def overwrite_a_store_with_a_file_named_b():
+    rk.prepare(A, "A.zarr")
+    Path("A.zarr/b").write_text("notes")
+    rk.prepare(A, "A.zarr", overwrite=True)
+
+
+def solve_a_replaced_store():
+    store = rk.prepare(A, "A.zarr")
+    rk.prepare(2 * A, "A.zarr", overwrite=True)
+    rk.solve(store, b)
+
+
 def fit_powers_of_years():
     years = np.linspace(1990, 2020, 400)
     rk.solve(np.vander(years, 4).astype(np.float32), (years - 2005) ** 3)
@@ -83,8 +122,19 @@ MISTAKES = {
     "so it is an identifier": lambda: rk.regress(TABLE.assign(id=[f"n{v}" for v in b]), "y"),
     "chunks, and the limit is": lambda: rk.solve(da.ones((10**4, 10**4), chunks=1), b),
     "nested more than 100 levels deep": open_deep_metadata,
+    "whose files may include deleted rows": lambda: read_delta("table/*.parquet"),
+    "which cannot be read from its files alone": lambda: read_delta(
+        "table", **{"delta.columnMapping.mode": "name"}
+    ),
+    "An answer must come from one version of the data": save_again_during_a_solve,
+    "Access to … was denied": lambda: read_from_a_site("A.npy", Status(403)),
+    "Cannot reach": lambda: read_from_a_site("A.npy", Status(503)),
+    "its site does not list the files in a folder": lambda: read_from_a_site("*.csv"),
     "exists. Pass overwrite=True": lambda: [rk.prepare(A, "A.zarr") for _ in range(2)],
     "is not a prepared store": open_a_plain_array,
+    "Another prepare is writing this store": prepare_twice_at_once,
+    "was not written by prepare": overwrite_a_store_with_a_file_named_b,
+    "has been replaced since it was opened": solve_a_replaced_store,
     "Restore it from a copy, or prepare it again": lose_a_tile,
     "The checkpoint … is of another problem": lambda: [
         rk.solve(A, side, checkpoint="run.ckpt") for side in (b, b + 1)
