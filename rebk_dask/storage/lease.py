@@ -1,7 +1,8 @@
 """One writer at a time in a remote folder, with no more than a bucket's own guarantees.
 
 A writer puts a file of its own there, and then lists the folder. Of two who do that, at least one
-sees the other. The file is renewed while its writer works, and one that is not may be removed.
+sees the other. An old file may be removed, so a writer keeps replacing its own by a new one. No
+name is written twice: a file that is still there shows that nobody has come in between.
 """
 
 import json
@@ -23,7 +24,7 @@ from rebk_dask.result.nesting import parse_json
 from rebk_dask.storage.location import Location
 
 SECONDS = 120.0  # for which a lease holds unrenewed. It allows for clocks that differ.
-FILE = re.compile(r"\.rebk-lock-[0-9a-f]{16}")
+FILE = re.compile(r"\.rebk-lock-\d+-[0-9a-f]{16}")
 _TRIES = 4  # since two who come at the same moment both step back
 _held: set[str] = set()
 
@@ -38,8 +39,9 @@ def _machine() -> list[str]:
 
 class Lease:
     def __init__(self, folder: Location) -> None:
-        self._folder, self._name = folder, f".rebk-lock-{uuid.uuid4().hex[:16]}"
-        self._renewed, self._renewing = 0.0, threading.Lock()
+        self._folder = folder
+        self._files: list[str] = []  # that may be there. The first is the claim.
+        self._renewed, self._lost, self._renewing = 0.0, False, threading.Lock()
         self._over = threading.Event()
         self._renewer = threading.Thread(target=self._keep, name="rebk-lease", daemon=True)
 
@@ -47,17 +49,16 @@ class Lease:
         return type(None), ()  # a worker is held back by a mark in the store instead
 
     def __enter__(self) -> "Lease":
-        _held.add(self._name)
         try:
             for tries in range(1, _TRIES + 1):
-                self._write()
-                if not (rivals := self._rivals()):
+                self._renewed = self._write()
+                if not (rival := self._rival()):
                     self._renewer.start()
                     return self
-                (self._folder / self._name).delete()
+                self._remove(list(self._files))
                 time.sleep(random.SystemRandom().uniform(0, 0.1 * tries))
             raise InputError(
-                f"Another prepare is writing this store; it holds {self._folder / rivals[0]}. "
+                f"Another prepare is writing this store; it holds {self._folder / rival}. "
                 f"If it was killed, try again in {SECONDS:.0f} seconds."
             )
         except BaseException:
@@ -66,26 +67,33 @@ class Lease:
 
     def __exit__(self, *error: object) -> None:
         self._over.set()
-        if self._renewer.is_alive():
-            self._renewer.join()
-        with suppress(StoreError):  # it then runs out
-            (self._folder / self._name).delete()
-        _held.discard(self._name)
+        try:
+            if self._renewer.is_alive():
+                self._renewer.join()
+            with suppress(StoreError):  # they then run out
+                self._remove(list(self._files))
+        finally:
+            _held.difference_update(self._files)
 
     def __call__(self) -> None:
         """Before each write, in case this process has been asleep or cut off."""
-        if time.time() - self._renewed > SECONDS / 2:
-            self.renew()
+        if self._lost or self._over.is_set() or time.time() - self._renewed > SECONDS / 2:
+            self.renew(unless_within=SECONDS / 2)
 
-    def renew(self) -> None:
+    def renew(self, unless_within: float = float("-inf")) -> None:
         with self._renewing:
-            if (self._folder / self._name).stat() is not None:
-                before = self._renewed
-                self._write()
-                # After a lapse, someone may have removed the file between those two requests.
-                if time.time() - before < SECONDS / 2 or not self._others():
+            # A renewal can itself take so long that it proves nothing.
+            while not (self._lost or self._over.is_set()):
+                if time.time() - self._renewed <= unless_within:
                     return
-            self._renewed = 0.0
+                written = self._write()
+                if (self._folder / self._files[0]).stat() is None:
+                    self._lost = True
+                    break
+                self._files.insert(0, self._files.pop())
+                self._renewed, unless_within = written, SECONDS / 2
+                with suppress(StoreError):  # left for the next time
+                    self._remove(self._files[1:])
             raise StoreError(f"Another prepare has taken over {self._folder}.")
 
     def _keep(self) -> None:
@@ -93,34 +101,48 @@ class Lease:
             with suppress(StoreError):  # the next write will report it
                 self.renew()
 
-    def _write(self) -> None:
-        owner = {"machine": _machine(), "process": os.getpid(), "time": (now := time.time())}
-        (self._folder / self._name).write(json.dumps(owner).encode())
-        self._renewed = now
+    def _write(self) -> float:
+        # The time is in the name, since a writer can be killed before the file is whole.
+        name = f".rebk-lock-{int(now := time.time())}-{uuid.uuid4().hex[:16]}"
+        _held.add(name)
+        self._files.append(name)
+        owner = {"machine": _machine(), "process": os.getpid()}
+        (self._folder / name).write(json.dumps(owner).encode())
+        return now
 
-    def _others(self) -> list[str]:
-        return [
-            name for name in filter(FILE.fullmatch, self._folder.listing()) if name != self._name
-        ]
+    def _remove(self, names: list[str]) -> None:
+        for name in names:
+            (self._folder / name).delete()
+            self._files.remove(name)
+            _held.discard(name)
 
-    def _rivals(self) -> list[str]:
-        rivals = []
-        for name in self._others():
-            if self._is_live(name):
-                rivals.append(name)
-            else:
+    def _rival(self) -> str:
+        """A live file, if any. It looks again after a removal: the owner may have just renewed."""
+        removed = set(self._files)
+        while others := sorted({*filter(FILE.fullmatch, self._folder.listing())} - removed):
+            for name in filter(self._is_live, others):
+                return name
+            for name in others:
                 (self._folder / name).delete()
-        return rivals
+            removed.update(others)
+        return ""
 
     def _is_live(self, name: str) -> bool:
         try:
             owner = parse_json((self._folder / name).read_bytes())
             if owner["machine"] == _machine() and owner["process"] == os.getpid():
                 return name in _held
-            if owner["machine"] == _machine() and not psutil.pid_exists(owner["process"]):
+            if owner["machine"] == _machine() and _has_ended(owner["process"]):
                 return False
-            return bool(time.time() - owner["time"] < SECONDS)
         except FileNotFoundError:
             return False
         except (ValueError, LookupError, TypeError):  # half written, where writes are not atomic
-            return True
+            pass
+        return time.time() - int(name.split("-")[2]) < SECONDS
+
+
+def _has_ended(process: int) -> bool:
+    try:
+        return bool(psutil.Process(process).status() == psutil.STATUS_ZOMBIE)
+    except psutil.Error:  # which is also how another user's can look
+        return not psutil.pid_exists(process)

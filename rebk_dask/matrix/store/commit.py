@@ -7,7 +7,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -37,15 +37,28 @@ def _description(target: Location) -> dict[str, Any] | None:
         return None
 
 
+def _names(target: Location) -> set[str]:
+    return {name.rstrip("/") for name in target.listing() if not lease.FILE.fullmatch(name)}
+
+
+def _emptied(target: Location, names: set[str]) -> Iterator[str]:
+    """Folders of a store that outlast their files, as they do on some servers."""
+    for name in () if target.local else names:
+        ours = layout.FOLDER.fullmatch(name) or _STAGING.fullmatch(name)
+        if ours and (target / name).stat() is None and not (target / name).listing(deep=True):
+            yield name
+
+
 def _holds_a_store(target: Location, overwrite: bool) -> bool:
     """Whether there is something to replace. Only a store of ours is ever replaced."""
-    file, listing = target.stat(), target.listing()
-    names = {name.rstrip("/") for name in listing if not lease.FILE.fullmatch(name)}
+    file, names = target.stat(), _names(target)
     is_file = file is not None and (target.local or file.size)  # or else it marks the folder
     if not names and not is_file:
         return False
-    description = None if is_file else _description(target)
-    if description is None and not layout.looks_damaged(target):
+    description = _description(target) if names else None
+    if description is None and not names.difference(_emptied(target, names)) and not is_file:
+        return False
+    if description is None and not layout.looks_damaged(target, listed=True):
         raise InputError(f"{target} exists and is not a prepared store. Choose another path.")
     if description is not None and not description.get("complete"):
         return False
@@ -53,7 +66,8 @@ def _holds_a_store(target: Location, overwrite: bool) -> bool:
         raise InputError(f"{target} exists. Pass overwrite=True (--overwrite) to replace it.")
     if description and description.get("checksum") == layout.description_checksum(description):
         own = description.get("arrays", layout.ARRAYS)
-        if added := sorted(names.intersection(layout.ARRAYS).difference(own)):
+        foreign = names.intersection(layout.ARRAYS).difference(own)
+        if added := sorted(foreign.difference(_emptied(target, foreign))):
             raise InputError(
                 f"{target / added[0]} was not written by prepare, which may need that name. "
                 "Move it, or choose another path."
@@ -67,22 +81,34 @@ def _holds_a_store(target: Location, overwrite: bool) -> bool:
 @contextmanager
 def _alone(path: str) -> Iterator[None]:
     """Keep two runs of prepare from writing the same store."""
-    try:
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        if os.path.exists(path) and os.path.getsize(path):  # ours are empty
-            raise InputError(f"{path} is in the way, and prepare did not write it.")
-        lock = locket.lock_file(path, timeout=0)
-        lock.acquire()
-    except locket.LockError:
-        raise InputError(f"Another prepare is writing this store; it holds {path}.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write in {os.path.dirname(path)}: {error.strerror}.") from None
-    try:
-        yield
-    finally:
-        lock.release()
-        with suppress(OSError):
-            os.remove(path)
+    busy = InputError(f"Another prepare is writing this store; it holds {path}.")
+    with ExitStack() as held:
+        try:
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            file = held.enter_context(open(path, "ab"))
+            if (status := os.fstat(file.fileno())).st_size:  # ours are empty
+                raise InputError(f"{path} is in the way, and prepare did not write it.")
+            lock = locket.lock_file(path, timeout=0)
+            lock.acquire()
+            held.callback(lock.release)
+        except locket.LockError:
+            raise busy from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write in {os.path.dirname(path)}: {error.strerror}."
+            ) from None
+        # Its last holder may have removed the file, and a lock on that keeps nobody out.
+        if not (os.path.exists(path) and os.path.samestat(status, os.stat(path))):
+            raise busy
+        try:
+            yield
+        finally:
+            try:
+                os.remove(path)
+            except OSError:  # Windows removes no file that anyone has open
+                held.close()
+                with suppress(OSError):
+                    os.remove(path)
 
 
 @contextmanager
@@ -143,29 +169,56 @@ def _dissolve(store: str, heir: str | None, prefix: str = "") -> None:
 def _remote(target: Location, overwrite: bool) -> Iterator[Location]:
     _holds_a_store(target, overwrite)  # before so much as a lease is written there
     with lease.Lease(target) as held:
-        target = replace(target, fence=held)
-        replaces = _holds_a_store(target, overwrite)
-        if replaces and (moved_to := (_description(target) or {}).get("moved_to")):
-            _copy_up(target, moved_to)
-        for name in target.listing():
-            if _STAGING.fullmatch(name.rstrip("/")):  # of a run that was killed
-                _delete(target / name.rstrip("/"))
-        if not replaces:
-            layout.write_description(target, {"complete": False})
-            _delete(target, but={layout.METADATA})
-            yield target
-            return
-        staging = f"next-{uuid.uuid4().hex[:16]}"
-        try:
-            yield target / staging
-            held.renew()
-        except BaseException:
-            with suppress(OSError):
-                _delete(target / staging)
-            raise
-        # A write that seems to fail may have been made, so from here on the staging store stays.
-        layout.write_description(target, {"complete": True, "moved_to": staging})
-        _copy_up(target, staging)
+        fenced = replace(target, fence=held)
+        if _holds_a_store(target, overwrite):
+            yield from _replacement(fenced, held)
+        else:
+            yield from _first(fenced)
+
+
+def _first(target: Location) -> Iterator[Location]:
+    layout.write_description(target, {"complete": False})
+    _delete_staging(target)
+    _delete(target, but={layout.METADATA})
+    try:
+        yield target
+    except BaseException:
+        # The description stays, to show whose the files are that a worker may still write.
+        with suppress(OSError):
+            if not (_description(target) or {}).get("complete"):
+                _delete(target, but={layout.METADATA})
+        raise
+
+
+def _replacement(target: Location, held: lease.Lease) -> Iterator[Location]:
+    _delete_staging(target, but=(_description(target) or {}).get("moved_to"))
+    fresh = target / (staging := f"next-{uuid.uuid4().hex[:16]}")
+    try:
+        yield fresh
+        _holds_a_store(target, overwrite=True)  # still, after what may have been hours
+        description, keys = _description(fresh), _own_keys(fresh)
+        held.renew()
+        if description is None:
+            raise StoreError(f"{fresh} was deleted while it was being written.")
+    except BaseException:
+        with suppress(OSError):
+            _delete(replace(fresh, fence=None))  # which is ours alone, whoever has the lease
+        raise
+    # A write that seems to fail may have been made, so from here on the staging store stays.
+    layout.write_description(target, {"complete": True, "moved_to": staging})
+    try:
+        _delete(target, but=[layout.METADATA, *keys])
+        keys.remove(layout.METADATA)
+        concurrently(lambda key: (fresh / key).copy_to(target / key), keys)
+        layout.write_description(target, description)
+    except OSError as error:
+        held()  # or else it is another's store that is there
+        raise StoreError(
+            f"{error} The new store has replaced the old one at {target}, and can be used. "
+            "The next overwrite clears up."
+        ) from None
+    with suppress(StoreError):  # the store is in place, and the next overwrite clears up
+        _delete_staging(target)
 
 
 def _own_keys(store: Location) -> list[str]:
@@ -174,16 +227,12 @@ def _own_keys(store: Location) -> list[str]:
 
 def _delete(store: Location, but: Iterable[str] = ()) -> None:
     keys = {*_own_keys(store)}.difference(but)
-    concurrently(lambda key: (store / key).delete(), sorted(keys))
+    if layout.METADATA in keys:  # first, so that a reader does not take the store for damaged
+        (store / layout.METADATA).delete()
+    concurrently(lambda key: (store / key).delete(), sorted(keys - {layout.METADATA}))
 
 
-def _copy_up(target: Location, staging: str) -> None:
-    fresh = target / staging
-    if not re.fullmatch(r"[\w-]+", staging) or not (description := _description(fresh)):
-        raise StoreError(f"{fresh} is missing. Delete {target / layout.METADATA}, and try again.")
-    keys = [key for key in _own_keys(fresh) if key != layout.METADATA]
-    _delete(target, but=[layout.METADATA, *keys])
-    concurrently(lambda key: (fresh / key).copy_to(target / key), keys)
-    layout.write_description(target, description)
-    with suppress(StoreError):  # the store is in place, and the next overwrite clears up
-        _delete(fresh)
+def _delete_staging(target: Location, but: str | None = None) -> None:
+    for name in _names(target):
+        if _STAGING.fullmatch(name) and name != but:
+            _delete(target / name)

@@ -88,7 +88,9 @@ def write_store(
             stream.feed(assembler.add, memory_limit // 2)
             assembler.finish(stream.shape)
             b = stream.b if with_b else None
-            writer.finish(stream.shape, b, stream.column_names, stream.target_names, watch)
+            description = writer.finish(
+                stream.shape, b, stream.column_names, stream.target_names, watch
+            )
     except StoreError:
         raise
     except OSError as error:
@@ -98,7 +100,7 @@ def write_store(
         ) from None
     finally:
         free_buffers()
-    return PreparedMatrix.open(target)
+    return PreparedMatrix(target, description)  # by now another writer may have begun there
 
 
 def collect(stream: Stream, memory_limit: int) -> Any:

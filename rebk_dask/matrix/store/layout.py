@@ -92,18 +92,20 @@ def is_foreign_group(root: Location) -> bool:
     return False
 
 
-def looks_damaged(root: Location) -> bool:
+def looks_damaged(root: Location, listed: bool = False) -> bool:
     """Whether a folder that has no description of ours is a store all the same."""
-    with suppress(FileNotFoundError, NotADirectoryError, ValueError, AttributeError, Denied):
+    absent = () if listed else (Denied,)  # as a bucket that cannot be listed says of what it lacks
+    with suppress(FileNotFoundError, NotADirectoryError, ValueError, AttributeError, *absent):
         if parse_json((root / METADATA).read_bytes()).get("node_type") == "array":
             return False
     marks = (root / name / METADATA for name in ("checksums", "column_norms", "A"))
-    with suppress(Denied):  # as a bucket that cannot be listed answers for what it lacks
+    with suppress(*absent):
         return all(mark.stat() is not None for mark in marks)
     return False
 
 
-def write_description(root: Location, description: dict[str, Any]) -> None:
+def write_description(root: Location, description: dict[str, Any]) -> dict[str, Any]:
+    """Returns it as it will be read."""
     # Whatever version 1 can express stays open to the releases that know no other.
     in_strips = any("chunks" in entry for entry in description.get("arrays", {}).values())
     version = FORMAT_VERSION if in_strips or description.get("drops") else 1
@@ -111,3 +113,4 @@ def write_description(root: Location, description: dict[str, Any]) -> None:
     description["checksum"] = description_checksum(description)
     group = {"zarr_format": 3, "node_type": "group", "attributes": {MARK: description}}
     (root / METADATA).write(json.dumps(group, indent=1).encode())
+    return dict(json.loads(json.dumps(description)))

@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -24,6 +25,7 @@ from rebk_dask.matrix.tiles.sources import TileSource, csr_view
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile
 from rebk_dask.result import views
+from rebk_dask.storage import lease
 from rebk_dask.storage.downloads import Part
 from rebk_dask.storage.location import Location
 from rebk_dask.storage.raw_files import Access
@@ -202,6 +204,25 @@ def _valid_csr(indices: Array, indptr: Array, width: int) -> bool:
     return bool(in_range and ends and (np.diff(indptr) >= 0).all())
 
 
+def _names(root: Location) -> list[str]:
+    with suppress(StoreError):  # they would only make a message more exact
+        return list(root.listing())
+    return []
+
+
+def _check(root: Location, description: dict[str, Any]) -> None:
+    version = description.get("format_version")
+    if version not in range(1, layout.FORMAT_VERSION + 1):
+        raise StoreError(
+            f"{root} has store format version {version}, and this release reads up to version "
+            f"{layout.FORMAT_VERSION}. Upgrade rebk-dask."
+        )
+    if not description.get("complete"):
+        raise StoreError(f"{root} is incomplete: prepare did not finish. Run it again.")
+    if description.get("checksum") != layout.description_checksum(description):
+        raise StoreError(f"{root / layout.METADATA} has been altered. {_REMEDY}")
+
+
 class PreparedMatrix:
     """A store laid out for solving, as `prepare` and `open_matrix` return it.
 
@@ -240,28 +261,29 @@ class PreparedMatrix:
         self.target_names = tuple(description.get("target_names") or ()) or None
 
     @classmethod
-    def open(cls, root: Location, moved: bool = False) -> "PreparedMatrix":
+    def open(cls, root: Location) -> "PreparedMatrix":
         description = layout.read_description(root)
         if description is None:
             if layout.looks_damaged(root):
                 raise StoreError(f"{root / layout.METADATA} is missing or altered. {_REMEDY}")
             if not root.exists():
                 raise InputError(f"{root} does not exist.")
+            if not root.local and any(map(lease.FILE.fullmatch, _names(root))):
+                raise StoreError(f"{root} is incomplete: prepare did not finish. Run it again.")
             raise InputError(f"{root} is not a prepared store. Make one from it with prepare.")
-        version = description.get("format_version")
-        if version not in range(1, layout.FORMAT_VERSION + 1):
-            raise StoreError(
-                f"{root} has store format version {version}, and this release reads up to version "
-                f"{layout.FORMAT_VERSION}. Upgrade rebk-dask."
-            )
-        if not description.get("complete"):
-            raise StoreError(f"{root} is incomplete: prepare did not finish. Run it again.")
-        if description.get("checksum") != layout.description_checksum(description):
-            raise StoreError(f"{root / layout.METADATA} has been altered. {_REMEDY}")
-        if "moved_to" in description:
-            if moved:
-                raise StoreError(f"{root / layout.METADATA} has been altered. {_REMEDY}")
-            return cls.open(root / description["moved_to"], moved=True)
+        _check(root, description)
+        while "moved_to" in description:
+            staging = root / description["moved_to"]
+            if (staged := layout.read_description(staging)) is not None:
+                _check(staging, staged)
+                if "moved_to" in staged:
+                    raise StoreError(f"{staging / layout.METADATA} has been altered. {_REMEDY}")
+                root, description = staging, staged
+            # The overwrite may have ended between the two requests.
+            elif (now := layout.read_description(root.through(None))) and now != description:
+                _check(root, description := now)
+            else:
+                raise StoreError(f"{staging / layout.METADATA} is missing. {_REMEDY}")
         check_chunks(description["shape"], description["tile_shape"], root)
         return cls(root, description)
 

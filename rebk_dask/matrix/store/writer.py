@@ -207,8 +207,11 @@ class StoreWriter:
         column_names: Sequence[str] | None,
         target_names: Sequence[str] | None = None,
         watch: Watch | None = None,
-    ) -> None:
-        """``b`` is None also where `write_b` has had it. ``watch`` has the source's files."""
+    ) -> dict[str, Any]:
+        """Returns the store's description.
+
+        ``b`` is None also where `write_b` has had it. ``watch`` has the source's files.
+        """
         if b is not None:
             self._copy_b(b, shape[0])
         grid = ceil(shape[0] / self.tile_shape[0]), self._across
@@ -240,4 +243,4 @@ class StoreWriter:
             self._uploads.finish()
         if watch is not None:
             watch.keep_only(set())
-        layout.write_description(self.root, description)
+        return layout.write_description(self.root, description)

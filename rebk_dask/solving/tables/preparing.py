@@ -153,9 +153,14 @@ def write_source(
             mark.file.write(b"begun")
             try:
                 rows = _fill(stream, writer, client, limits, mark, _STRIPS * strip)
-            finally:
-                mark.file.delete()
-            writer.finish((rows, n), None, stream.column_names, stream.target_names, watch)
+            except BaseException:
+                with suppress(OSError):  # which would hide the cause
+                    mark.file.delete()
+                raise
+            mark.file.delete()
+            description = writer.finish(
+                (rows, n), None, stream.column_names, stream.target_names, watch
+            )
     except StoreError:
         raise
     except OSError as error:
@@ -163,7 +168,7 @@ def write_source(
         raise StoreError(
             f"Could not write {target}: {problem}. What was there is intact."
         ) from None
-    return PreparedMatrix.open(target)
+    return PreparedMatrix(target, description)
 
 
 def _fill(
