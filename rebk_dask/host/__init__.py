@@ -92,7 +92,9 @@ class Bytes:
         self.__array_interface__ = layout | {"data": (address, True)}
 
 
-def mapped(path: str, descriptor: int, offset: int, length: int) -> np.ndarray | None:
+def mapped(
+    path: str, descriptor: int, offset: int, length: int, populate: bool = True
+) -> np.ndarray | None:
     """Part of a file, or None where the system or the file system cannot map it.
 
     Python's own mapping keeps a descriptor open, and a solve maps thousands.
@@ -101,7 +103,7 @@ def mapped(path: str, descriptor: int, offset: int, length: int) -> np.ndarray |
         return None
     make, _ = _mapping_calls()
     skipped = offset % mmap.ALLOCATIONGRANULARITY
-    flags, span = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0), length + skipped
+    flags, span = mmap.MAP_SHARED | populate * getattr(mmap, "MAP_POPULATE", 0), length + skipped
     address = make(None, span, mmap.PROT_READ, flags, descriptor, offset - skipped)
     if address == ctypes.c_void_p(-1).value:
         return None

@@ -29,7 +29,7 @@ from rebk_dask.readers.tables.parquet import DataSet, open_parquet
 from rebk_dask.readers.tables.workbook import open_workbook
 from rebk_dask.storage.backends.base import Unlisted
 from rebk_dask.storage.folders import Folders, is_pattern, levels_of
-from rebk_dask.storage.location import Location, concurrently, reading_ahead
+from rebk_dask.storage.location import Location, concurrently, pinned_together, reading_ahead
 from rebk_dask.storage.retries import Denied
 from rebk_dask.storage.versions import changed
 
@@ -102,14 +102,14 @@ def find_files(path: str | os.PathLike[str], context: Context) -> Files:
         for file in found.locations:
             context.watch.add(file.address)
         return found
-    return found._replace(locations=concurrently(_pinned, found.locations))
+    return found._replace(locations=_pinned(found.locations))
 
 
-def _pinned(file: Location) -> Location:
-    try:
-        return file.pinned()
-    except FileNotFoundError:
-        raise changed(file, deleted=True) from None
+def _pinned(files: list[Location]) -> list[Location]:
+    pinned = pinned_together(files)
+    if None in pinned:
+        raise changed(files[pinned.index(None)], deleted=True)
+    return list(filter(None, pinned))
 
 
 def _find(location: Location, context: Context) -> Files:
@@ -133,7 +133,7 @@ def _find(location: Location, context: Context) -> Files:
     if any(metadata):  # though a site may have a page by the folder's name
         return _zarr_or_store(location)
     if version is not None and (version.size or not tried(lambda: folders.listing(location))):
-        return _of_one_kind([_pinned(location.at(version))], context)
+        return _of_one_kind(_pinned([location.at(version)]), context)
     names = tried(lambda: folders.listing(location))
     marks = [*zarr_arrays.MARKS, f"checksums/{layout.METADATA}"]
     if names is not None:

@@ -117,7 +117,7 @@ class Opening:
                 setattr(self.options, name, value)
         inputs, below = self.context.cleanup, self._penalty_matrix(found.tiles.shape)
         watch = self.context.watch
-        watch.keep_only(_local_files(found.tiles, below, b, self.options.weights))
+        watch.keep_only(_local_files(found.tiles, below, b, self.options.weights) | watch.lasting)
         session = Session(
             found, staged, b, client, self.limits, self.cleanup, inputs, self.stop, watch, below
         )

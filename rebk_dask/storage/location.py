@@ -119,15 +119,18 @@ class Location:
             return self._request(lambda backend: backend.stat(self.address))
         return None
 
-    def pinned(self) -> "Location":
-        """This file, held to the version that it has now. Raises FileNotFoundError."""
+    def pinned(self, since: Version | None = None) -> "Location":
+        """This file, held to the version that it has now. Raises FileNotFoundError.
+
+        With ``since``, which `stat` gave, a file that is copied must not have changed since.
+        """
         if self.local:
             return self
-        if (version := self.version or self.stat()) is None:
+        if (version := self.version or since or self.stat()) is None:
             raise FileNotFoundError(f"{self} does not exist.")
         downloads = self.downloads or Downloads()
         if not version.in_ranges and not version.tag.startswith(_HASH):
-            version = downloads.copy_whole(replace(self, version=None))
+            version = downloads.copy_whole(replace(self, version=since if version.tag else None))
         return replace(self, downloads=downloads, version=version)
 
     @property
@@ -203,6 +206,7 @@ class Location:
 
     def fetch_into(self, file: IO[bytes]) -> Version:
         """The whole, which has the hash of its bytes for a version."""
+        tags: list[str | None] = []
 
         def request(backend: Backend) -> Version | OSError:
             digest, failures = xxhash.xxh3_128(), []
@@ -217,7 +221,7 @@ class Location:
 
             file.seek(0), file.truncate()
             try:
-                self._get(backend, None, write)
+                tags.append(getattr(backend.get(self.address, None, write), "tag", None))
             except Exception:
                 if not failures:
                     raise
@@ -232,7 +236,7 @@ class Location:
         if isinstance(found, OSError):
             with writing(f"a copy of {self} in {scratch_root()}"):
                 raise found
-        if self.version not in (None, found):
+        if self.version is not None and self.version.tag not in (found.tag, tags[-1]):
             raise changed(self)
         return found
 
@@ -295,6 +299,19 @@ def reading_ahead(parts: Iterable[Part]) -> Iterator[None]:
         for downloads, wanted in by_call.items():
             plans.enter_context(downloads.ahead(wanted.values()))
         yield
+
+
+def pinned_together(files: list[Location]) -> list[Location | None]:
+    """None for one that is absent. All are asked about before any is copied, so each copy shows
+    that its file was unchanged while the others were asked."""
+    unknown = [file for file in files if file.version is None]
+    found = dict(zip(map(id, unknown), concurrently(Location.stat, unknown), strict=True))
+
+    def pin(file: Location) -> Location | None:
+        version = file.version or found[id(file)]
+        return None if version is None else file.pinned(version if len(files) > 1 else None)
+
+    return concurrently(pin, files)
 
 
 def concurrently(request: Callable[[T], U], items: Iterable[T]) -> list[U]:

@@ -1,8 +1,11 @@
 """A remote file as a file object, for the libraries that want one."""
 
+import gc
 import io
 import os
-from contextlib import ExitStack
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
 from rebk_dask.storage.downloads import PIECE_BYTES
@@ -16,6 +19,28 @@ def open_file(location: Location) -> IO[bytes]:
     if location.local:
         return open(location.address, "rb")
     return io.BufferedReader(RemoteReader(location, guesses=True), _SMALLEST_REQUEST)
+
+
+class _Pauses:
+    lock, count, was_on = threading.Lock(), 0, True
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """h5py holds its lock while it waits for bytes. If the thread that fetches them collected
+    one of h5py's objects, it would wait for that lock for ever."""
+    with _Pauses.lock:
+        if not _Pauses.count:
+            _Pauses.was_on = gc.isenabled()
+            gc.disable()
+        _Pauses.count += 1
+    try:
+        yield
+    finally:
+        with _Pauses.lock:
+            _Pauses.count -= 1
+            if not _Pauses.count and _Pauses.was_on:
+                gc.enable()
 
 
 class RemoteReader(io.RawIOBase):

@@ -1,14 +1,17 @@
-"""Noticing that a local input has changed. A remote one shows it in each reply."""
+"""Noticing that an input has changed. A remote one that we fetch shows it in each reply."""
 
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from stat import S_ISDIR, S_ISREG
+from typing import Any
 
 from rebk_dask.storage.versions import Changed, changed
 
 _Stamp = tuple[int, int, int]
+_Look = Callable[[], Mapping[str, Any]]  # the version of each file
 _TIME_SHARE = 0.01  # of a solve, for the checks along its way
 
 
@@ -34,12 +37,18 @@ class Watch:
     """The files that a call reads, as they were before it read them."""
 
     def __init__(self) -> None:
-        self._known: dict[str, dict[str, _Stamp]] = {}
+        self._known: dict[str, tuple[_Look, Mapping[str, Any]]] = {}
+        #: What may be read until the end, though no tiles have it for their location.
+        self.lasting: set[str] = set()
         self._due = time.monotonic() + 1
 
-    def add(self, path: str) -> None:
+    def add(self, path: str, lasting: bool = False, look: _Look | None = None) -> None:
+        """``look`` is for what is not on this machine's disks."""
+        if lasting:
+            self.lasting.add(path)
         if path not in self._known:
-            self._known[path] = _stamps(path)
+            look = look or partial(_stamps, path)
+            self._known[path] = look, look()
 
     def keep_only(self, paths: set[str]) -> None:
         """The others have been read for the last time, and are free to change."""
@@ -48,7 +57,8 @@ class Watch:
 
     def _compare(self, paths: Iterable[str]) -> None:
         for path in paths:
-            if (now := _stamps(path)) != (known := self._known[path]):
+            look, known = self._known[path]
+            if (now := look()) != known:
                 file = min(name for name, _ in known.items() ^ now.items())
                 raise changed(file, deleted=file not in now)
 

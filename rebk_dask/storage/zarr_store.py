@@ -21,7 +21,7 @@ from rebk_dask.result.nesting import parse_json
 from rebk_dask.storage.backends import web
 from rebk_dask.storage.backends.base import IN_FLIGHT
 from rebk_dask.storage.downloads import Downloads
-from rebk_dask.storage.location import Location, concurrently
+from rebk_dask.storage.location import Location, pinned_together
 from rebk_dask.storage.raw_files import Access
 from rebk_dask.storage.retries import Denied, retrying
 from rebk_dask.storage.versions import Version, changed
@@ -147,6 +147,8 @@ def _location_of(store: Store) -> Location | None:
     for own in ("asynchronous", "loop", "skip_instance_cache"):
         options.pop(own, None)
     wraps = options.keys() & {"fo", "fs", "target_protocol", "session"} or filesystem.storage_args
+    if protocol == "file" and not wraps:
+        return Location.of(store.path)
     with suppress(ValueError, ImportError):
         if not wraps and type(filesystem) is fsspec.get_filesystem_class(protocol):
             address = store.path if "://" in store.path else f"{protocol}://{store.path}"
@@ -166,13 +168,9 @@ def _versions(array: Any, folder: Location) -> dict[str, Version]:
         keys = map(array.metadata.encode_chunk_key, np.ndindex(*grid))
         files = dict.fromkeys([metadata_key(array), *keys])
 
-    def version(key: str) -> Version | None:
-        with suppress(FileNotFoundError):
-            return (folder / key).pinned().version
-        return None
-
     unknown = [key for key, found in files.items() if found is None]
-    files |= zip(unknown, concurrently(version, unknown), strict=True)
+    pinned = pinned_together([folder / key for key in unknown])
+    files |= {key: file.version for key, file in zip(unknown, pinned, strict=True) if file}
     return {key: found for key, found in files.items() if found is not None}
 
 
@@ -180,11 +178,28 @@ def _meaning(metadata: Any) -> str:
     return json.dumps({**metadata.to_dict(), "attributes": None}, sort_keys=True, default=str)
 
 
+def watch_array(array: Any, watch: Watch, lasting: bool) -> None:
+    """For one that is read through a store that is not ours."""
+    store = array.store
+    while isinstance(store, WrapperStore):
+        store = store._store
+    if isinstance(store, ZipStore):
+        if store.read_only:  # or closing it would count as a change
+            watch.add(os.path.abspath(store.path), lasting)
+    elif not isinstance(store, RemoteStore) and (root := _location_of(store)) is not None:
+        folder = root / array.path if array.path else root
+
+        def look() -> dict[str, Version]:
+            return {f"{folder}/{key}": found for key, found in _versions(array, folder).items()}
+
+        watch.add(str(folder), lasting, None if folder.local else look)
+
+
 def held(array: Any, downloads: Downloads, watch: Watch) -> Any:
     """``array`` as it is now: a later change is an error in its reading, or in ``watch``."""
     store, path = array.store, array.path
-    if isinstance(store, ZipStore):
-        watch.add(os.path.abspath(store.path))
+    if isinstance(store, ZipStore | WrapperStore):
+        watch_array(array, watch, lasting=True)
     if isinstance(store, MemoryStore | ZipStore | _Guarded) or getattr(store, "versions", None):
         return array
     if (root := _location_of(store)) is None:
@@ -193,18 +208,18 @@ def held(array: Any, downloads: Downloads, watch: Watch) -> Any:
     if folder.local:
         watch.add(folder.address)
         # By absolute path, because workers have their own working directories.
-        store = LocalStore(root.address)
+        store, described = LocalStore(root.address), folder / metadata_key(array)
+        _require_as_opened(array, folder, described if described.exists() else None)
     else:
         store, path = RemoteStore(folder, _versions(array, folder)), ""
-        if store.file(metadata_key(array)) is None:
-            raise changed(folder, deleted=True)
-        now = _stored_metadata(store, array)
-        if _meaning(now) != _meaning(array.metadata):
-            raise changed(folder)
+        _require_as_opened(array, folder, store.file(metadata_key(array)))
     return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, path)))
 
 
-def _stored_metadata(store: RemoteStore, array: Any) -> Any:
-    file = store.file(metadata_key(array))
-    assert file is not None
-    return type(array.metadata).from_dict(parse_json(file.read_bytes()))
+def _require_as_opened(array: Any, folder: Location, metadata: Location | None) -> None:
+    """Chunks that were written since would be read by the old shape and codecs."""
+    if metadata is None:
+        raise changed(folder, deleted=True)
+    now = type(array.metadata).from_dict(parse_json(metadata.read_bytes()))
+    if _meaning(now) != _meaning(array.metadata):
+        raise changed(folder)

@@ -39,9 +39,9 @@ class Website(Server):
 class _Files(Handler):
     def answer(self, body):
         site, entry = self.server, self.entry
-        path = (site.folder / entry.key).resolve()
+        path = ((folder := site.folder) / entry.key).resolve()
         signed = self.command == "GET" and f"Signature={SIGNATURE}" in entry.query.split("&")
-        if (site.signed and not signed) or not path.is_relative_to(site.folder):
+        if (site.signed and not signed) or not path.is_relative_to(folder):
             return self.reply(403)
         if self.command not in ("GET", "HEAD"):
             return self.reply(405)

@@ -5,14 +5,16 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import zarr
+from dask.base import is_dask_collection
 
 from rebk_dask.matrix.tiles.external import ZarrTiles
 from rebk_dask.readers.arrays import hdf5_arrays, netcdf_arrays, xarray_arrays, zarr_arrays
-from rebk_dask.readers.arrays.in_process import mapped_vectors
+from rebk_dask.readers.arrays.in_process import mapped_file, mapped_vectors, remapped
 from rebk_dask.readers.arrays.lazy import zarr_behind
 from rebk_dask.readers.arrays.long_vectors import stays_out, vectors_of
 from rebk_dask.readers.arrays.stored import Stored
 from rebk_dask.readers.arrays.variables import for_vector
+from rebk_dask.readers.common.behind import watch_behind
 from rebk_dask.readers.common.context import Context, Found, Opened
 
 # For each library: a member of its class of arrays, and one that only its collections have.
@@ -56,8 +58,15 @@ def _stored(source: Any, name: str) -> Stored:
     return hdf5_arrays.stored_dataset(source, hdf5_arrays.file_name(source))
 
 
+def _watch(source: Any, context: Context) -> None:
+    """A graph is watched when it is evaluated, and of xarray's data sets only what is chosen."""
+    if not is_dask_collection(source) and not hasattr(type(source), "data_vars"):
+        watch_behind(source, context.watch)
+
+
 def unwrapped(source: Any, context: Context, client: Any = None) -> Any:
     """The opened matrix, or else the plain or lazy array within ``source``."""
+    _watch(source, context)
     if _is_collection(source):
         return _open_collection(source, context, client)
     context.selection.allow_only("an array")
@@ -69,8 +78,10 @@ def unwrapped(source: Any, context: Context, client: Any = None) -> Any:
 def as_vectors(value: Any, name: str, context: Context) -> Any:
     """b, or the like, with the values that its format means."""
     context = for_vector(name, context)
-    if isinstance(value, np.memmap) and stays_out(value.shape, value.dtype, context):
-        return mapped_vectors(value, context.memory_limit)
+    if (file := mapped_file(value)) is not None:
+        long = stays_out(value.shape, value.dtype, context)
+        context.watch.add(file, lasting=long)
+        return mapped_vectors(value, context.memory_limit) if long else np.array(remapped(value))
     if isinstance(value, da.Array) and stays_out(value.shape, value.dtype, context):
         stored = zarr_behind(value) if value.ndim <= 2 else None
         if stored is None:
@@ -86,6 +97,7 @@ def as_vectors(value: Any, name: str, context: Context) -> Any:
         return vectors_of(zarr_arrays.open_node(value, context), context)
     if not is_foreign(value):
         return value
+    _watch(value, context)
     if _is_collection(value):
         return vectors_of(_open_collection(value, context, None), context)
     if _library(value) == "xarray":

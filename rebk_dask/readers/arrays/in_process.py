@@ -15,6 +15,7 @@ from rebk_dask.matrix.tiles.external import FlatFileTiles
 from rebk_dask.matrix.tiles.sources import ArrayTiles, SparseTiles, TileSource
 from rebk_dask.numeric import storage_dtype
 from rebk_dask.storage.location import Location
+from rebk_dask.storage.versions import changed
 
 
 def in_memory(array: Any, memory_limit: int, stacked_rows: int = 0) -> TileSource:
@@ -42,14 +43,43 @@ def in_memory(array: Any, memory_limit: int, stacked_rows: int = 0) -> TileSourc
     if dense.dtype == object and not dense.ndim:
         raise InputError(f"A must be an array, a store or a path, not a {type(array).__name__}.")
     check_shape(dense.shape)
-    return ArrayTiles(dense, memory_limit, stacked_rows)
+    tiles = ArrayTiles(remapped(dense), memory_limit, stacked_rows)
+    tiles.location = mapped_file(dense)
+    return tiles
+
+
+def _origin(array: Any) -> Any:
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array
+
+
+def mapped_file(array: Any) -> str | None:
+    """The file that holds the values of a memmap, or of a view of one."""
+    plain = type(array) in (np.ndarray, np.memmap) and array.size
+    return str(_origin(array).filename) if plain and _is_whole_file(_origin(array)) else None
+
+
+def remapped(array: Any) -> Any:
+    """The same view of a mapping of our own, which survives the truncation of its file."""
+    if (path := mapped_file(array)) is None:
+        return array
+    whole = _origin(array)
+    with open(path, "rb") as file:
+        if os.fstat(file.fileno()).st_size < whole.offset + whole.nbytes:
+            raise changed(path)
+        ours = host.mapped(path, file.fileno(), whole.offset, whole.nbytes, populate=False)
+    if ours is None:
+        return array
+    start = array.ctypes.data - whole.ctypes.data
+    return np.ndarray(array.shape, array.dtype, ours, start, array.strides)
 
 
 def mapped_vectors(array: Any, memory_limit: int) -> Any:
     """A memmap is read from its file, since its pages would count against the process."""
     fortran = not array.flags.c_contiguous
     if not _is_whole_file(array) or (fortran and array.ndim > 2):
-        return array
+        return remapped(array)
     layout = array.offset, array.shape, array.dtype
     return flat_vectors(str(array.filename), *layout, memory_limit, fortran)
 

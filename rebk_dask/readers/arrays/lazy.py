@@ -39,6 +39,7 @@ from rebk_dask.readers.arrays.persisted import (
     persist,
 )
 from rebk_dask.readers.arrays.zarr_arrays import one_version
+from rebk_dask.readers.common.behind import watch_behind
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import threads_for
 from rebk_dask.readers.common.spool import Spool
@@ -82,6 +83,7 @@ def open_dask(array: da.Array, b: Any, context: Context, client: Any) -> Opened:
     stored = zarr_behind(array)
     if stored is not None and not (client is not None and context.selection.intercept):
         return Found(ZarrTiles(one_version(stored, context)), grid_of(array.chunks))
+    watch_behind(array, context.watch, client is not None)
     vectors = _Lazy({**context.vectors, "b": b}, context)
     tiles = vectors.on_cluster(client, array)
 
@@ -126,6 +128,8 @@ class _Lazy:
     def on_cluster(self, client: Any, A: da.Array | None = None) -> PersistedTiles | None:
         """As much as the cluster can evaluate rightly."""
         parts = self._parts if A is None else {"A": A, **self._parts}
+        for part in self._parts.values():
+            watch_behind(part, self._context.watch, client is not None)
         if client is None or not parts:
             return None
         names, sight = for_the_cluster(parts, client)

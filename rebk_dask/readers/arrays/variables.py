@@ -1,7 +1,7 @@
 """Files that hold several named arrays: which one is A, and which is b."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from rebk_dask.readers.arrays.long_vectors import Flattened, vectors_of
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.result.nesting import MOST_NESTING, TOO_DEEP
 from rebk_dask.storage.location import Location
+from rebk_dask.storage.streams import collector_paused
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,15 @@ class Variable:
 def reading(location: Any, kind: str) -> Iterator[None]:
     """Libraries raise all manner of things on a damaged file; users get one error that names it."""
     try:
-        yield
+        with collector_paused() if kind in ("HDF5", "MATLAB") else nullcontext():
+            yield
     except (InputError, StoreError):
         raise
     except RecursionError:
         raise InputError(f"Cannot read {location} as a {kind} file. It nests too deeply.") from None
     except Exception as error:
+        if isinstance(error.__context__, StoreError):  # zipfile calls any failure a bad archive
+            raise error.__context__ from None
         problem = f"{type(error).__name__}: {error}"
         problem = location.redact(problem) if isinstance(location, Location) else problem
         raise InputError(f"Cannot read {location} as a {kind} file. {problem}") from None

@@ -15,6 +15,7 @@ from rebk_dask.readers.arrays.long_vectors import Flattened, stays_out, vectors_
 from rebk_dask.readers.arrays.packing import Packing, default_fill
 from rebk_dask.readers.arrays.stored import Stored
 from rebk_dask.readers.arrays.variables import open_variables
+from rebk_dask.readers.common.behind import watch_behind
 from rebk_dask.readers.common.context import Context, Found, Opened
 
 _DECODING = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
@@ -101,6 +102,8 @@ def as_vector(array: Any, name: str, context: Context) -> Any:
 
 
 def _open(array: Any, name: str, client: Any, context: Context) -> Opened:
+    if array.chunks is None:
+        watch_behind(array, context.watch)
     if context.names:
         if array.chunks is None:
             return Flattened.of(_stored(array, name))

@@ -28,11 +28,12 @@ def delta_files(folder: Location, context: Context) -> tuple[list[Location], Dat
         table = deltalake.DeltaTable(logged.address)
         _refuse_features(table, folder)
         schema = arrow.schema(table.schema().to_arrow())
+        may_mask = "deletionVectors" in (table.protocol().reader_features or ())
         actions = arrow.table(table.get_add_actions())
         partitioned_by = table.metadata().partition_columns
     if not len(actions):
         raise InputError(f"{folder} holds no rows of numbers.")
-    if actions["deletion_vector"].null_count < len(actions):
+    if may_mask and actions["deletion_vector"].null_count < len(actions):
         raise _unread(folder, "deletion vectors")
     actions = actions.sort_by([("modification_time", "ascending"), ("path", "ascending")])
     paths = [unquote(path) for path in actions["path"].to_pylist()]

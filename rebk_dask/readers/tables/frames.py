@@ -11,6 +11,7 @@ from rebk_dask.errors import DROP_GAPS, InputError
 from rebk_dask.matrix.stream import Sink, Stream
 from rebk_dask.numeric import Array
 from rebk_dask.readers.arrays.lazy import open_dask
+from rebk_dask.readers.common.behind import watch_behind
 from rebk_dask.readers.common.context import Context, Opened
 from rebk_dask.readers.common.selection import describe, leave_out
 from rebk_dask.readers.tables import pandas_values
@@ -26,6 +27,7 @@ def is_frame(source: Any) -> bool:
 
 def open_frame(frame: Any, b: Any, context: Context, client: Any) -> Opened:
     if is_arrow_table(frame):
+        watch_behind(frame, context.watch)
         return open_arrow(as_arrow_table(frame, "The table"), context)
     names = [str(name) for name in frame.columns]
     columns, targets = context.selection.pick(names, len(names), "the data frame")

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from rebk_dask.errors import InputError, require
+from rebk_dask.readers.common.behind import watch_behind
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.files import find_files
 from rebk_dask.readers.tables.arrow import ArrowTable, remote_parts
@@ -24,6 +25,7 @@ _TABLES = "regress takes a table: a data frame, an Arrow table, or Parquet, CSV 
 
 def open_raw(data: Any, context: Context, client: Any) -> RawTable:
     require("pyarrow", "tables", "A regression on a table")
+    watch_behind(data, context.watch)
     if isinstance(data, str | os.PathLike):
         kind, locations, data_set = find_files(data, context)
         if kind in (".xlsx", ".xlsm"):

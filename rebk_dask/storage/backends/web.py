@@ -136,7 +136,8 @@ class Web(Backend):
                 raise FileNotFoundError
             headers, size = reply.headers, _extent(reply)[1]
             if reply.status != 206 or size is None or _is_packed(headers):
-                return Version(size or 0, "", in_ranges=False)
+                telling = "ETag" in headers or _tag_is_strong(headers)
+                return Version(size or 0, _tag(headers) if telling else "", in_ranges=False)
             await reply.read()  # so that the connection can be used again
             return Version(size, _tag(headers), _tag_is_strong(headers))
 
