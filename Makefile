@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 OLDEST := .venv-oldest
 
-.PHONY: demo test test-oldest test-s3 s3-server lint docs bench
+.PHONY: demo test test-slow test-oldest test-s3 s3-server lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/rebk demo
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m slow $(ARGS)
 
 test-oldest: $(OLDEST)/.pinned
 	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)

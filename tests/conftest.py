@@ -27,7 +27,6 @@ def pytest_configure(config):
         pretend(system)
     if not re.fullmatch(r"moto|seaweed|http://127\.0\.0\.1:\d+", config.getoption("--s3")):
         raise pytest.UsageError("--s3 takes moto, seaweed or http://127.0.0.1:PORT.")
-    config.addinivalue_line("markers", "s3: uses the S3 server")
     # Set before any cluster starts, so that its workers inherit them.
     os.environ.update(AWS_EC2_METADATA_DISABLED="true", NO_PROXY="127.0.0.1")
 
