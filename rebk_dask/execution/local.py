@@ -9,6 +9,7 @@ import dask.threaded
 import numpy as np
 from dask.callbacks import Callback
 
+from rebk_dask.execution.blas import under_blas_limit
 from rebk_dask.execution.graph import Graph, Runner, Stopped
 from rebk_dask.execution.waiting import task_stop
 from rebk_dask.matrix.tiles import cache
@@ -27,7 +28,7 @@ class _StoppablePool(ThreadPoolExecutor):
     def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
         if self._stop.is_set():
             raise Stopped
-        return super().submit(function, *args, **kwargs)
+        return super().submit(under_blas_limit, function, *args, **kwargs)
 
 
 class LocalRunner(Runner):

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from rebk_dask import host
-from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.blas import blas_threads, under_blas_limit
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.numeric import Array
 
@@ -40,7 +40,7 @@ def stoppable(
 
     def run() -> None:
         try:
-            outcome.set_result(work(halt))
+            outcome.set_result(under_blas_limit(work, halt))
         except BaseException as error:
             outcome.set_exception(error)
 

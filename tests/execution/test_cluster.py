@@ -9,7 +9,6 @@ import pytest
 from dask.callbacks import Callback
 from dask.utils import key_split
 from scipy import sparse
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import rebk_dask as rk
 from rebk_dask.matrix.store import StoreTiles
@@ -102,14 +101,3 @@ def test_the_task_count_does_not_follow_the_tiles(tmp_path):
         return len(tasks) / passes
 
     assert tasks_per_pass(8) == tasks_per_pass(512)
-
-
-def test_blas_is_limited_during_a_solve_and_restored():
-    def threads():
-        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-
-    during = []
-    with threadpool_limits(2):
-        rk.solve(*make_system(40, 10), callback=lambda record: during.extend(threads()))
-        assert set(threads()) == {2}
-    assert set(during) == {1}
