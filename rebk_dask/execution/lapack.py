@@ -18,20 +18,41 @@ from rebk_dask.numeric import Array, double
 _OBJECT, _TEXT, _ADDRESS = ctypes.py_object, ctypes.c_char_p, ctypes.c_void_p
 
 
-@cache
-def _routine(name: str, arguments: int) -> Any:
+def _address(name: str) -> int:
     capsule = cython_lapack.__pyx_capi__[name]
     signature = ctypes.PYFUNCTYPE(_TEXT, _OBJECT)(("PyCapsule_GetName", ctypes.pythonapi))
-    address = ctypes.PYFUNCTYPE(_ADDRESS, _OBJECT, _TEXT)(
+    pointer = ctypes.PYFUNCTYPE(_ADDRESS, _OBJECT, _TEXT)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
-    return ctypes.CFUNCTYPE(None, *[_ADDRESS] * arguments)(address(capsule, signature(capsule)))
+    return pointer(capsule, signature(capsule))
+
+
+@cache
+def _routine(name: str, arguments: int) -> Any:
+    return ctypes.CFUNCTYPE(None, *[_ADDRESS] * arguments)(_address(name))
+
+
+@cache
+def _integer() -> np.dtype:
+    """LAPACK's integer, which SciPy can be built with in 32 bits or 64.
+
+    It is as wide as what LAPACK overwrites when it is asked for its version.
+    """
+    version = np.full((3, 16), 0xFF, np.uint8)
+    _routine("ilaver", 3)(*(number.ctypes.data for number in version))
+    width = np.count_nonzero(version[0] != 0xFF)
+    if width not in (4, 8):
+        raise RuntimeError(
+            f"SciPy's LAPACK has integers of {8 * width} bits, and only 32 or 64 will do. "
+            "Install SciPy from PyPI or conda-forge."
+        )
+    return np.dtype(f"i{width}")
 
 
 def _call(name: str, like: Array, *arguments: Any) -> int:
     """Returns LAPACK's ``info``, which is left out of the arguments."""
-    info = np.zeros(1, np.intc)
-    held = [np.array(a, np.intc) if isinstance(a, int) else np.asarray(a) for a in arguments]
+    info = np.zeros(1, _integer())
+    held = [np.asarray(a, info.dtype if isinstance(a, int) else None) for a in arguments]
     routine = _routine(("z" if like.dtype.kind == "c" else "d") + name, len(held) + 1)
     routine(*(array.ctypes.data for array in (*held, info)))
     if info[0] < 0:
@@ -51,7 +72,7 @@ def _own(matrix: Array) -> Array:
 def pivoted_cholesky(G: Array, least: float) -> tuple[Array, Array, int]:
     """R in the upper triangle of G, the order of the columns, and the pivots above ``least``."""
     G, n = _own(G), len(G)
-    order, rank = np.zeros(n, np.intc), np.zeros(1, np.intc)
+    order, rank = np.zeros(n, _integer()), np.zeros(1, _integer())
     _call("pstrf", G, b"U", n, G, max(n, 1), order, rank, float(least), np.empty(2 * n))
     return G, order - 1, int(rank[0])
 
@@ -105,10 +126,10 @@ def svd(R: Array) -> tuple[Array, Array, Array]:
         work = np.empty(int(size[0].real), dtype)
         return not _call(name, U, *given, work, len(work), *more)
 
-    countable = 4 * n * (n + 2) < 2**31  # the quicker routine's workspace
+    countable = 4 * n * (n + 2) <= np.iinfo(_integer()).max  # the quicker routine's workspace
     if (
         not n
-        or (countable and attempt("gesdd", [b"A"], 5 * n * (n + 1), np.empty(8 * n, np.intc)))
+        or (countable and attempt("gesdd", [b"A"], 5 * n * (n + 1), np.empty(8 * n, _integer())))
         or attempt("gesvd", [b"A", b"A"], 5 * n)
     ):
         return U, s, Vh

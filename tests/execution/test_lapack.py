@@ -1,17 +1,45 @@
 """The LAPACK calls that release the GIL, against NumPy."""
 
 import ctypes
+from functools import cache
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info
 
 from rebk_dask.execution import lapack
 from tests.helpers import with_spectrum
 
 
+@pytest.fixture
+def use_lapack(monkeypatch):
+    """Puts another LAPACK in the place of SciPy's, given the address of each routine."""
+
+    def use(address):
+        monkeypatch.setattr(lapack, "_address", address)
+        for name in "_routine", "_integer":
+            monkeypatch.setattr(lapack, name, cache(getattr(lapack, name).__wrapped__))
+
+    return use
+
+
+@cache
+def lapack_of_64_bits():
+    paths = [pool["filepath"] for pool in threadpool_info() if "openblas64_" in pool["filepath"]]
+    return ctypes.CDLL(paths[0]) if paths else pytest.skip("NumPy is not from a wheel of OpenBLAS")
+
+
+@pytest.fixture(params=["SciPy's", "64 bits"])
+def library(request, use_lapack):
+    if request.param == "64 bits":
+        numpys = lapack_of_64_bits()
+        use_lapack(lambda name: ctypes.cast(numpys[f"scipy_{name}_64_"], ctypes.c_void_p).value)
+        assert lapack._integer() == np.int64
+
+
 @pytest.fixture(params=[(1, float), (150, float), (1, complex), (150, complex)], ids=str)
-def A(request):
+def A(request, library):
     n, dtype = request.param
     return with_spectrum(2 * n, n, np.linspace(1, 3, n), np.random.default_rng(0), dtype)
 
@@ -22,6 +50,16 @@ def gram(A):
 
 def test_they_are_called_without_the_gil():
     assert not lapack._routine("dtrtri", 6)._flags_ & ctypes._FUNCFLAG_PYTHONAPI
+
+
+def test_integers_of_another_width_are_refused(use_lapack):
+    @ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_int16)] * 3)
+    def ilaver(major, minor, patch):
+        major[0], minor[0], patch[0] = 3, 12, 0
+
+    use_lapack({"ilaver": ctypes.cast(ilaver, ctypes.c_void_p).value}.__getitem__)
+    with pytest.raises(RuntimeError, match="integers of 16 bits"):
+        lapack.triangular_inverse(np.eye(2))
 
 
 def test_pivoted_cholesky_finds_the_rank(A):
