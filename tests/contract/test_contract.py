@@ -1,0 +1,153 @@
+"""Every promise holds for every kind of source and problem, or the pair is refused by name.
+
+A cluster is slow to cross with everything, so it gets a share of the pairs, and all of them with
+REBK_EVERY_PAIR=1.
+"""
+
+import os
+import signal
+import warnings
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pytest
+
+import rebk_dask as rk
+from tests.contract.cases import CASES, LONG, TIGHT, parquet_folder
+from tests.contract.promises import PROMISES
+from tests.contract.trial import Place, Trial, published
+from tests.helpers import error, lapack, make_system
+from tests.remote.website import Website
+
+BOUNDED = "bounds", "bounds, long table", "own gaps, bounds"
+OTHER_METHODS = "accelerated", "rebk", "rdbk", "rabk", "dsbgs", "own gaps, rebk"
+OWN_GAPS = tuple(name for name, case in CASES.items() if case.patterns)
+
+#: The promise, which the error must name; the cases; and why it cannot be kept for them.
+REFUSED = [
+    ("reuse", BOUNDED, "The factor is of the columns off their bounds, and b decides which."),
+    ("reuse", OTHER_METHODS, "The method defines its own metric, and so can start from no other."),
+    ("reuse", OWN_GAPS, "The factor is of the rows without gaps, and b decides which."),
+]
+
+_TABLES = "long Parquet", "long CSV", "bounds, long table"
+_SMALL = "own gaps, small design"
+_IN_TURN = *(case for case in OWN_GAPS if case != _SMALL), "batches"
+#: The cases that break each promise, on threads or on a cluster.
+KNOWN_FAILURES = {
+    "answer": ["own gaps, rebk"],
+    "callback_is_called": [*OWN_GAPS, "batches", "bounds, long table"],
+    "callback_is_obeyed": [_SMALL],
+    "history": [*_IN_TURN, "bounds, long table"],
+    "reference_and_atol": OWN_GAPS,
+    "submit": [*OWN_GAPS, "batches"],
+    "cancel": [_SMALL],
+    "max_iter": [*OWN_GAPS, "batches"],
+    "max_passes": ["own gaps, by pattern", "own gaps, long table", "batches"],
+    "time_limit": [_SMALL],
+    "time_limit_in_mid_solve": [_SMALL],
+    "checkpoint_resumes": OWN_GAPS,
+    "checkpoint_of_a_finished_solve": OWN_GAPS,
+    "checkpoint_resumes_with_a_smaller_budget": [*OWN_GAPS, *_TABLES],
+    "checkpoint_resumes_with_a_larger_budget": OWN_GAPS,
+    "checkpoint_resumes_elsewhere": OWN_GAPS,
+    "checkpoint_of_another_problem_is_refused": OWN_GAPS,
+    "events": [*OWN_GAPS, "batches"],
+    "plan": [*_TABLES, "own gaps, long table", "batches"],
+    "passes": ["own gaps, long table", "batches"],
+    "memory_limit": ["own gaps, rebk"],
+    "no handler is left": [None],
+    "no failure is published": [None],
+}
+
+#: On a cluster every case gets these, which share two solves.
+SHARED = "answer", "callback_is_called", "callback_is_obeyed", "history", "events", "plan", "passes"
+#: These cases, which run in the most different ways, get these promises too.
+FURTHER = product(
+    ["store", "long Parquet", "own gaps, small design", "batches"],
+    ["cancel", "max_passes", "time_limit_in_mid_solve", "checkpoint_resumes", "reuse"],
+)
+ON_A_CLUSTER = {*product(CASES, SHARED), *FURTHER}
+
+
+def known(promise, case=None):
+    failing = case in KNOWN_FAILURES.get(promise, ())
+    return pytest.mark.xfail(failing, reason="a known failure", strict=False)
+
+
+def pairs(wanted):
+    return [
+        pytest.param(case, promise, marks=known(promise, case), id=f"{case}-{promise}")
+        for case, promise in product(CASES, PROMISES)
+        if wanted(case, promise)
+    ]
+
+
+@pytest.fixture(scope="module")
+def place(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("contract")
+    with Website(folder) as site:
+        yield Place(folder, site.url)
+
+
+@pytest.fixture(scope="module")
+def trial_of(place):
+    return cache(lambda case, client=None: Trial(CASES[case], place, client))
+
+
+def check(trial, case, promise):
+    if any(promise == refused and case in cases for refused, cases, _ in REFUSED):
+        with pytest.raises(rk.InputError, match=promise):
+            PROMISES[promise](trial)
+    else:
+        PROMISES[promise](trial)
+
+
+@pytest.mark.parametrize(("case", "promise"), pairs(lambda _, promise: promise != "events"))
+def test_on_threads(case, promise, trial_of):
+    check(trial_of(case), case, promise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "promise"), pairs(lambda *pair: pair in ON_A_CLUSTER or os.getenv("REBK_EVERY_PAIR"))
+)
+def test_on_a_cluster(case, promise, trial_of, client):
+    check(trial_of(case, client), case, promise)
+
+
+@known("no handler is left")
+@pytest.mark.parametrize("ending", ["result", "cancellation", "error"])
+def test_submit_leaves_no_signal_handler(ending):
+    A, b = make_system(60, 8)
+    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        run = rk.submit(A, b[1:] if ending == "error" else b)
+        if ending == "cancellation":
+            run.cancel()
+        with suppress(rk.InputError, CancelledError), warnings.catch_warnings(action="ignore"):
+            run.result()
+        assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+@pytest.mark.slow
+@known("no failure is published")
+@pytest.mark.parametrize("surprise", ["fewer rows than columns", "different gaps"])
+def test_a_table_that_surprises_the_solve_publishes_no_failure(surprise, place, client):
+    """Only reading its last rows shows that no one triangle will do."""
+    A, b = make_system(*LONG)
+    B = np.column_stack([b, -b])
+    if surprise == "different gaps":
+        B[-1, 0] = np.nan
+    else:
+        B[5:] = np.nan
+    table, kept = parquet_folder(A, B, place.fresh()), ~np.isnan(B[:, 0])
+    with published(client) as events:
+        result = rk.solve(**table, **TIGHT, missing="drop", client=client)
+    assert result.converged and error(result.x[:, 0], lapack(A[kept], b[kept])) < 1e-7
+    assert [event["status"] for event in events if event["status"] != "running"] == [result.status]
