@@ -1,9 +1,11 @@
 """What was released is still there, and code written for it still runs. Additions are allowed.
 
-The snapshot is what this module's functions gave at commit 1dbe501, which also wrote the pickle.
+The snapshots are what this module's functions gave at commits 1dbe501, which also wrote the pickle,
+and 9a8d25d.
 """
 
 import dataclasses
+import importlib
 import inspect
 import json
 import pickle
@@ -21,7 +23,10 @@ from rebk_dask import cli
 from tests.helpers import ROOT, assert_solves
 
 FIXTURES = ROOT / "tests/fixtures"
-RELEASED = json.loads((FIXTURES / "interface_v1.json").read_text(encoding="utf-8"))
+RELEASES = {
+    version: json.loads((FIXTURES / f"interface_{version}.json").read_text(encoding="utf-8"))
+    for version in ("v1", "v2")
+}
 A = np.array([[1.0, 0, 2], [0, 3, 1], [4, 1, 0], [1, 1, 1], [2, 0, 5]])
 B = np.array([1.0, 2, 3, 4, 5])
 POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
@@ -48,10 +53,23 @@ REPORTS = {
     "demo": "demo --size 1MB",
     "run a solve": "run solve.toml",
     "run an experiment": "run experiment_v1.toml --trials 1 --no-progress",
+    "regress": "regress table.csv --target y",
 }
 
 
+def each_released(part):
+    """Gives a test each ``name`` in a part of each snapshot, and what is recorded as ``old``."""
+    entries = [
+        pytest.param(name, old, id=f"{version}-{name}")
+        for version, snapshot in RELEASES.items()
+        for name, old in snapshot[part].items()
+    ]
+    return pytest.mark.parametrize(("name", "old"), entries)
+
+
 def find(name):
+    if name.startswith("rk.estimators"):  # which the package does not import
+        importlib.import_module("rebk_dask.estimators")
     return reduce(getattr, name.split(".")[1:], rk)
 
 
@@ -108,15 +126,15 @@ def write_inputs(folder):
     shutil.copy(FIXTURES / "experiment_v1.toml", folder)
 
 
-@pytest.mark.parametrize("module", RELEASED["names"])
-def test_public_names(module):
-    assert set(RELEASED["names"][module]) <= set(find(module).__all__)
-    assert [name for name in RELEASED["names"][module] if not hasattr(find(module), name)] == []
+@each_released("names")
+def test_public_names(name, old):
+    assert set(old) <= set(find(name).__all__)
+    assert [member for member in old if not hasattr(find(name), member)] == []
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_released_calls_still_bind(name):
-    old, new = RELEASED["signatures"][name], parameters(find(name))
+@each_released("signatures")
+def test_released_calls_still_bind(name, old):
+    new = parameters(find(name))
     positional = [each[0] for each in old if each[1] in POSITIONAL]
     assert [each[0] for each in new if each[1] in POSITIONAL][: len(positional)] == positional
     now = {each[0]: each[1:] for each in new}
@@ -134,13 +152,12 @@ def test_released_calls_still_bind(name):
     assert [each[0] for each in new if each[0] in kept] == kept
 
 
-@pytest.mark.parametrize("name", RELEASED["fields"])
-def test_fields_keep_their_order(name):
-    old = RELEASED["fields"][name]
+@each_released("fields")
+def test_fields_keep_their_order(name, old):
     assert fields(find(name))[: len(old)] == old
 
 
-@pytest.mark.parametrize("name", RELEASED["properties"])
+@pytest.mark.parametrize("name", sorted({n for r in RELEASES.values() for n in r["properties"]}))
 def test_properties(name):
     assert not callable(find(name))
 
@@ -166,9 +183,9 @@ def test_selection_keywords(tmp_path):
     assert_solves(rk.solve(rk.prepare(table, tmp_path / "table.zarr", **selection)), A, B)
 
 
-@pytest.mark.parametrize("name", RELEASED["statuses"])
-def test_statuses(name):
-    value, converged = RELEASED["statuses"][name]
+@each_released("statuses")
+def test_statuses(name, old):
+    value, converged = old
     assert (rk.Status[name], str(rk.Status[name])) == (value, value)
     assert rk.Status(value).converged is converged
 
@@ -194,9 +211,9 @@ def test_a_pickled_result_loads():
     assert result.plan.method in str(result.plan)
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_released_command_lines_still_parse(name):
-    old, new = RELEASED["commands"][name], command_line(name)
+@each_released("commands")
+def test_released_command_lines_still_parse(name, old):
+    new = command_line(name)
     count = len(old["arguments"])
     assert new["arguments"][:count] == old["arguments"]
     assert {flag: new["options"].get(flag) for flag in old["options"]} == old["options"]
@@ -209,7 +226,8 @@ def test_json_keys(name, rebk, tmp_path):
     write_inputs(tmp_path)
     status, output, errors = rebk(*REPORTS[name].split(), "--json")
     assert status == 0, errors
-    assert set(RELEASED["reports"][name]) <= keys(json.loads(output))
+    for snapshot in RELEASES.values():
+        assert set(snapshot["reports"].get(name, ())) <= keys(json.loads(output))
 
 
 @pytest.mark.parametrize(
