@@ -1,24 +1,71 @@
-"""Passes that reduce a tall matrix B to a small triangle R with RᴴR ≈ BᴴB: QR, and sketching.
+"""The reduction of many rows B to a small triangle R with RᴴR = BᴴB, by Householder's QR."""
 
-Both scale B's columns first, and can carry the residual b − By along as further columns.
-"""
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
-from scipy import sparse
 
 from rebk_dask.execution.blas import blas_threads
-from rebk_dask.execution.kernels import dense_rows, panels, widened
-from rebk_dask.execution.lapack import qr_update
+from rebk_dask.execution.kernels import dense_rows, widened
+from rebk_dask.execution.lapack import qr_triangle, qr_update
 from rebk_dask.execution.operator import Operator
-from rebk_dask.execution.waiting import raise_if_stopped
-from rebk_dask.matrix.tiles.linear_maps import LinearMap
-from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.numeric import Array, Rows
+from rebk_dask.numeric import Array, Rows, double
+from rebk_dask.result.archive import saved
+
+LEAF_ROWS = 2048  # so many rows of a thin matrix stay in the cache
+
+
+def triangle_of(*stacked: Array) -> Array:
+    """Of rows that are all at hand. It is square, however few they are."""
+    rows, width = sum(map(len, stacked)), stacked[0].shape[1]
+    tall = np.zeros((max(rows, width), width), double(*stacked), order="F")
+    np.concatenate(stacked, out=tall[:rows])
+    return qr_triangle(tall)
+
+
+def _merge(upper: Array, lower: Array) -> Array:
+    return qr_update(np.array(upper, order="F"), np.array(lower, order="F"), triangular=True)
+
+
+@saved("pile")
+@dataclass(eq=False)
+class Pile:
+    """Triangles merged in pairs of equal weight, as in pairwise summation."""
+
+    count: int = 0
+    triangles: list[Array] = field(default_factory=list)
+
+    def add(self, R: Array) -> None:
+        self.count += 1
+        for _ in range((self.count & -self.count).bit_length() - 1):
+            R = _merge(self.triangles.pop(), R)
+        self.triangles.append(R)
+
+    def merged(self, width: int) -> Array:
+        return reduce(_merge, self.triangles or [np.zeros((width, width))])
+
+
+def reduce_rows(R: Array, blocks: Iterable[Array], leaf_rows: int | None = None) -> Array:
+    """The triangle of R with the blocks below it. All of them may be overwritten.
+
+    Blocks are reflected into one triangle until it has taken ``leaf_rows``, and those triangles
+    are merged in pairs. So rounding grows with the rows of a leaf, and hardly with all the rows.
+    By default a leaf is so long that the merges cost next to no time or memory.
+    """
+    pile, taken, leaf_rows = Pile(), 0, leaf_rows or max(LEAF_ROWS, R.size)
+    for block in blocks:
+        if taken >= leaf_rows:
+            pile.add(R)
+            R, taken = np.zeros_like(R), 0
+        R, taken = qr_update(R, block), taken + len(block)
+    pile.add(R)
+    return pile.merged(len(R))
 
 
 def streamed_qr(B: Operator, scale: Array, b: Rows | None, y: Array) -> Array:
-    """R of [B·diag(scale), b − By], by Householder reflections. Costs one pass.
+    """R of [B·diag(scale), b − By], in one pass.
 
     ``scale`` may also be a square matrix.
     """
@@ -30,14 +77,10 @@ def streamed_qr(B: Operator, scale: Array, b: Rows | None, y: Array) -> Array:
         y,
         B.blas_threads,
         v=b,
-        merge=_stack,
+        merge=_merge,
         per_worker=True,
         flops=2.0 * B.shape[0] * B.shape[1] ** 2,
     )[0]
-
-
-def _stack(upper: Array, lower: Array) -> Array:
-    return qr_update(np.array(upper, order="F"), np.array(lower, order="F"), triangular=True)
 
 
 def _qr(
@@ -50,9 +93,8 @@ def _qr(
     threads: int | None,
 ) -> Array:
     n, k = y.shape
-    if R is None:
-        R = np.zeros((n + k, n + k), y.dtype, order="F")
-    with blas_threads(threads):
+
+    def blocks() -> Iterator[Array]:
         for dense, rows in dense_rows(matrix, strips, n + k):
             block = np.empty((len(dense), n + k), y.dtype, order="F")
             if scale.ndim == 2:
@@ -64,62 +106,9 @@ def _qr(
                 block[:, n:] = widened(b, rows, y) - (
                     np.einsum("ij,jk", dense, y) if y.any() else 0
                 )
-            R = qr_update(R, block)
-    return R
+            yield block
 
-
-def sketch(
-    B: Operator, scale: Array, b: Rows | None, y: Array, rows: int, spread: int, seed: list[int]
-) -> Array:
-    """S·[B·diag(scale), b − By], where S has ``spread`` random signs in each column. One pass."""
-    (sketched,) = B.fold("sketch", _sketch, y, rows, spread, seed, v=b, merge=_add)
-    sketched = np.require(sketched, requirements="W")
-    sketched *= np.append(scale, np.ones(y.shape[1])) / np.sqrt(spread)
-    return sketched
-
-
-def _add(total: Array, other: Array) -> Array:
-    return np.add(total, other, out=total if total.flags.writeable else None)
-
-
-def _sketch(
-    total: Array | None,
-    matrix: TiledMatrix,
-    strips: range,
-    b: Rows | None,
-    y: Array,
-    rows: int,
-    spread: int,
-    seed: list[int],
-) -> Array:
-    from rebk_dask.compiled import scatter
-
-    n, k = y.shape
-    total = (
-        np.zeros((rows, n + k), y.dtype) if total is None else np.require(total, None, ["C", "W"])
-    )
-    band = rows // spread
-    panel: Panel
-    for strip, (panel, span) in zip(strips, panels(matrix, strips, hold=False), strict=True):
-        generator = np.random.default_rng([*seed, strip])
-        draws = generator.integers(2 * band, size=(panel.shape[0], spread))
-        # One entry in each band of rows, so that a column's entries never collide.
-        targets, signs = draws // 2 + band * np.arange(spread), 1.0 - 2 * (draws % 2)
-        residual = widened(b, span, y)
-        for _, columns, tile in panel.pieces():
-            if sparse.issparse(tile):
-                entries = tile.tocoo(copy=False)
-                scatter.entries(
-                    total, columns.start, entries.row, entries.col, entries.data, targets, signs
-                )
-            elif isinstance(tile, LinearMap):
-                for some, block in tile.column_blocks():
-                    raise_if_stopped()
-                    first = columns.start + some.start
-                    scatter.rows(total, first, np.ascontiguousarray(block), targets, signs)
-            else:
-                scatter.rows(total, columns.start, np.ascontiguousarray(tile), targets, signs)
-            if y.any():
-                residual -= tile @ y[columns]
-        scatter.rows(total, n, residual, targets, signs)
-    return total
+    if R is None:
+        R = np.zeros((n + k, n + k), y.dtype, order="F")
+    with blas_threads(threads):
+        return reduce_rows(R, blocks())

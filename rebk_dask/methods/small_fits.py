@@ -7,8 +7,8 @@ conditioned, so that its normal equations are safe, and all of those are solved 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
+from rebk_dask.execution.triangles import triangle_of
 from rebk_dask.metrics import rank
 from rebk_dask.numeric import EPS, Array, adjoint, norm, norms, ratio
 
@@ -29,8 +29,7 @@ class Design:
     def of(cls, A: Array, cutoff: float) -> "Design":
         lengths = norms(A)
         live = lengths > 0
-        R = linalg.qr(A[:, live] / lengths[live], mode="r")[0][: live.sum()]
-        R = np.asfortranarray(np.pad(R, ((0, R.shape[1] - len(R)), (0, 0))))
+        R = triangle_of(A[:, live] / lengths[live])
         found = rank.scaled(R, lengths[live], cutoff).P
         P = np.zeros((len(live), found.shape[1]), found.dtype)
         P[live] = found

@@ -6,7 +6,7 @@ from math import ceil, sqrt
 
 import numpy as np
 
-from rebk_dask.execution import order, triangles
+from rebk_dask.execution import order, sketches
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.metrics import factor, rank
 from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation, Unfit
@@ -39,7 +39,7 @@ class Sketch(Rung):
             if rows >= long or attempt >= _MOST_ATTEMPTS:
                 return
             rung, how = cls(rows, attempt), f"a sparse-sign sketch of {rows} rows"
-            sketches = 1.25 * max(2, situation.threads) * rows * width * x0.itemsize
+            held = 1.25 * max(2, situation.threads) * rows * width * x0.itemsize
             yield Offer(
                 rung,
                 equations.wide,
@@ -50,14 +50,14 @@ class Sketch(Rung):
                 + costs.scattering(rung.spread * equations.B.matrix.entries)
                 + factor.forming(situation),
                 step=costs.reading(2 * 8.0 * short**2),
-                nbytes=max(factor.factor_bytes(width, x0.itemsize), sketches),
+                nbytes=max(factor.factor_bytes(width, x0.itemsize), held),
             )
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         scale, seed = equations.scale, [equations.seed, order.SKETCH, self.attempt]
         b, y = factor.carried(equations, x)
         # In a list, so that the sketch is freed as soon as it has become a triangle.
-        R = [triangles.sketch(equations.B, ratio(1.0, scale), b, y, self.rows, self.spread, seed)]
+        R = [sketches.sketch(equations.B, ratio(1.0, scale), b, y, self.rows, self.spread, seed)]
         equations = factor.rescaled(equations, R[0])
         scale = equations.scale
 

@@ -4,15 +4,24 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from rebk_dask.execution import lapack
+from rebk_dask.execution.triangles import reduce_rows, triangle_of
 from rebk_dask.numeric import Array, Tile, norms, ratio
 
 # Of QR: too few to avoid; too many to confirm a plain loss of rank; too many to afford.
 _FREE_FLOPS, _SLOW_FLOPS, _MOST_FLOPS = 1e8, 2e9, 1e11
 _SAFE_EIGENVALUE = 1e-5  # of the scaled XᵀX, above which forming it costs no digit that matters
 _QR_NOISE, _GRAM_NOISE = 1e-12, 1e-6
+
+
+def _dense(blocks: Iterator[Tile], height: int) -> Iterator[Array]:
+    """Copies of so many rows at a time, which QR may overwrite."""
+    for block in blocks:
+        for start in range(0, block.shape[0], height):
+            part = block[start : start + height]
+            yield np.array(part.toarray() if sparse.issparse(part) else part, order="F")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +45,9 @@ class Triangle:
             if safe or flops > _MOST_FLOPS:
                 root = np.zeros((width, width))
                 root[:rank, order] = np.triu(U[:rank])
-                return cls(linalg.qr(root, mode="r")[0] * lengths, _GRAM_NOISE)
-        R, height = np.zeros((width, width), order="F"), max(width, 2**18 // width)
-        for block in blocks():
-            for start in range(0, block.shape[0], height):
-                part = block[start : start + height]
-                R = lapack.qr_update(
-                    R, np.array(part.toarray() if sparse.issparse(part) else part, order="F")
-                )
-        return cls(np.triu(R), _QR_NOISE)
+                return cls(triangle_of(root) * lengths, _GRAM_NOISE)
+        R = np.zeros((width, width), order="F")
+        return cls(reduce_rows(R, _dense(blocks(), max(width, 2**18 // width))), _QR_NOISE)
 
     def without_collinear(self, floors: Array) -> tuple[Array, Array]:
         """The regressors of which those before leave more than their ``floors``, and their R."""

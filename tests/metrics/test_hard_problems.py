@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from rebk_dask.execution import triangles
+from rebk_dask.execution import sketches
 from tests.helpers import (
     assert_solves,
     data_file,
@@ -207,7 +207,7 @@ def test_escalation_explains_itself_and_keeps_a_warm_start(
 @pytest.mark.parametrize("route", ["sketch"], indirect=True)
 @pytest.mark.parametrize("damage", ["loses a column", "distorts"])
 def test_a_poor_sketch_is_redone(route, damage, monkeypatch):
-    sketch = triangles.sketch
+    sketch = sketches.sketch
 
     def poor_at_first(*arguments):
         rows = sketch(*arguments)
@@ -217,7 +217,7 @@ def test_a_poor_sketch_is_redone(route, damage, monkeypatch):
             )
         return rows
 
-    monkeypatch.setattr(triangles, "sketch", poor_at_first)
+    monkeypatch.setattr(sketches, "sketch", poor_at_first)
     A, b = make_system(3000, 60)
     result = rk.solve(A, b)
     assert_solves(result, A, b)

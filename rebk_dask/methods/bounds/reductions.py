@@ -168,7 +168,7 @@ def lifted(R: Array, n: int, rounding: float) -> Array:
 
     Cutting the rank instead would cut the gradient too, which a face of full rank needs.
     """
-    return lapack.qr_triangle(np.vstack([R, _LIFT * rounding * np.eye(n, R.shape[1])]))
+    return triangles.triangle_of(R, _LIFT * rounding * np.eye(n, R.shape[1]))
 
 
 def _true_scale(system: System, lengths: Array) -> Array:

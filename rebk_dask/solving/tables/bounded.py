@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rebk_dask.execution.triangles import triangle_of
 from rebk_dask.methods.bounds.active_set import TriangleModel
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.model import Question, Unsettled, powers_of_two, snapped
@@ -11,7 +12,6 @@ from rebk_dask.methods.bounds.reductions import lifted, rank_level
 from rebk_dask.numeric import EPS, Array, norms
 from rebk_dask.solving.tables.fit import FIRST_MARGIN, FIRST_NOISE, Fit, Small
 from rebk_dask.solving.tables.tasks import Unsuited
-from rebk_dask.solving.tables.triangles import triangle_of
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.execution.lapack import svd
+from rebk_dask.execution.triangles import LEAF_ROWS, triangle_of
 from rebk_dask.metrics import factor, rank
 from rebk_dask.numeric import EPS, Array, norms, ratio
 from rebk_dask.result import Status
 from rebk_dask.solving.tables.tasks import Unsuited
-from rebk_dask.solving.tables.triangles import BLOCK_ROWS, triangle_of
 
-FIRST_NOISE = 2 * BLOCK_ROWS * EPS  # the most that one read can have moved a singular value
+FIRST_NOISE = 2 * LEAF_ROWS * EPS  # the most that one read can have moved a singular value
 FIRST_MARGIN = 16  # on the error of one read, so that doubt leads to a second
 _NO_DIGITS = 0.1
 _ORDINARY = 1e-70, 1e70  # lengths that need no rescaling

@@ -16,6 +16,7 @@ from dask.task_spec import DataNode, Task
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Stopped
+from rebk_dask.execution.triangles import Pile
 from rebk_dask.monitoring.feed import Subject
 from rebk_dask.numeric import Array, norm
 from rebk_dask.readers.tables.parts import CutInQuotes, Ends, sources_of, witnesses_of
@@ -26,7 +27,6 @@ from rebk_dask.solving.tables import tasks
 from rebk_dask.solving.tables.crew import Crew
 from rebk_dask.solving.tables.saving import Saver, State
 from rebk_dask.solving.tables.table import Table
-from rebk_dask.solving.tables.triangles import Pile
 
 _RECORDS = 50  # for each read, at most
 _KEPT_SHARE = 0.4  # of the memory, for the rows of the first read

@@ -11,11 +11,11 @@ import numpy as np
 
 from rebk_dask import host
 from rebk_dask.errors import InputError, StoreError
+from rebk_dask.execution.triangles import Pile
 from rebk_dask.numeric import norms
 from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.result import Progress, archive
 from rebk_dask.solving.checkpoint import FORMAT, FORMAT_VERSION
-from rebk_dask.solving.tables.triangles import Pile
 from rebk_dask.storage.location import Location
 
 TABLE_VERSION = 1

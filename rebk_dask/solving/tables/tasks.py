@@ -8,12 +8,13 @@ import numpy as np
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.triangles import triangle_of
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.numeric import Array
 from rebk_dask.readers.tables.arrow_values import all_finite
 from rebk_dask.readers.tables.parts import Columns, Ends, TablePart
 from rebk_dask.readers.tables.totals import Tally
-from rebk_dask.solving.tables.triangles import Reducer, triangle_of
+from rebk_dask.solving.tables.triangles import Reducer
 
 
 class Unsuited(Exception):

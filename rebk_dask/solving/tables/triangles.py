@@ -1,50 +1,22 @@
-"""Rows as a triangle R with the same RᵀR, whose rounding does not grow with their number."""
+"""A table's rows as a triangle, by the quicker way of their Gram matrix wherever that is safe."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from rebk_dask.execution.lapack import qr_triangle
+from rebk_dask.execution.triangles import LEAF_ROWS, Pile, reduce_rows, triangle_of
 from rebk_dask.numeric import EPS, Array, norms
 from rebk_dask.readers.tables.parts import Columns
-from rebk_dask.result.archive import saved
 
-BLOCK_ROWS = 2048  # the longest sum; such a block stays in the cache
 _SAMPLE_ROWS = 512
 _LEAST_EIGENVALUE = 1e-5  # of a Gram matrix with a unit diagonal, for it to be trusted
 _SAFE_SQUARES = 1e-250, 1e250
 _LONGEST_PAUSE = 8
 
 
-def triangle_of(*stacked: Array) -> Array:
-    rows, width = sum(map(len, stacked)), stacked[0].shape[1]
-    tall = np.zeros((max(rows, width), width), order="F")
-    np.concatenate(stacked, out=tall[:rows])
-    return qr_triangle(tall)
-
-
 def _column(values: Any, k: Any) -> Array:
     apart = isinstance(values, Columns)
     return np.frombuffer(values.buffers[k], float, len(values)) if apart else values[:, k]
-
-
-@saved("pile")
-@dataclass(eq=False)
-class Pile:
-    """Triangles merged in pairs of equal weight, as in pairwise summation."""
-
-    count: int = 0
-    triangles: list[Array] = field(default_factory=list)
-
-    def add(self, R: Array) -> None:
-        self.count += 1
-        for _ in range((self.count & -self.count).bit_length() - 1):
-            R = triangle_of(self.triangles.pop(), R)
-        self.triangles.append(R)
-
-    def merged(self, width: int) -> Array:
-        return triangle_of(np.empty((0, width)), *self.triangles)
 
 
 class Reducer:
@@ -58,7 +30,7 @@ class Reducer:
     def __init__(self, columns: int, targets: int) -> None:
         self._n, self._width = 1 + columns, 1 + columns + targets
         self._pile, self.distortion = Pile(), 0.0
-        self._block = np.empty((BLOCK_ROWS, self._width), order="F")
+        self._block = np.empty((LEAF_ROWS, self._width), order="F")
         self._shift, self._fit = np.zeros(self._width), np.zeros((self._n, targets))
         self._failures = self._pause = 0
         self._guessed = False
@@ -76,13 +48,13 @@ class Reducer:
                 return self._pile.add(R)
             self._guessed, self._failures = False, self._failures + 1
             self._pause = min(2**self._failures - 1, _LONGEST_PAUSE)
-        values = np.asarray(values)
-        for start in range(0, len(values), BLOCK_ROWS):
-            block = self._filled(values, roots, start, shifted=False)
-            self._pile.add(qr_triangle(block) if len(block) >= self._width else triangle_of(block))
+        values, starts = np.asarray(values), range(0, len(values), LEAF_ROWS)
+        blocks = (self._filled(values, roots, start, shifted=False) for start in starts)
+        empty = np.zeros((self._width, self._width), order="F")
+        self._pile.add(reduce_rows(empty, blocks, LEAF_ROWS))
 
     def _filled(self, values: Array, roots: Array | None, start: int, shifted: bool) -> Array:
-        rows = slice(start, start + BLOCK_ROWS)
+        rows = slice(start, start + LEAF_ROWS)
         block = self._block[: len(values[rows])]
         block[:, 0] = 1
         if shifted:
@@ -114,7 +86,7 @@ class Reducer:
 
             upper = gram(values.addresses, len(values), self._shift, self._fit)
             return upper + np.triu(upper, 1).T
-        n, starts = self._n, range(0, len(values), BLOCK_ROWS)
+        n, starts = self._n, range(0, len(values), LEAF_ROWS)
         G, lost = np.zeros((2, self._width, self._width))
         for start in starts:
             block = self._filled(values, roots, start, shifted=True)
