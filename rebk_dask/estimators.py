@@ -10,6 +10,7 @@ import zarr
 from scipy import sparse
 
 from rebk_dask.api import solve
+from rebk_dask.dask_internals import meta_of
 from rebk_dask.errors import InputError, require
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.matrix.stream import check_chunks
@@ -114,7 +115,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if isinstance(X, da.Array) and np.isnan(X.shape[0]):
             counts = X.map_blocks(_height, chunks=(1, 1), meta=np.empty((0, 0), int))[:, 0]
             chunks = tuple(self._computed(counts).tolist()), X.chunks[1]
-            X = da.Array(X.dask, X.name, chunks, meta=X._meta)
+            X = da.Array(X.__dask_graph__(), X.name, chunks, meta=meta_of(X))
         y = check_array(self._computed(y), ensure_2d=False, dtype=float, input_name="y")
         if len(y) != X.shape[0]:
             raise InputError(f"y has {len(y)} rows, but X has {X.shape[0]}.")
@@ -170,7 +171,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if X.ndim != 2:
             raise InputError(f"X must have two dimensions, but it has {X.ndim}.")
         if hasattr(X, "to_dask_array"):
-            validate_data(self, X._meta, reset=reset, skip_check_array=True)
+            validate_data(self, meta_of(X), reset=reset, skip_check_array=True)
             for name, dtype in X.dtypes.items():
                 if dtype.kind not in "biuf":
                     raise InputError(f"X must hold numbers, but its column {name!r} is {dtype}.")
@@ -290,7 +291,9 @@ def _with_constant(X: Any, height: float) -> Any:
     if isinstance(X, da.Array):
         *widths, last = X.chunks[1]
         chunks = X.chunks[0], (*widths, last + 1)
-        return X.map_blocks(_block_with_constant, height, len(widths), chunks=chunks, meta=X._meta)
+        return X.map_blocks(
+            _block_with_constant, height, len(widths), chunks=chunks, meta=meta_of(X)
+        )
     column = np.full((X.shape[0], 1), height, X.dtype)
     if sparse.issparse(X):
         return sparse.hstack([sparse.csr_array(X), sparse.csr_array(column)], format="csr")

@@ -1,13 +1,13 @@
 """How tiles reach the workers: each reads its own, or holds them, or is sent them by the client."""
 
-import shutil
 from collections import Counter
 from collections.abc import Callable, Sequence
-from math import ceil, inf
+from math import ceil
 from typing import Any
 
 import numpy as np
 
+from rebk_dask.dask_internals import memory_limit_of, spill_room_of
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.execution.graph import Home, share_out
 from rebk_dask.matrix.tiles.sources import TileSource, stand_in
@@ -38,13 +38,7 @@ def _hold(tile: Any) -> Any:
 
 def _room(dask_worker: Any) -> tuple[float, float]:
     """The bytes that a worker can keep in memory, and those that it can spill."""
-    manager = dask_worker.memory_manager
-    memory = _USABLE_MEMORY * (manager.memory_limit or inf)
-    if not hasattr(dask_worker.data, "disk"):
-        return memory, 0
-    return memory, min(
-        shutil.disk_usage(dask_worker.local_directory).free, manager.max_spill or inf
-    )
+    return _USABLE_MEMORY * memory_limit_of(dask_worker), spill_room_of(dask_worker)
 
 
 class Supply:

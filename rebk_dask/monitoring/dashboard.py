@@ -1,12 +1,12 @@
 """The /rebk page of the scheduler's dashboard, fed by Dask events."""
 
 import time
-from contextlib import suppress
 from typing import Any
 
 from distributed import SchedulerPlugin
 from tornado.web import RequestHandler
 
+from rebk_dask.dask_internals import add_menu_entry, add_routes
 from rebk_dask.monitoring.feed import Event, extend, logger
 from rebk_dask.result import views
 
@@ -54,17 +54,13 @@ class SolvesPlugin(SchedulerPlugin):
         self.solves: dict[str, tuple[Event, list[Any], float]] = {}
 
     async def start(self, scheduler: Any) -> None:
-        # Neither hook is documented. The patterns allow for any --dashboard-prefix.
+        # The patterns allow for any --dashboard-prefix.
         routes = [
             (pattern, _Handler, {"plugin": self, "frame": frame})
             for pattern, frame in ((r".*/rebk", _PAGE), (r".*/rebk/solves", "%s"))
         ]
-        scheduler.http_application.add_handlers(".*", routes)
-        with suppress(AttributeError, LookupError):  # the page works without its menu entry
-            for application in scheduler.http_application.applications:
-                if status := getattr(application, "_applications", {}).get("/status"):
-                    # Every page is drawn from the same list of menu entries.
-                    status.application.handlers[0]._func.args[-1]["pages"].append(TOPIC)
+        add_routes(scheduler, routes)
+        add_menu_entry(scheduler, TOPIC)
 
     def log_event(self, topic: str, event: Any) -> None:
         if topic != TOPIC:

@@ -2,15 +2,14 @@
 
 import sys
 import threading
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import distributed
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
-from distributed.utils import thread_state
 
+from rebk_dask.dask_internals import secede_if_in_a_task
 from rebk_dask.errors import InputError, require_memory
 from rebk_dask.execution import grams, membership
 from rebk_dask.matrix.tiles.sources import TileSource
@@ -47,9 +46,7 @@ def current_client(client: Any, *arrays: Any) -> Any:
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}.")
     if client.asynchronous or client.status != "running":
         raise InputError("client must be a running, synchronous distributed.Client.")
-    if hasattr(thread_state, "start_time"):
-        with suppress(KeyError):  # it has seceded already
-            distributed.secede()
+    secede_if_in_a_task()
     return client
 
 

@@ -8,10 +8,11 @@ from typing import Any
 import dask.array as da
 from dask.base import is_dask_collection
 
+from rebk_dask.dask_internals import meta_of, plan_of, plan_together
 from rebk_dask.errors import InputError
 from rebk_dask.readers.common.selection import names_a_column
 from rebk_dask.readers.labels import Labels
-from rebk_dask.readers.lazy_labels import planned_together, with_checked_labels
+from rebk_dask.readers.lazy_labels import with_checked_labels
 from rebk_dask.readers.shuffles import require_fixed_shuffles, require_shared_shuffles
 from rebk_dask.readers.tables import arrow_objects
 from rebk_dask.readers.tables.arrow import whole_table
@@ -34,22 +35,22 @@ def aligned(A: Any, b: Any, weights: Any, client: Any = None) -> tuple[Any, Any,
     lazy = {name: side for name, side in sides.items() if _is_dask_frame(side)}
     indexes = {name: i for name, side in sides.items() if (i := _index(side)) is not None}
     given = [name for name, side in sides.items() if side is not None]
-    plan: Any = planned_together(lazy) if lazy else None
-    sources = dict(zip(lazy, plan.operands if lazy else (), strict=True))
+    plan: Any = plan_together(lazy.values()) if lazy else None
+    sources = dict(zip(lazy, plan.frames if lazy else (), strict=True))
     sources |= {name: a for name, side in sides.items() if (a := _dask_array(side)) is not None}
     for first, second in combinations(given, 2):
         _require_same_labels(sides[first], sides[second], first, second)
     require_shared_shuffles({name: sources.get(name) for name in given}, client)
     if lazy and len(lazy) + len(indexes) > 1:
         known = {name: Labels.of(index) for name, index in indexes.items()}
-        sides |= with_checked_labels(lazy, plan, known)
+        sides |= with_checked_labels(lazy, plan.whole, known)
     return sides["A"], sides["b"], sides["weights"]
 
 
 def require_fixed_order(source: Any, name: str, client: Any = None) -> None:
     """For rows that will be paired with those of another evaluation, by us or by the caller."""
     if _is_dask_frame(source):
-        require_fixed_shuffles(source.optimize(fuse=False).expr, name, client)
+        require_fixed_shuffles(plan_of(source), name, client)
     elif (array := _dask_array(source)) is not None:
         require_fixed_shuffles(array, name, client)
     else:
@@ -91,8 +92,8 @@ def _plain(vectors: Any, name: str) -> Any:
     if _is_dask_frame(vectors):
         if is_a(vectors, "dask.dataframe", "Index"):
             vectors = vectors.to_series()
-        meta = as_floats(vectors._meta)
-        return vectors if meta is vectors._meta else vectors.map_partitions(as_floats, meta=meta)
+        meta = as_floats(given := meta_of(vectors))
+        return vectors if meta is given else vectors.map_partitions(as_floats, meta=meta)
     if arrow_objects.is_arrow_column(vectors) or arrow_objects.is_arrow_table(vectors):
         values = whole_table(arrow_objects.as_arrow_table(vectors, name))
         is_vector = arrow_objects.is_arrow_column(vectors) and values.shape[1] == 1

@@ -4,12 +4,11 @@ import uuid
 from collections.abc import Mapping
 from typing import Any
 
-from dask.base import collections_to_expr
 from dask.optimization import cull
 from dask.task_spec import List, Task, TaskRef
 
+from rebk_dask.dask_internals import meta_of
 from rebk_dask.readers.labels import Labels, refuse_other_labels
-from rebk_dask.readers.shuffles import shuffles_of
 
 
 def _digest(partition: Any) -> Labels:
@@ -20,16 +19,6 @@ def _verdict(empty: Any, known: Mapping[str, Labels], names: list[str], *found: 
     wholes = {name: sum(digests, Labels()) for name, digests in zip(names, found, strict=True)}
     refuse_other_labels(dict(sorted({**known, **wholes}.items())))
     return empty
-
-
-def planned_together(lazy: Mapping[str, Any]) -> Any:
-    """The expressions of Dask frames, with the steps that they share still shared."""
-    together = collections_to_expr(list(lazy.values()))
-    # Fusion would give each its own copy of those steps.
-    optimized = together.optimize(fuse=False)
-    # So may leaving out unused columns, and two copies of a shuffle differ in the order of rows.
-    shared = len({shuffles_of(side) for side in optimized.operands}) == 1
-    return optimized if shared else together.lower_completely()
 
 
 def with_checked_labels(
@@ -51,11 +40,11 @@ def with_checked_labels(
         found.append(List(*(task.ref() for task in tasks)))
     # The verdict is a last partition without rows, so that no other has to wait for it.
     first, verdict = next(iter(lazy)), (f"check-labels-{token}", 0)
-    graph[verdict] = Task(verdict, _verdict, lazy[first]._meta, known, list(lazy), *found)
+    graph[verdict] = Task(verdict, _verdict, meta_of(lazy[first]), known, list(lazy), *found)
     keys[first] = [*keys[first], verdict]
     return {
         name: dd.from_graph(
-            cull(graph, own)[0], lazy[name]._meta, (None,) * (len(own) + 1), own, f"rows-{name}"
+            cull(graph, own)[0], meta_of(lazy[name]), (None,) * (len(own) + 1), own, f"rows-{name}"
         )
         for name, own in keys.items()
     }

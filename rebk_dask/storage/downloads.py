@@ -18,6 +18,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from distributed import get_worker
 
+from rebk_dask.dask_internals import memory_limit_of
 from rebk_dask.numeric import Array
 from rebk_dask.storage.backends.base import IN_FLIGHT, Range
 from rebk_dask.storage.spool import Place, Spool
@@ -282,7 +283,7 @@ def _arrived(memory_limit: int, name: str) -> Downloads:
     with _arriving:
         if (downloads := _by_name.get(name)) is None:
             with suppress(ValueError):
-                memory_limit = min(memory_limit, get_worker().memory_manager.memory_limit or 2**62)
+                memory_limit = int(min(memory_limit, memory_limit_of(get_worker())))
             downloads = _guests[name] = Downloads(memory_limit, name)
             _release_when_idle(name)
         return downloads

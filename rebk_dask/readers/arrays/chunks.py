@@ -1,5 +1,6 @@
 """The chunks of a Dask array, wherever they are evaluated."""
 
+from collections.abc import Iterable
 from math import inf, prod
 from typing import Any
 
@@ -36,6 +37,11 @@ def plain(chunk: Any) -> Tile:
     if hasattr(chunk, "to_scipy_sparse"):
         chunk = chunk.to_scipy_sparse()
     return canonical(chunk) if sparse.issparse(chunk) else np.asarray(chunk)
+
+
+def joined(chunks: Iterable[Array], numblocks: tuple[int, ...]) -> Array:
+    """One array from all the chunks of a Dask array, given with the last axis changing fastest."""
+    return np.block(np.fromiter(chunks, object).reshape(numblocks).tolist())
 
 
 def _dense(chunk: Any) -> Array:

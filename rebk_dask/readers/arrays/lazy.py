@@ -10,12 +10,13 @@ import dask.array as da
 import dask.threaded
 import numpy as np
 import zarr
-from dask.blockwise import Blockwise
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 from scipy import sparse
 
+from rebk_dask.dask_internals import array_behind, meta_of
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.gathering import Gatherer, is_long
 from rebk_dask.matrix.stream import Sink, Stream, check_chunks, check_shape
@@ -27,6 +28,7 @@ from rebk_dask.readers.arrays.chunks import (
     as_dense,
     check_lazy,
     grid_of,
+    joined,
     may_be_long,
     measure,
     plain,
@@ -48,25 +50,15 @@ Parts = Mapping[str, da.Array]
 Take = Callable[[int, int, Tile], None]
 Taken = tuple[da.Array, Take]
 
-_PLAIN_GETTERS = da.core.getter, da.core.getter_nofancy, da.core.getter_inline
-
 
 def _is_sparse(array: da.Array) -> bool:
-    return sparse.issparse(array._meta) or hasattr(array._meta, "to_scipy_sparse")
+    meta = meta_of(array)
+    return sparse.issparse(meta) or hasattr(meta, "to_scipy_sparse")
 
 
 def zarr_behind(array: da.Array) -> Any:
     """The Zarr array of which the graph is a plain read. That is better read where it lies."""
-    layers = getattr(array.dask, "layers", {})
-    read = layers.get(array.name)
-    if not isinstance(read, Blockwise) or len(read.indices) != 2:
-        return None
-    if getattr(read.task, "func", None) not in _PLAIN_GETTERS or read.task.kwargs:
-        return None
-    stored: Any = read.indices[0][0]
-    if isinstance(stored, TaskRef):
-        stored = layers.get(stored.key, {}).get(stored.key)
-    stored = getattr(stored, "value", stored)
+    stored = array_behind(array)
     if getattr(stored, "shape", None) != array.shape:
         return None
     if isinstance(chunks := getattr(stored, "chunks", None), tuple):  # of h5py, too
@@ -202,11 +194,14 @@ def _on_threads(vectors: Parts, threads: int | None, taken: list[Taken]) -> dict
         for i, j in np.ndindex(array.numblocks):
             keys.append(key := ("take-chunk", i, j, number))
             graph[key] = Task(key, _hand_over, take, i, j, TaskRef((array.name, i, j)))
-    wanted: Any = [keys, *(part.__dask_keys__() for part in vectors.values())]
+    wanted: Any = [keys, *(list(flatten(part.__dask_keys__())) for part in vectors.values())]
     # A pool of our own, so that after a failure no task is still writing when we clean up.
     with ThreadPoolExecutor(threads or CPU_COUNT) as pool:
         _, *blocks = dask.threaded.get(graph, wanted, pool=pool)
-    return dict(zip(vectors, map(da.core.concatenate3, blocks), strict=True))
+    return {
+        name: joined(own, vectors[name].numblocks)
+        for name, own in zip(vectors, blocks, strict=True)
+    }
 
 
 def _hand_over(take: Take, i: int, j: int, chunk: Any) -> None:

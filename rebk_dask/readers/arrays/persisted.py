@@ -11,7 +11,7 @@ from rebk_dask.matrix.partition import Grid, Partition
 from rebk_dask.matrix.tiles.columns import with_ones
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile
-from rebk_dask.readers.arrays.chunks import grid_of, measure, plain, sizes_of
+from rebk_dask.readers.arrays.chunks import grid_of, joined, measure, plain, sizes_of
 from rebk_dask.readers.common.witnesses import Survey
 from rebk_dask.readers.common.workers import Sight, free_workers, running
 from rebk_dask.storage.raw_files import Access
@@ -129,10 +129,7 @@ def _futures(array: da.Array, client: Any) -> dict[Any, Any]:
 
 
 def _gather(vector: da.Array, client: Any) -> Array:
-    futures, blocks = _futures(vector, client), np.empty(vector.numblocks, object)
-    for place, chunk in zip(futures, client.gather(list(futures.values())), strict=True):
-        blocks[place] = chunk
-    return np.asarray(da.core.concatenate3(blocks.tolist()))
+    return joined(client.gather(list(_futures(vector, client).values())), vector.numblocks)
 
 
 def _tiles(array: da.Array, client: Any, sight: Sight, placement: Any) -> PersistedTiles:

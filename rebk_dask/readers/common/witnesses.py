@@ -22,6 +22,7 @@ from zarr.abc.store import RangeByteRequest
 from zarr.core.sync import sync
 from zarr.storage import LocalStore, MemoryStore, WrapperStore, ZipStore
 
+from rebk_dask.dask_internals import runs_only_on_a_cluster
 from rebk_dask.matrix.tiles.external import FlatFileTiles
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.storage.location import Location
@@ -157,7 +158,7 @@ class Survey(cloudpickle.Pickler):
         elif isinstance(value, zarr.AsyncArray):
             self._note(_of_zarr(value))
         elif isinstance(value, type | FunctionType):
-            self.needs_cluster |= str(value.__module__).startswith("distributed.shuffle")
+            self.needs_cluster |= runs_only_on_a_cluster(value)
         elif isinstance(value, Future):
             self.needs_cluster = True
             return 0

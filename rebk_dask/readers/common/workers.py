@@ -9,6 +9,7 @@ from typing import Any
 
 import cloudpickle
 
+from rebk_dask.dask_internals import running_workers, seceded_tasks
 from rebk_dask.errors import InputError
 from rebk_dask.readers.common.witnesses import Witness
 
@@ -18,16 +19,11 @@ _SOLVE_TASK = re.compile(r".+-0[0-9a-f]{15}")
 
 def running(client: Any) -> dict[str, int]:
     """The threads of each worker that is neither paused nor retiring."""
-    return dict(sorted(client.sync(client.scheduler.ncores_running).items()))
+    return dict(sorted(running_workers(client).items()))
 
 
 def _is_foreign(key: Any) -> bool:
     return not (isinstance(key, tuple) and _SOLVE_TASK.fullmatch(str(key[0])))
-
-
-def _seceded(dask_scheduler: Any) -> list[Any]:
-    """The tasks that run without holding a thread."""
-    return [task.key for worker in dask_scheduler.workers.values() for task in worker.long_running]
 
 
 def occupied(client: Any, threads: dict[str, int]) -> set[str]:
@@ -36,7 +32,7 @@ def occupied(client: Any, threads: dict[str, int]) -> set[str]:
     full = {worker for worker, count in threads.items() if len(tasks.get(worker, ())) >= count}
     if not full:
         return full
-    seceded = client.run_on_scheduler(_seceded)
+    seceded = client.run_on_scheduler(seceded_tasks)
     return {worker for worker in full if len(tasks[worker].difference(seceded)) >= threads[worker]}
 
 
