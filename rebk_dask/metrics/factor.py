@@ -1,6 +1,7 @@
 """M = P Pᴴ with a dense P, made from a triangle R with RᴴR ≈ BᴴB. Several rungs end here."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,16 +77,30 @@ def split(R: Array, scale: Array) -> tuple[Array, Array, Array]:
     return R[:size, :size], R[:size, size:], norms(R[size:, size:])
 
 
+class RightSides(NamedTuple):
+    """What it takes to find x from the residuals that a tall matrix has carried."""
+
+    rows: int
+    b_norms: Array
+    x0: Array
+
+
+def right_sides(equations: Equations) -> RightSides | None:
+    sides = RightSides(equations.B.shape[0], equations.b_norms, equations.x0)
+    return None if equations.wide else sides
+
+
 def from_inverse(
-    equations: Equations,
+    scale: Array,
+    sides: RightSides | None,
     y: Array,
     inverse: Inverse,
     projected: Array,
     outside: Array,
     rate: float = 0.0,
 ) -> tuple[Factor, Array]:
-    """The metric, and a better x than y. ``rate`` is the distortion of an inexact R."""
-    scale, live = equations.scale, equations.scale > 0
+    """The metric, and with ``sides`` a better x than y. ``rate`` is an inexact R's distortion."""
+    live = scale > 0
 
     def padded(rows: Array) -> Array:
         if live.all():
@@ -96,8 +111,8 @@ def from_inverse(
 
     P, doubtful = padded(inverse.P), rate and inverse.null_vector is not None
     rows, lost = norms(P.T), None
-    if not (equations.wide or rate) and inverse.cut is not None:
-        lost = lost_shares(inverse, projected, outside, equations.b_norms, equations.B.shape[0])
+    if sides is not None and not rate and inverse.cut is not None:
+        lost = lost_shares(inverse, projected, outside, sides.b_norms, sides.rows)
     metric = Factor(
         P=P,
         scale=scale,
@@ -109,9 +124,9 @@ def from_inverse(
         lost=None if lost is None else padded(lost[:, None])[:, 0],
         suspect=padded(inverse.null_vector) if doubtful else None,  # type: ignore[arg-type]
     )
-    if equations.wide:
+    if sides is None:
         return metric, y
-    gained = (y - equations.x0)[live]
+    gained = (y - sides.x0)[live]
     if inverse.row_space is not None:
         for _ in range(2):  # the second time for the rounding of a large null-space part
             gained = inverse.row_space @ (adjoint(inverse.row_space) @ gained)
@@ -119,4 +134,4 @@ def from_inverse(
         projected = inverse.left @ projected
     # A sketch's own error is a share of the residual, which may be more than y's.
     helps = norms(projected) > 1.5 * rate / np.sqrt(1 - rate**2) * outside
-    return metric, equations.x0 + padded(gained) + P @ (projected * helps)
+    return metric, sides.x0 + padded(gained) + P @ (projected * helps)

@@ -9,7 +9,8 @@ from rebk_dask.execution import lapack, triangles
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.metrics import factor, rank
 from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation
-from rebk_dask.numeric import EPS, Array, adjoint, ratio
+from rebk_dask.metrics.second_look import SingularBasis
+from rebk_dask.numeric import EPS, Array, ratio
 from rebk_dask.result.archive import saved
 
 _PANEL = 200  # thin columns are reflected one by one, which costs like so many more of them
@@ -45,24 +46,20 @@ class StreamedQR(Rung):
         B, carried = equations.B, factor.carried(equations, x)
         R = triangles.streamed_qr(B, ratio(1.0, equations.scale), *carried)
         equations = factor.rescaled(equations, R := np.require(R, requirements="W"))
-        scale = equations.scale
+        scale, sides = equations.scale, factor.right_sides(equations)
 
         def invert(R: Array, noise: float) -> tuple[Metric, Array]:
             triangle, projected, outside = factor.split(R, scale)
-            if self.rcond is None:
-                inverse = rank.scaled(triangle, scale[scale > 0], equations.cutoff, noise)
-            else:
-                inverse = rank.truncated(triangle, scale[scale > 0], self.rcond, B.matrix.damp)
-            return factor.from_inverse(equations, x, inverse, projected, outside)
+            inverse = rank.invert(
+                triangle, scale[scale > 0], equations.cutoff, noise, self.rcond, B.matrix.damp
+            )
+            return factor.from_inverse(scale, sides, x, inverse, projected, outside)
 
         stop, n = B.runner.stop, len(scale)
         try:
             return stoppable(stop, lambda _: invert(R, EPS * B.shape[0]), None)
         except rank.InDoubt:
             pass
-        # In the basis V the small singular values are the lengths of columns, which QR's sums
-        # disturb only in proportion. So what is left is the rounding of a row, however many.
-        Vh = stoppable(stop, lambda _: lapack.svd(R[:n, :n])[2], None)
-        again = triangles.streamed_qr(B, ratio(adjoint(Vh), scale[:, None]), *carried)
-        again[:, :n] = again[:, :n] @ Vh
-        return stoppable(stop, lambda _: invert(lapack.qr_triangle(again), 0.0), None)
+        basis = stoppable(stop, lambda _: SingularBasis.of(R[:n, :n], scale), None)
+        R = basis.restored(triangles.streamed_qr(B, basis.V, *carried))
+        return stoppable(stop, lambda _: invert(lapack.qr_triangle(R), 0.0), None)

@@ -41,7 +41,30 @@ def _largest_singular_value(matrix: Array) -> float:
     return norm(v)
 
 
-def truncated(R: Array, lengths: Array, rcond: float, damp: float) -> Inverse:
+def zero_level(cutoff: float, R: Array) -> float:
+    """Up to which the rounding of A's entries could explain a singular value of the scaled A."""
+    v: Array = np.random.default_rng(0).standard_normal((R.shape[1], 1))
+    for _ in range(4):
+        v = R.T @ (R @ (v / norm(v)))
+    level = cutoff * max(np.sqrt(norm(v)), 1.0)
+    return min(level, _ROUNDINGS * _SINGLE * np.sqrt(R.shape[1])) if cutoff > _SINGLE else level
+
+
+def in_doubt(values: Array, level: float, noise: float) -> bool:
+    """Whether a singular value counts, being above ``level``, and yet may be only ``noise``."""
+    return bool(((values > level) & (values < noise)).any())
+
+
+def invert(
+    R: Array, lengths: Array, cutoff: float, noise: float, rcond: float | None, damp: float
+) -> Inverse:
+    """By the user's ``rcond`` if there is one, and otherwise by what rounding could explain."""
+    if rcond is None:
+        return scaled(R, lengths, cutoff, noise)
+    return _truncated(R, lengths, rcond, damp)
+
+
+def _truncated(R: Array, lengths: Array, rcond: float, damp: float) -> Inverse:
     """NumPy's rule: the singular values of A itself up to ``rcond`` times the largest are zero.
 
     Damping has made each of them hypot(σ, damp).
@@ -66,7 +89,7 @@ def scaled(R: Array, lengths: Array, cutoff: float, noise: float = 0.0) -> Inver
         P /= lengths[:, None]
         return Inverse(P)
     U, s, Vh = svd(R)
-    if ((s > cutoff * s[0]) & (s < noise * s[0])).any():
+    if in_doubt(s, cutoff * s[0], noise * s[0]):
         raise InDoubt
     level = cutoff * s[0]
     if cutoff > _SINGLE:  # a direction is disturbed only by the columns that take part in it

@@ -59,7 +59,7 @@ class Sketch(Rung):
         # In a list, so that the sketch is freed as soon as it has become a triangle.
         R = [sketches.sketch(equations.B, ratio(1.0, scale), b, y, self.rows, self.spread, seed)]
         equations = factor.rescaled(equations, R[0])
-        scale = equations.scale
+        scale, sides = equations.scale, factor.right_sides(equations)
 
         def invert(halt: Array) -> tuple[Metric, Array]:
             triangle, projected, outside = factor.split(R.pop(), scale)
@@ -69,6 +69,6 @@ class Sketch(Rung):
             except rank.InDoubt:
                 raise Unfit("it leaves the rank in doubt") from None
             rate = sqrt(inverse.P.shape[1] / self.rows)
-            return factor.from_inverse(equations, x, inverse, projected, outside, rate)
+            return factor.from_inverse(scale, sides, x, inverse, projected, outside, rate)
 
         return stoppable(equations.B.runner.stop, invert, None)

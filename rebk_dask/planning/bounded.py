@@ -8,7 +8,6 @@ import numpy as np
 from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.working import Formulation
-from rebk_dask.methods.bounds.hessians import SINGULAR
 from rebk_dask.methods.bounds.iteration import Iteration, Products
 from rebk_dask.methods.bounds.model import Reduction
 from rebk_dask.methods.bounds.pivoting import GramModel
@@ -106,7 +105,7 @@ class BoundedPlanner(Planner):
         # A model that fails shows that A is ill-conditioned, so the iteration would be slow.
         if offer := self._best(self._hoped(passes) * (1 if model is None else _SLOWER)):
             return self._take(offer, stage.x, passes)
-        if isinstance(model, GramModel) and stage.refusal == SINGULAR:
+        if isinstance(stage, Reduced) and stage.singular and isinstance(model, GramModel):
             decisions.reasons.append("Its factor is used to look for a null space instead.")
             return Ties(x=stage.x, rung=stage.rung, model=model)
         if decisions.fallback is None:

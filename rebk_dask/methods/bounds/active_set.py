@@ -13,7 +13,7 @@ from rebk_dask.execution.lapack import solve_triangular
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.face import Face
 from rebk_dask.methods.bounds.least_norm import Span, nearest
-from rebk_dask.methods.bounds.model import UNSETTLED, Answer, Model, Question, Unsettled
+from rebk_dask.methods.bounds.model import Answer, Model, Question, Unsettled
 from rebk_dask.methods.system import Check
 from rebk_dask.numeric import EPS, Array, norm, norms
 from rebk_dask.result.archive import saved
@@ -51,7 +51,7 @@ class TriangleModel(Model):
                 d, r, ended = descend(face, c, box.around(start), EPS * norm(start), halt)
                 y[:, k] = fit = box.moved(start, d)
                 if not ended:
-                    raise Unsettled(UNSETTLED, y)
+                    raise Unsettled(y)
                 residual, terms = np.hypot(outside, norm(r)), norm(fit) + norm(c)
                 loose = self._loose(face, box, fit, r, terms, residual)
                 start, floors[k], found = self._break_ties(box, fit, anchor, loose, residual, halt)

@@ -7,13 +7,12 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from rebk_dask.metrics.interface import Unfit
+from rebk_dask.methods.bounds.model import Singular
 from rebk_dask.numeric import Array
 from rebk_dask.result.archive import saved
 
 Solve = Callable[[Array], Array]
 
-SINGULAR = "A is too close to singular on the variables that no bound holds"
 _SHIFT = 1e-13  # above the rounding of a G of up to 100 columns, so that every face has a factor
 _BATCHED_ORDER, _BATCH_ENTRIES = 64, 2**20  # up to which NumPy's stacked solves beat a loop
 
@@ -59,7 +58,7 @@ def cholesky(G: Array, diagonal: Array | float) -> Solve:
     try:
         R = np.linalg.cholesky(G).T
     except np.linalg.LinAlgError:
-        raise Unfit(SINGULAR) from None
+        raise Singular from None
     return partial(linalg.cho_solve, (R, False), check_finite=False)
 
 

@@ -10,7 +10,6 @@ from rebk_dask.methods.system import Check, System
 from rebk_dask.metrics.interface import Offer, Rung, Situation, Unfit
 from rebk_dask.numeric import EPS, Array, norms
 
-UNSETTLED = "the active bounds did not settle"
 _ON_BOUND = 16 * EPS  # a share of x by which rounding alone can keep a variable off its bound
 _MARGIN = 4  # of the floor, over what rounding typically does
 
@@ -37,11 +36,19 @@ class Answer(NamedTuple):
 
 
 class Unsettled(Unfit):
-    """The model cannot vouch for an answer, but ``y`` is feasible and probably close."""
+    """The model cannot vouch for an answer. Any ``y`` is feasible and probably close."""
 
-    def __init__(self, reason: str, y: Array) -> None:
-        super().__init__(reason)
+    reason = "the active bounds did not settle"
+
+    def __init__(self, y: Array | None = None) -> None:
+        super().__init__(self.reason)
         self.y = y
+
+
+class Singular(Unsettled):
+    """The model cannot tell the free variables apart, so A may have a null space among them."""
+
+    reason = "A is too close to singular on the variables that no bound holds"
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ import numpy as np
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.methods.bounds import interior
 from rebk_dask.methods.bounds.box import Box
-from rebk_dask.methods.bounds.hessians import SINGULAR, Hessian
-from rebk_dask.methods.bounds.model import UNSETTLED, Answer, Model, Question, Unsettled
+from rebk_dask.methods.bounds.hessians import Hessian
+from rebk_dask.methods.bounds.model import Answer, Model, Question, Singular, Unsettled
 from rebk_dask.methods.system import Check
 from rebk_dask.numeric import EPS, Array, inner, norms
 from rebk_dask.result.archive import saved
@@ -40,14 +40,14 @@ class GramModel(Model):
             d, ended = minimum(self.G, g, box.around(origin), halt)
             y[:, some] = box.moved(origin, d)
             if not ended.all():
-                raise Unsettled(UNSETTLED, y)
+                raise Unsettled(y)
             terms = norms(y[:, some])
             # What the Gram matrix cannot resolve may move a multiplier by this much.
             doubt = _CLEAR_OF_SHIFT * self.G.shift * (terms + residuals + norms(d))
             loose = box.loose(y[:, some], g - self.G.times(d), doubt)
             gain, squared_gain, inverse = self._gains(loose, halt)
             if not (_CLEAR_OF_SHIFT * self.G.shift * inverse < 1).all():
-                raise Unsettled(SINGULAR, y)
+                raise Singular(y)
             floors[some] = self.floor(gain, squared_gain, terms, residuals)
         return Answer(y, floors)
 

@@ -10,7 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from rebk_dask.execution.waiting import stoppable
-from rebk_dask.methods.bounds.model import Answer, Model, Question, Reduction, Unsettled, snapped
+from rebk_dask.methods.bounds.model import (
+    Answer,
+    Model,
+    Question,
+    Reduction,
+    Singular,
+    Unsettled,
+    snapped,
+)
 from rebk_dask.methods.stopping import verdict
 from rebk_dask.methods.system import Allowance, Stage, System
 from rebk_dask.metrics.interface import Unfit
@@ -29,6 +37,7 @@ class Reduced(Stage):
     model: Model | None = None
     misfit_of_start: Array | None = None
     previous: Array | None = None  # the length of each column's last correction
+    singular: bool = False  # whether it was refused because the model proved singular
 
     @property
     def ready(self) -> bool:
@@ -50,8 +59,8 @@ class Reduced(Stage):
             else:
                 self._refine(system, self.model)
         except Unfit as reason:
-            self.refusal = str(reason)
-            if isinstance(reason, Unsettled) and self.model is not None:
+            self.refusal, self.singular = str(reason), isinstance(reason, Singular)
+            if isinstance(reason, Unsettled) and reason.y is not None and self.model is not None:
                 self.x = system.box.project(reason.y / self.model.scale[:, None])
 
     def _solve(self, system: System, misfit: Array, residuals: Array | None) -> Answer:

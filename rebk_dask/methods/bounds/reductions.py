@@ -15,8 +15,9 @@ from rebk_dask.methods.bounds.hessians import DampedRows, Dense
 from rebk_dask.methods.bounds.model import Model, Reduction, powers_of_two
 from rebk_dask.methods.bounds.pivoting import GramModel
 from rebk_dask.methods.system import System
-from rebk_dask.metrics import factor
+from rebk_dask.metrics import factor, rank
 from rebk_dask.metrics.interface import Offer, Situation
+from rebk_dask.metrics.second_look import SingularBasis
 from rebk_dask.numeric import EPS, Array, norm, norms
 from rebk_dask.result.archive import saved
 
@@ -26,8 +27,6 @@ _GRAM_NOISE = 1e-14  # in an operator's products; more would swamp the shift of 
 _SPARSE_FLOPS = 400  # dense flops that take as long as one product of sparse entries
 _BLOCK_BYTES = 2**25  # of the products of one pass with unit vectors
 _LIFT = 2  # roundings of a column that are added below a singular triangle, so that it inverts
-_SINGLE = float(np.finfo(np.float32).eps)
-_ROUNDINGS = 0.6  # times ε: the most that rounding is taken to have changed a column by
 
 
 @saved("bounded gram")
@@ -107,7 +106,7 @@ class Rows(Reduction):
         C = C / scale
         residual = system.b[: self.count] - C @ (x * scale[:, None])
         if system.wide:
-            level = rank_level(system.cutoff, C)
+            level = rank.zero_level(system.cutoff, C)
             return TriangleModel(
                 scale, self.count, system.noise, np.asfortranarray(C), level, "rows"
             ), residual
@@ -147,16 +146,13 @@ class Triangle(Reduction):
         if A.matrix.matrix_free:
             R[:, :n] *= scale
             R[:, :n] /= (scale := _true_scale(system, norms(R[:, :n])))
-        level = rank_level(cutoff, R[:n, :n])
+        level = rank.zero_level(cutoff, R[:n, :n])
         noise = max(level, EPS * m * level / cutoff)
         form = "triangle"
         if not stoppable(stop, lambda _: _clear_of(R[:n, :n], noise), None):
-            s, Vh = stoppable(stop, lambda _: lapack.svd(R[:n, :n]), None)[1:]
-            if ((s > level) & (s < noise)).any():
-                # In this basis small singular values are lengths of columns, which long sums
-                # disturb only in proportion.
-                R = read(Vh.T / scale[:, None]).copy()
-                R[:, :n] = R[:, :n] @ Vh
+            basis = stoppable(stop, lambda _: SingularBasis.of(R[:n, :n], scale), None)
+            if rank.in_doubt(basis.values, level, noise):
+                R = basis.restored(read(basis.V))
             rounding, form = max(EPS, *A.matrix.noise), "lifted"
             R = stoppable(stop, lambda _: lifted(R, n, rounding), None)
         model = TriangleModel(scale, m, system.noise, np.asfortranarray(R[:n, :n]), level, form)
@@ -188,15 +184,6 @@ def _unit_vectors(A: Operator, count: int) -> Iterator[Array]:
     width = max(1, _BLOCK_BYTES // (8 * max(A.shape)))
     starts = range(0, count, width)
     return (np.eye(A.shape[1], min(width, count - start), -start) for start in starts)
-
-
-def rank_level(cutoff: float, R: Array) -> float:
-    """Up to which the rounding of A's entries could explain a singular value of the scaled A."""
-    v: Array = np.random.default_rng(0).standard_normal((R.shape[1], 1))
-    for _ in range(4):
-        v = R.T @ (R @ (v / norm(v)))
-    level = cutoff * max(np.sqrt(norm(v)), 1.0)
-    return min(level, _ROUNDINGS * _SINGLE * np.sqrt(R.shape[1])) if cutoff > _SINGLE else level
 
 
 def _clear_of(R: Array, level: float) -> bool:

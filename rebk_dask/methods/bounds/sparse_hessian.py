@@ -9,8 +9,8 @@ from scipy import sparse
 
 from rebk_dask.execution.graph import Stopped
 from rebk_dask.execution.waiting import stoppable
-from rebk_dask.methods.bounds.hessians import SINGULAR, Hessian, Solve, cholesky
-from rebk_dask.methods.bounds.model import Model, Reduction, powers_of_two
+from rebk_dask.methods.bounds.hessians import Hessian, Solve, cholesky
+from rebk_dask.methods.bounds.model import Model, Reduction, Singular, powers_of_two
 from rebk_dask.methods.bounds.pivoting import GramModel
 from rebk_dask.methods.system import System
 from rebk_dask.metrics import sparse_gram
@@ -54,7 +54,7 @@ class Sparse(Hessian):
         if halt[0]:
             raise Stopped
         if len(triangle.held):
-            raise Unfit(SINGULAR)
+            raise Singular
         return self._with_dense_rows(lambda g: triangle.solve(g * free, 0.0))
 
     def _with_dense_rows(self, solve: Callable[[Array], Array]) -> Solve:

@@ -17,8 +17,8 @@ import numpy as np
 from rebk_dask.execution import order
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.methods.bounds.box import Box
-from rebk_dask.methods.bounds.hessians import SINGULAR, Shifted
-from rebk_dask.methods.bounds.model import UNSETTLED
+from rebk_dask.methods.bounds.hessians import Shifted
+from rebk_dask.methods.bounds.model import Singular, Unsettled
 from rebk_dask.methods.bounds.pivoting import GramModel, minimum
 from rebk_dask.methods.stopping import verdict
 from rebk_dask.methods.system import Allowance, Stage, System
@@ -86,7 +86,7 @@ class Ties(Stage):
             self.v, self.y = np.zeros_like(e), self.x * scale
             return self._begin("project")
         if (going & (lengths > self.previous / _LEAST_GAIN)).any():
-            raise Unfit(SINGULAR)
+            raise Singular
 
         def solve(k: slice, halt: Array) -> Array:
             face = loose[:, k]
@@ -113,7 +113,7 @@ class Ties(Stage):
             self.x, self.errors = y / scale, errors
             return self._begin("conclude")
         if self.steps >= _MOST_PROJECTIONS:
-            raise Unfit(SINGULAR)
+            raise Singular
         self.y, self.v = face.moved(y, d), self.v + w
         self.previous, self.steps = errors, self.steps + 1
 
@@ -134,7 +134,7 @@ class Ties(Stage):
         def solve(k: slice, halt: Array) -> Array:
             d, ended = minimum(Shifted(self.model.G, pull[:, k]), g[:, k], steps[:, k], halt)
             if not ended:
-                raise Unfit(UNSETTLED)
+                raise Unsettled
             return d
 
         return self._by_columns(system, solve)

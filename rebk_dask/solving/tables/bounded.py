@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebk_dask.execution.triangles import triangle_of
 from rebk_dask.methods.bounds.active_set import TriangleModel
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.model import Question, Unsettled, powers_of_two, snapped
-from rebk_dask.methods.bounds.reductions import lifted, rank_level
+from rebk_dask.methods.bounds.reductions import lifted
+from rebk_dask.metrics import rank
 from rebk_dask.numeric import EPS, Array, norms
 from rebk_dask.solving.tables.fit import FIRST_MARGIN, FIRST_NOISE, Fit, Small
 from rebk_dask.solving.tables.tasks import Unsuited
@@ -27,16 +27,15 @@ class BoundedSmall(Small):
         return fit
 
     def second(self, y: Array, R: Array, distortion: float) -> Fit:
-        A, r = R[:, : len(y)] @ self.basis()[1], R[:, len(y) :]
-        return self._within(A, r, y, EPS + distortion, first=False)
+        return self._within(*self._restored(R), y, EPS + distortion, first=False)
 
     def _within(self, A: Array, r: Array, y: Array, noise: float, first: bool) -> Fit:
         """From y and its residual. Only a second read's rounding is known to average out."""
         n, scale = len(y), powers_of_two(self.scale)
-        damping = self.damp * np.hstack([np.diag(1 / scale), -y])
-        R = triangle_of(np.hstack([A / scale, r]), damping)
-        s, level = np.linalg.svd(R[:n, :n], compute_uv=False), rank_level(self.cutoff, R[:n, :n])
-        doubtful = first and bool(((s > level) & (s < FIRST_NOISE * s[0])).any())
+        R = self._damped(A, r, y, scale)
+        s = np.linalg.svd(R[:n, :n], compute_uv=False)
+        level = rank.zero_level(self.cutoff, R[:n, :n])
+        doubtful = first and rank.in_doubt(s, level, FIRST_NOISE * s[0])
         R, form = (R, "triangle") if s[-1] > level else (lifted(R, n, EPS), "lifted")
         model = TriangleModel(scale, 1 if first else self.rows, noise, R[:n, :n], level, form)
         scale, box = scale[:, None], self.box

@@ -1,14 +1,13 @@
 """The solution from a triangle, and how far it can be trusted."""
 
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from rebk_dask.execution.lapack import svd
 from rebk_dask.execution.triangles import LEAF_ROWS, triangle_of
 from rebk_dask.metrics import factor, rank
+from rebk_dask.metrics.second_look import SingularBasis
 from rebk_dask.numeric import EPS, Array, norms, ratio
 from rebk_dask.result import Status
 from rebk_dask.solving.tables.tasks import Unsuited
@@ -77,21 +76,23 @@ class Small:
         errors = np.maximum(errors, metric.dropped * metric.sensitivity(x, outside, 1.0))
         return self._fit(A, b - A @ x, x, errors, metric)
 
-    def basis(self) -> tuple[Array, Array]:
-        """V, for the scaled columns, and its inverse.
+    def basis(self) -> SingularBasis:
+        n = len(self.x0)
+        return SingularBasis.of(ratio(self.R[:n, :n], self.scale), self.scale)
 
-        In it the small singular values are the lengths of columns, which sums disturb only in
-        proportion. So what is left is the rounding of a row, however many there are.
-        """
-        n, live = len(self.x0), self.scale > 0
-        Vh, scale = np.eye(n), np.where(live, self.scale, 1.0)
-        Vh[np.ix_(live, live)] = svd(triangle_of(self.R[:, :n][:, live] / scale[live]))[2]
-        return Vh.T / scale[:, None], Vh * scale
+    def _restored(self, R: Array) -> tuple[Array, Array]:
+        """What stands for A, and for the residual, in the triangle of a second read."""
+        n, rows = len(self.x0), self.basis().restored(R)
+        return rows[:, :n] * self.scale, rows[:, n:]
+
+    def _damped(self, A: Array, r: Array, y: Array, scale: Array) -> Array:
+        """The triangle of [A / scale, r] over the rows of the damping. r is y's residual."""
+        damping = self.damp * np.hstack([np.diag(ratio(1.0, scale)), -y])
+        return triangle_of(np.hstack([ratio(A, scale), r]), damping)
 
     def second(self, y: Array, R: Array, distortion: float) -> Fit:
-        """``R`` is the triangle of [A·basis, b − Ay]."""
-        n = len(y)
-        A, r = R[:, :n] @ self.basis()[1], R[:, n:]
+        """``R`` is the triangle of [A·basis().V, b − Ay]."""
+        A, r = self._restored(R)
         metric, x, outside = self._solve(A, r, y, self.cutoff, 0.0)
         # The rows are rounded independently, so most of that averages out.
         floor = max(4 * EPS / np.sqrt(self.rows / metric.rank), metric.dropped)
@@ -107,19 +108,10 @@ class Small:
         self, A: Array, r: Array, y: Array, cutoff: float, noise: float
     ) -> tuple[factor.Factor, Array, Array]:
         """From y and its residual: the metric, x, and the length of what no x can fit."""
-        scale, live = self.scale, self.scale > 0
-        damping = self.damp * np.hstack([np.diag(ratio(1.0, scale)), -y])
-        R = triangle_of(np.hstack([ratio(A, scale), r]), damping)
-        triangle, projected, outside = factor.split(R, scale)
-        if self.rcond is None:
-            inverse = rank.scaled(triangle, scale[live], cutoff, noise)
-        else:
-            inverse = rank.truncated(triangle, scale[live], self.rcond, self.damp)
-        equations: Any = SimpleNamespace(
-            B=SimpleNamespace(shape=(self.rows, len(y))),
-            **{"scale": scale, "wide": False, "x0": self.x0, "b_norms": self.b_norms},
-        )
-        return *factor.from_inverse(equations, y, inverse, projected, outside), outside
+        scale, sides = self.scale, factor.RightSides(self.rows, self.b_norms, self.x0)
+        triangle, projected, outside = factor.split(self._damped(A, r, y, scale), scale)
+        inverse = rank.invert(triangle, scale[scale > 0], cutoff, noise, self.rcond, self.damp)
+        return *factor.from_inverse(scale, sides, y, inverse, projected, outside), outside
 
     def verdict(self, fit: Fit, rtol: float, dtype: Any) -> tuple[Status, float]:
         """The status of a fit that is final, and its relative error."""

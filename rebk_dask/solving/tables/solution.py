@@ -83,7 +83,7 @@ class Solution:
             doubt = "the rank" if first.doubtful else "the last digits of x"
             reading.reasons.append(f"One read left {doubt} in doubt, so a second refines it.")
             reading.record("factor", self.estimate, self._residuals(), left=1.0)
-            status = self._accept(small.second(y, *reading.again(y, small.basis()[0], z)))
+            status = self._accept(small.second(y, *reading.again(y, small.basis().V, z)))
             moved = norms(small.R[:, : len(y)] @ (reading.x - y))
             rounding = 64 * EPS * norms(small.scale[:, None] * reading.x)
             stale = any(moved > np.maximum(reading.rtol * first.residuals, rounding))
