@@ -23,10 +23,12 @@ from rebk_dask.readers.matrix_files.matlab import open_matlab
 from rebk_dask.readers.matrix_files.matrix_market import open_matrix_market
 from rebk_dask.readers.matrix_files.npy import open_npy, open_npz
 from rebk_dask.readers.table_logs import DELTA_LOG
-from rebk_dask.readers.tables.delimited import open_delimited
+from rebk_dask.readers.tables.arrow import ArrowTable, open_arrow
+from rebk_dask.readers.tables.cell_tables import CellTable, open_cells
+from rebk_dask.readers.tables.delimited import DelimitedTable
 from rebk_dask.readers.tables.delta import delta_files
-from rebk_dask.readers.tables.parquet import DataSet, open_parquet
-from rebk_dask.readers.tables.workbook import open_workbook
+from rebk_dask.readers.tables.parquet import DataSet, parquet_table
+from rebk_dask.readers.tables.workbook import SheetTable
 from rebk_dask.storage.backends.base import Unlisted
 from rebk_dask.storage.folders import Folders, is_pattern, levels_of
 from rebk_dask.storage.location import Location, concurrently, pinned_together, reading_ahead
@@ -37,8 +39,8 @@ _TABLES = {
     **dict.fromkeys((".csv", ".tsv", ".tab"), ".csv"),
     **dict.fromkeys((".parquet", ".parq", ".pq"), ".parquet"),
 }
-_SINGLE = {
-    **dict.fromkeys((".xlsx", ".xlsm"), open_workbook),
+_WORKBOOKS = ".xlsx", ".xlsm"
+_MATRICES = {
     ".npy": open_npy,
     ".npz": open_npz,
     ".mat": open_matlab,
@@ -46,6 +48,7 @@ _SINGLE = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".h5ad", ".nc", ".nc4"), open_hdf5),
     **dict.fromkeys((".libsvm", ".svm", ".svmlight"), libsvm.open_libsvm),
 }
+_KNOWN = {*_TABLES, *_WORKBOOKS, *_MATRICES}
 _TEXT = ".csv", ".tsv", ".tab", ".mtx", ".mm", ".libsvm", ".svm", ".svmlight"
 _MAGIC = {
     b"\x93NUMPY": ".npy",
@@ -81,16 +84,25 @@ class Files(NamedTuple):
 
 
 def open_path(path: str | os.PathLike[str], context: Context) -> Opened:
-    kind, locations, data_set = find_files(path, context)
+    kind, locations, _ = files = find_files(path, context)
     if kind == "store":
         return open_store(PreparedMatrix.open(locations[0]), context)
     if kind == ".zarr":
         return zarr_arrays.open_zarr(locations[0], context)
-    if kind == ".parquet":
-        return open_parquet(locations, context, data_set)
-    if kind == ".csv":
-        return open_delimited(locations, context)
-    return _SINGLE[kind](locations[0], context)
+    if (table := table_in(files, context, words=False)) is None:
+        return _MATRICES[kind](locations[0], context)
+    if isinstance(table, ArrowTable):
+        return open_arrow(table, context, in_files=True)
+    return open_cells(table)
+
+
+def table_in(files: Files, context: Context, words: bool) -> ArrowTable | CellTable[Any] | None:
+    """None if they hold a matrix. With ``words``, the table need not hold any numbers."""
+    if files.kind == ".parquet":
+        return parquet_table(files.locations, files.layout)
+    if files.kind == ".csv":
+        return DelimitedTable(files.locations, context, words)
+    return SheetTable(files.locations[0], context, words) if files.kind in _WORKBOOKS else None
 
 
 def find_files(path: str | os.PathLike[str], context: Context) -> Files:
@@ -127,7 +139,7 @@ def _find(location: Location, context: Context) -> Files:
         return None
 
     first: list[Any] = [location.stat, (location / layout.METADATA).read_bytes]
-    is_named = location.local or _suffix(location) in {*_TABLES, *_SINGLE} or is_pattern(location)
+    is_named = location.local or _suffix(location) in _KNOWN or is_pattern(location)
     version, *metadata = concurrently(tried, first[: 1 if is_named else 2])
     folders = Folders()
     if any(metadata):  # though a site may have a page by the folder's name
@@ -169,7 +181,7 @@ def _data_set(matches: Matches, folders: Folders) -> Files | None:
 
 def _is_parquet(location: Location) -> bool:
     suffix = os.path.splitext(location.name.lower())[1]
-    if suffix in _TABLES or suffix in _SINGLE or suffix in _REFUSED:
+    if suffix in _KNOWN or suffix in _REFUSED:
         return _TABLES.get(suffix) == ".parquet"
     if _suffix(location) in _TEXT:
         return False
@@ -205,7 +217,7 @@ def _kind(location: Location, context: Context) -> str:
     suffix = _suffix(location)
     if suffix in _REFUSED:
         raise InputError(f"Cannot read {location}. {_REFUSED[suffix]}")
-    if suffix in _TABLES or suffix in _SINGLE:
+    if suffix in _KNOWN:
         packed = suffix not in _TEXT and not location.name.lower().endswith(suffix)
         if packed and not _is_parquet(location):  # whose name may end in that of its inner codec
             raise InputError(f"Cannot read {location}. Decompress it first.")

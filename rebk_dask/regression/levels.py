@@ -14,13 +14,9 @@ def plain(column: Any) -> Any:
     """In the one type that stands for its kind."""
     import pyarrow as pa
 
-    if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
     if isinstance(column, pa.DictionaryArray):
         column = column.dictionary_decode()
-    if pa.types.is_string(column.type) or pa.types.is_string_view(column.type):
-        return column.cast(pa.large_string())
-    return column
+    return column.cast(pa.large_string()) if pa.types.is_string(column.type) else column
 
 
 def is_numeric(kind: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from rebk_dask.numeric import Array
 from rebk_dask.readers.alignment import require_fixed_order
 from rebk_dask.readers.common.selection import positions_of
+from rebk_dask.readers.tables.columns import read_columns
 from rebk_dask.regression.cells import gaps_of, numbers_of
 from rebk_dask.regression.levels import Levels, plain
 from rebk_dask.regression.reading import Reading
@@ -28,12 +29,12 @@ class Predictor:
         names = list(dict.fromkeys([*self.slopes, *(name for name, *_ in self.lookups)]))
         parts, unseen = [np.empty(0)], dict[str, list[Any]]()
         with ExitStack() as cleanup:
-            table, _ = self.reading.open(data, cleanup, None, storage_options)
+            table, context = self.reading.open(data, cleanup, None, storage_options)
             where = table.names, table.width, table.source
             positions = [positions_of(name, *where)[0] for name in names]
             text = {k for k, name in zip(positions, names, strict=True) if name not in self.slopes}
             height = batch_height(self.reading.limit, len(names) + 1)
-            for batch in table.batches(positions or [0], text, height):
+            for batch in read_columns(table, positions or [0], text, height, context):
                 columns, first = (
                     dict(zip(names, map(plain, batch), strict=False)),
                     sum(map(len, parts)),

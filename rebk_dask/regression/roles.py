@@ -5,7 +5,7 @@ from typing import Any
 
 from rebk_dask.errors import InputError
 from rebk_dask.readers.common.selection import positions_of
-from rebk_dask.readers.tables.raw import RawTable
+from rebk_dask.readers.tables.columns import Table
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Roles:
     named: bool  # or else the names are positions
 
     @classmethod
-    def of(cls, table: RawTable, **given: Any) -> "Roles":
+    def of(cls, table: Table, **given: Any) -> "Roles":
         names = [str(name) for name in table.names or range(1, table.width + 1)]
         found = {
             role: list(dict.fromkeys(positions_of(value, table.names, table.width, table.source)))

@@ -12,7 +12,8 @@ from rebk_dask.errors import DROP_GAPS, InputError, writing
 from rebk_dask.host import give_back_memory
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.context import Context
-from rebk_dask.readers.tables.raw import RawTable
+from rebk_dask.readers.tables.cell_tables import CellTable
+from rebk_dask.readers.tables.columns import Table, read_columns
 from rebk_dask.regression.cells import Suspect, gaps_of, numbers_of
 from rebk_dask.regression.levels import Levels, is_numeric, plain
 from rebk_dask.regression.roles import Roles
@@ -66,7 +67,7 @@ class Rows:
 
 
 class _Reader:
-    def __init__(self, table: RawTable, roles: Roles, context: Context, drops: bool) -> None:
+    def __init__(self, table: Table, roles: Roles, context: Context, drops: bool) -> None:
         self.table, self.roles, self.context, self.drops = table, roles, context, drops
         self.rows, self.folder = Rows(roles), ""
         self.suspects: dict[int, Suspect] = {}
@@ -151,13 +152,13 @@ class _Reader:
 
 
 def read_rows(
-    table: RawTable, roles: Roles, context: Context, drops: bool, progress: bool | None
+    table: Table, roles: Roles, context: Context, drops: bool, progress: bool | None
 ) -> Rows:
     reader = _Reader(table, roles, context, drops)
     height, rows = batch_height(context.memory_limit, len(roles.used)), reader.rows
     hidden = None if progress is None else not progress
     with tqdm(desc="reading", unit=" rows", unit_scale=True, disable=hidden, leave=False) as bar:
-        for batch in table.batches(roles.used, roles.as_text, height):
+        for batch in read_columns(table, roles.used, roles.as_text, height, context):
             reader.take(batch)
             bar.update(len(batch[0]))
     if not rows.used:
@@ -170,7 +171,7 @@ def read_rows(
     for k, suspect in reader.suspects.items():
         suspect.judge(rows.levels[k])
     for levels in rows.levels.values():
-        levels.finish(table.typed)
+        levels.finish(typed=not isinstance(table, CellTable))
     if reader.folder:  # memory is short
         give_back_memory()
     return rows

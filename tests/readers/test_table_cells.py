@@ -11,7 +11,7 @@ import pytest
 import rebk_dask as rk
 from rebk_dask.errors import DROP_GAPS
 from rebk_dask.readers.tables.cells import Notation
-from rebk_dask.readers.tables.parsing import LineParser
+from rebk_dask.readers.tables.line_parser import LineParser
 from tests.readers.reading import read
 from tests.readers.test_tables import parser  # noqa: F401
 
@@ -140,6 +140,20 @@ def test_the_files_of_a_glob(tmp_path):
         read(tmp_path / "*.csv")
 
 
+@pytest.mark.parametrize("empty", ["", "p,q\n", "p,q\n\n"])
+def test_files_without_rows_are_passed_over_wherever_they_stand(empty, tmp_path):
+    for name in "024":
+        (tmp_path / f"{name}.csv").write_text(empty)
+    with pytest.raises(rk.InputError, match="0.csv holds no rows of numbers"):
+        read(tmp_path / "*.csv")
+    (tmp_path / "1.csv").write_text("p,q\n1,2\n")
+    (tmp_path / "3.csv").write_text("q,p\n4,3\n")
+    assert read(tmp_path / "*.csv")[0].tolist() == [[1, 2], [3, 4]]
+    (tmp_path / "2.csv").write_text("p,q\nsome,words\n")
+    with pytest.raises(rk.InputError, match="2.csv holds no rows of numbers"):
+        read(tmp_path / "*.csv")
+
+
 @pytest.mark.parametrize("form", ["%r", "%.2f", "%g", "%.0f"])
 @pytest.mark.parametrize("rows", [4, 3000])
 def test_a_row_of_sums_gets_a_warning(form, rows, table):
@@ -181,4 +195,4 @@ def test_a_parser_travels():
         "t.csv, line", None, (1, 0), Notation(",", None, {1: "€"}), True, ";", 2, 0
     )
     values = pickle.loads(pickle.dumps(original)).parse("1,5;2 €\nNA;\n".encode(), 7)
-    np.testing.assert_array_equal(values, [[2, 1.5], [nan, nan]])
+    np.testing.assert_array_equal(values.numbers, [[2, 1.5], [nan, nan]])

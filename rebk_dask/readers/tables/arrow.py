@@ -55,6 +55,10 @@ class ArrowTable:
     rows: int | None  # None where only reading them all would tell
     sample: Part | None = None  # to look at in place of parts that can be read only once
 
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
     @classmethod
     def of(
         cls, source: Any, parts: Sequence[Part], rows: int | None, sample: Part | None = None
@@ -140,7 +144,7 @@ class _Numbers:
 def open_arrow(table: ArrowTable, context: Context, in_files: bool = False) -> Stream:
     """Positions count the table's own columns, so a column of lists is chosen as a whole."""
     selection = context.selection
-    columns, targets = selection.pick(table.names, len(table.names), table.source)
+    columns, targets = selection.pick(table.names, table.width, table.source)
     floats = _floats(table, columns, targets, selection.drops)
     labels = floats.labels
     n = sum(length or 1 for length in floats.lengths[: len(columns)])
@@ -170,7 +174,7 @@ def open_arrow(table: ArrowTable, context: Context, in_files: bool = False) -> S
 
 def whole_table(table: ArrowTable) -> Array:
     """All its columns as one array, such as b."""
-    floats = _floats(table, list(range(len(table.names))), [], drops=True)
+    floats = _floats(table, list(range(table.width)), [], drops=True)
     pieces = [np.empty((0, len(floats.labels)), floats.dtype)]
     for part in table.parts:
         done = part.first_row

@@ -1,8 +1,9 @@
 """Polars frames, and Arrow's tables, batches, readers and data sets, each as an `ArrowTable`."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -43,47 +44,29 @@ def polars_batches(frame: Any, height: int) -> Iterator[Any]:
 
 
 @dataclass(frozen=True)
-class _Batches:
+class _Whole:
+    """All the rows of an object, as one part."""
+
     source: str
     schema: Any
-    held: Iterable[Any]
+    read: Callable[[Sequence[str], int], Iterable[Any]]
     first_row: int = 0
 
     def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
         with reading(self.source, "table"):
-            for batch in self.held:
-                chosen = batch.select(names)
-                yield from (chosen.slice(k, height) for k in range(0, len(batch), height))
+            yield from self.read(names, height)
 
 
-@dataclass(frozen=True)
-class _DataSet:
-    source: str
-    schema: Any
-    data: Any
-    first_row: int = 0
-
-    def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
-        with reading(self.source, "table"):
-            yield from self.data.to_batches(
-                columns=list(names), batch_size=height, batch_readahead=1, fragment_readahead=1
-            )
+def _slices(batches: Iterable[Any], names: Sequence[str], height: int) -> Iterator[Any]:
+    for batch in batches:
+        chosen = batch.select(names)
+        yield from (chosen.slice(k, height) for k in range(0, len(batch), height))
 
 
-@dataclass(frozen=True)
-class _Polars:
-    source: str
-    schema: Any
-    frame: Any
-    first_row: int = 0
-
-    def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
-        polars = sys.modules["polars"]
-        with reading(self.source, "table"):
-            # By position, because Polars takes some names for patterns.
-            chosen = self.frame.select(polars.nth(*map(self.schema.get_field_index, names)))
-            for rows in polars_batches(chosen, height):
-                yield from rows.to_arrow().to_batches()
+def _scan(data_set: Any, names: Sequence[str], height: int) -> Iterator[Any]:
+    return data_set.to_batches(
+        columns=list(names), batch_size=height, batch_readahead=1, fragment_readahead=1
+    )
 
 
 def _from_polars(frame: Any, name: str) -> ArrowTable:
@@ -91,8 +74,15 @@ def _from_polars(frame: Any, name: str) -> ArrowTable:
     with reading(name, "table"):
         frame = for_arrow(frame)
         schema = polars.DataFrame(schema=frame.collect_schema()).to_arrow().schema
+
+    def read(names: Sequence[str], height: int) -> Iterator[Any]:
+        # By position, because Polars takes some names for patterns.
+        chosen = frame.select(polars.nth(*map(schema.get_field_index, names)))
+        for rows in polars_batches(chosen, height):
+            yield from rows.to_arrow().to_batches()
+
     rows = None if isinstance(frame, polars.LazyFrame) else frame.height
-    return ArrowTable.of(name, [_Polars(name, schema, frame)], rows)
+    return ArrowTable.of(name, [_Whole(name, schema, read)], rows)
 
 
 def as_arrow_table(source: Any, name: str) -> ArrowTable:
@@ -104,13 +94,15 @@ def as_arrow_table(source: Any, name: str) -> ArrowTable:
         return _from_polars(source, name)
     if isinstance(source, arrow.Table | arrow.RecordBatch):
         held = source.to_batches() if isinstance(source, arrow.Table) else [source]
-        return ArrowTable.of(name, [_Batches(name, source.schema, held)], len(source))
+        part = _Whole(name, source.schema, partial(_slices, held))
+        return ArrowTable.of(name, [part], len(source))
     with reading(name, "table"):
         if is_a(source, "pyarrow.dataset", "Dataset"):
-            return ArrowTable.of(name, [_DataSet(name, source.schema, source)], source.count_rows())
+            part = _Whole(name, source.schema, partial(_scan, source))
+            return ArrowTable.of(name, [part], source.count_rows())
         reader = source.to_reader() if hasattr(source, "to_reader") else source
         first = next(filter(len, reader), None)
     if first is None:
         raise InputError(f"{name} holds no rows. A reader of batches can be read only once.")
-    part = _Batches(name, reader.schema, chain([first], reader))
-    return ArrowTable.of(name, [part], None, _Batches(name, reader.schema, [first]))
+    part = _Whole(name, reader.schema, partial(_slices, chain([first], reader)))
+    return ArrowTable.of(name, [part], None, _Whole(name, reader.schema, partial(_slices, [first])))

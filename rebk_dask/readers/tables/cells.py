@@ -44,6 +44,11 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    @property
+    def last_line(self) -> int:
+        """A quoted cell may span lines."""
+        return self.line + "".join(self.cells).count("\n")
+
 
 class Stored(str):
     """A number that a workbook holds as one, and to which no notation applies."""

@@ -5,18 +5,25 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 from rebk_dask.errors import InputError
 from rebk_dask.readers.common.lines import TextFile
 from rebk_dask.readers.common.selection import Selection
 from rebk_dask.readers.tables.cells import Row, is_gap, is_number, money
-from rebk_dask.readers.tables.layout import Layout, first_rows, lay_out, usual_width
+from rebk_dask.readers.tables.layout import Layout, NoRows, first_rows, lay_out, usual_width
 
 DELIMITERS = "\t", ";", ",", "|", " "
 
 
-def rows_of(text: str, delimiter: str, first_line: int, blank: bool = False) -> Iterator[Row]:
+class EmptyFile(InputError):
+    """It holds a header at most, as one file of a glob may."""
+
+
+def rows_of(
+    text: str, delimiter: str, first_line: int, place: str = "line", blank: bool = False
+) -> Iterator[Row]:
     """Rows of trimmed cells, ``blank`` ones on request. A space stands for any run of blanks."""
     lines: Iterator[str] = iter(io.StringIO(text, newline="\n"))
     if delimiter == " ":
@@ -29,7 +36,7 @@ def rows_of(text: str, delimiter: str, first_line: int, blank: bool = False) -> 
                 yield Row(first_line + before, cells)
             before = reader.line_num
     except csv.Error as error:
-        raise InputError(f"line {first_line + before}: {error}; is a quote left open?") from None
+        raise InputError(f"{place} {first_line + before}: {error}; is a quote left open?") from None
 
 
 def _decoded(text: TextFile, sample: bytes) -> str:
@@ -108,8 +115,30 @@ def _choose_delimiter(text: TextFile, sample: str, selection: Selection, vector:
     return best
 
 
-def head_of(text: TextFile, selection: Selection, vector: bool) -> tuple[str, str, bool]:
-    """The first lines that are not to be skipped, the delimiter, and whether that is a guess."""
+def _evenest(sample: str, guess: str, selection: Selection) -> str:
+    """The ``guess`` goes by numbers, of which text may have none, or some among its words. So it
+    yields to a delimiter that gives the lines one width, where it does not do so itself."""
+    even: dict[str, int] = {}
+    head = "\n".join(sample.split("\n", 200)[:200])
+    for mark in DELIMITERS:
+        with suppress(InputError):
+            rows = list(rows_of(head, mark, 1))
+            if not rows or (width := usual_width(rows)) == 1:
+                continue
+            share = sum(len(row.cells) == width for row in rows) / len(rows)
+            if mark == guess and share >= (1 if mark == " " else 0.5):
+                return guess
+            fits = len(rows[0].cells) == width and share >= (1 if mark == " " else 0.9)
+            if fits and mark not in (selection.decimal, selection.thousands):
+                even[mark] = 0 if mark == " " else width
+    return max(even, key=even.__getitem__, default=guess)
+
+
+def sniff(text: TextFile, selection: Selection, vector: bool, words: bool) -> tuple[str, Layout]:
+    """The delimiter and the layout. Leaves ``text`` at the first line of data.
+
+    With ``words``, the table need not hold any numbers.
+    """
     for _ in range(selection.skip_rows or 0):
         if text.line() is None:
             break
@@ -117,23 +146,24 @@ def head_of(text: TextFile, selection: Selection, vector: bool) -> tuple[str, st
     if declared := re.match(rb'"?sep=(.)"?\n', text.sample()):  # Excel's way of naming it
         delimiter = delimiter or declared[1].decode("latin-1")
         text.line()
-    sample = _decoded(text, text.sample())
-    return sample, delimiter or _choose_delimiter(text, sample, selection, vector), not delimiter
-
-
-def sniff(text: TextFile, selection: Selection, vector: bool) -> tuple[str, Layout]:
-    """The delimiter and the layout. Leaves ``text`` at the first line of data."""
-    sample, delimiter, _ = head_of(text, selection, vector)
+    sample, line = _decoded(text, text.sample()), text.line_number + 1
+    if not delimiter:
+        delimiter = _choose_delimiter(text, sample, selection, vector)
+        delimiter = _evenest(sample, delimiter, selection) if words else delimiter
+    rows = first_rows(rows_of(sample, delimiter, line, f"{text.location}, line"))
     try:
-        rows = first_rows(rows_of(sample, delimiter, text.line_number + 1))
-    except InputError as error:
-        raise InputError(f"{text.location}, {error}") from None
-    only_gaps = rows and all(map(is_gap, rows[-1].cells))
-    if not only_gaps and not any(is_number(cell) for row in rows for cell in row.cells):
-        raise InputError(
-            f"{text.location} holds no rows of numbers. If it should, name its --delimiter."
-        )
-    layout = lay_out(text, rows, text.line_number + 1, selection.header, delimiter == " ")
+        if not (rows and (words or _may_be_numbers(rows))):
+            raise NoRows(
+                f"{text.location} holds no rows of numbers. If it should, name its --delimiter."
+            )
+        layout = lay_out(text, rows, line, selection.header, words, delimiter == " ")
+    except NoRows as error:
+        raise (InputError if rows[1:] else EmptyFile)(str(error)) from None
     while text.line_number + 1 < layout.start:
         text.line()
     return delimiter, layout
+
+
+def _may_be_numbers(rows: list[Row]) -> bool:
+    only_gaps = all(map(is_gap, rows[-1].cells))
+    return only_gaps or any(is_number(cell) for row in rows for cell in row.cells)

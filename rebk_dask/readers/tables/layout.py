@@ -29,6 +29,10 @@ _GROUPED_ONCE = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _SNIFFED_CELLS = 20_000
 
 
+class NoRows(InputError):
+    """The rows that were looked at hold no data."""
+
+
 class Source(Protocol):
     def error(self, problem: str, line: int | None = None) -> InputError: ...
 
@@ -41,6 +45,9 @@ class Layout:
     body: list[Row]  # the first rows of data
     numeric: list[bool]  # for each column, whether it holds numbers
     start: int  # the first line that is no title or header; it may be blank
+
+    def cells(self, column: int) -> list[str]:
+        return [row.cells[column] for row in self.body if column < len(row.cells)]
 
 
 def first_rows(rows: Iterable[Row]) -> list[Row]:
@@ -64,9 +71,15 @@ def usual_width(rows: Sequence[Row]) -> int:
 
 
 def lay_out(
-    source: Source, rows: list[Row], first_line: int, has_header: bool | None, spaced: bool = False
+    source: Source,
+    rows: list[Row],
+    first_line: int,
+    has_header: bool | None,
+    words: bool,
+    spaced: bool = False,
 ) -> Layout:
-    """``rows`` are the first that are not blank, from ``first_line`` on."""
+    """``rows`` are the first that are not blank, from ``first_line`` on. With ``words``, they need
+    not hold any numbers."""
     full, telling = usual_width(rows), _with_numbers(rows)
     typical = [row for row in telling[len(telling) // 2 :] if len(row.cells) == full] or rows[-1:]
     columns = list(zip(*(row.cells for row in typical), strict=True))
@@ -81,12 +94,21 @@ def lay_out(
         for k, cell in enumerate(row.cells[:full])
         if cell
     )
+    numeric = (numeric + [False] * width)[:width]
+    if words and has_header is None and header is None and not any(numeric) and _stands_out(body):
+        return lay_out(source, rows, first_line, True, words, spaced)
     if header is None:
         names, start = None, first_line if body[0] is rows[0] else body[0].line
     else:
         names = _names(source, header, width)
-        start = min(header.line + 1 + "".join(header.cells).count("\n"), body[0].line)
-    return Layout(width, full - width, names, body, (numeric + [False] * width)[:width], start)
+        start = min(header.last_line + 1, body[0].line)
+    return Layout(width, full - width, names, body, numeric, start)
+
+
+def _stands_out(rows: list[Row]) -> bool:
+    """Where no column holds numbers, a header shows only by its names not coming again."""
+    pairs = (pair for row in rows[1:] for pair in zip(rows[0].cells, row.cells, strict=False))
+    return not any(name and name == cell for name, cell in pairs)
 
 
 def _lacks_row_names(above: Row, body: list[Row], may_be_phrase: bool) -> bool:
@@ -162,7 +184,7 @@ def _split(
                 first.line,
             )
     if has_header and start + 1 == len(rows):
-        raise source.error("no rows of numbers follow the header", first.line)
+        raise NoRows(str(source.error("no rows of numbers follow the header", first.line)))
     if has_header:
         return first, rows[start + 1 :]
     return None, rows[start:]
@@ -206,7 +228,7 @@ def _currencies(layout: Layout, columns: Sequence[int]) -> dict[int, str]:
     """Of the columns in which most numbers have one."""
     currencies = {}
     for k in columns:
-        cells = [row.cells[k] for row in layout.body if k < len(row.cells)]
+        cells = layout.cells(k)
         signs = [found.currency for found in map(money, cells) if found and found.currency]
         if signs and 2 * len(signs) >= sum(map(is_number, cells)):
             currencies[k] = Counter(signs).most_common(1)[0][0]

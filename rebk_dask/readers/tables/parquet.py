@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from rebk_dask.errors import InputError, require
-from rebk_dask.matrix.stream import Stream
 from rebk_dask.readers.arrays.variables import reading
-from rebk_dask.readers.common.context import Context
-from rebk_dask.readers.tables.arrow import ArrowTable, open_arrow
+from rebk_dask.readers.tables.arrow import ArrowTable
 from rebk_dask.readers.tables.parquet_extents import Extents, tail_start
 from rebk_dask.storage.downloads import Part
 from rebk_dask.storage.location import Location, reading_ahead
@@ -141,7 +139,3 @@ def parquet_table(locations: Sequence[Location], data_set: DataSet) -> ArrowTabl
         raise InputError(f"{first} holds no rows of numbers.")
     table = ArrowTable.of(first, parts, rows)
     return replace(table, names=data_set.names or table.names)
-
-
-def open_parquet(locations: Sequence[Location], context: Context, data_set: DataSet) -> Stream:
-    return open_arrow(parquet_table(locations, data_set), context, in_files=True)

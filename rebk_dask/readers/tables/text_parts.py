@@ -1,7 +1,9 @@
 """A text table in ranges of bytes, each of which begins and ends with a line."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import IO, Any
@@ -13,13 +15,17 @@ from rebk_dask.readers.common.lines import LONGEST_LINE, TextFile, count_lines, 
 from rebk_dask.readers.common.selection import Selection
 from rebk_dask.readers.tables.cells import Row
 from rebk_dask.readers.tables.layout import Layout
-from rebk_dask.readers.tables.parsing import LineParser
+from rebk_dask.readers.tables.line_parser import LineParser
+from rebk_dask.readers.tables.parsing import BLANK_IS_PASSED_OVER, Batch
 from rebk_dask.readers.tables.parts import CutInQuotes
 from rebk_dask.readers.tables.totals import Tally, Totals
 from rebk_dask.storage.downloads import Part
 from rebk_dask.storage.location import Location
 
 PART_BYTES = 2**25
+_BLANK_LINE = re.compile(rb"\n[ \t]*\n")
+
+Runs = Iterator[tuple[int, bytes]]  # whole lines, with the number of the first
 
 
 class _Lines:
@@ -65,39 +71,66 @@ class TextPart:
     def remote_parts(self) -> list[Part]:
         return [self.source.part(*(self.span or (0, PART_BYTES)))]
 
-    def _open(self, span: tuple[int, int] | None, cleanup: ExitStack) -> TextFile:
-        selection = Selection(encoding=self.encoding)
-        return TextFile(self.source, _Within(0, cleanup, selection=selection, span=span))
-
-    def read(self, budget: int, tally: Tally, raw: bool = False) -> Iterator[Array]:
-        totals, last = Totals(len(self.parser.wanted)), None
+    @contextmanager
+    def opened(self) -> Iterator[TextFile]:
+        """At the part's first line of data."""
         with ExitStack() as cleanup:
-            text = self._open(self.span, cleanup)
+            selection = Selection(encoding=self.encoding)
+            text = TextFile(self.source, _Within(0, cleanup, selection=selection, span=self.span))
             for _ in range(0 if self._start else self.skipped):
                 text.line()
-            for line, run in text.runs(run_bytes(budget), quoted=True):
-                if self.span and b'"' in run and run.count(b'"') % 2:
-                    raise CutInQuotes
-                values = self._parse(run, line)
-                if totals.add(values):
-                    last = line, run
-                if len(values):
-                    yield values
+            yield text
+
+    def read(self, budget: int, tally: Tally, raw: bool = False) -> Iterator[Array]:
+        with self.opened() as text:
+            yield from (batch.numbers for batch in self.batches(text, budget, tally))
+
+    def batches(
+        self, text: TextFile, budget: int, tally: Tally, each: Callable[..., Any] = map
+    ) -> Iterator[Batch]:
+        """``text`` is as `opened` gives it. ``each`` applies the parser to its runs."""
+        totals, last = Totals(len(self.parser.wanted)), None
+        runs = text.runs(run_bytes(budget), quoted=True)
+        if self.parser.width == 1:
+            runs = self._without_last_blanks(runs)
+        for line, run, batch in each(lambda lines: (*lines, self._parse(*lines)), runs):
+            if totals.add(batch.numbers):
+                last = line, run
+            if len(batch.numbers):
+                yield batch
         if self._start:
             totals.head = totals.head[:0]
         row = self.parser.last_row(*last) if last else None
         tally.lines, tally.totals = text.line_number, totals
         tally.last_line, tally.last_cells = row or (0, [])
 
-    def _parse(self, run: bytes, line: int) -> Array:
+    def _parse(self, line: int, run: bytes) -> Batch:
+        if self.span and b'"' in run and run.count(b'"') % 2:
+            raise CutInQuotes
         try:
             return self.parser.parse(run, line)
         except InputError:
             if not self._start:
                 raise
-        with ExitStack() as cleanup:  # only a message needs the lines before this part
-            before = self._open((0, self._start), cleanup).runs(PART_BYTES // 8)
-            return self.parser.parse(run, line + sum(count_lines(run) for _, run in before))
+        # Only a message needs the lines before this part.
+        with replace(self, skipped=0, span=(0, self._start)).opened() as before:
+            line += sum(count_lines(earlier) for _, earlier in before.runs(PART_BYTES // 8))
+        return self.parser.parse(run, line)
+
+    def _without_last_blanks(self, runs: Runs) -> Runs:
+        """In a single column, a blank line may be a gap, unless it only ends the file."""
+        held, watching = 0, not self.parser.drops
+        for line, run in runs:
+            if not (filled := len(run.rstrip())):
+                held += count_lines(run)
+                continue
+            end = run.index(b"\n", filled) + 1
+            line, run, held = line - held, b"\n" * held + run[:end], count_lines(run[end:])
+            if watching and (blank := _BLANK_LINE.search(b"\n" + run)):
+                place = f"{self.parser.place} {line + count_lines(run[: blank.start()])}"
+                warnings.warn(f"{place}: {BLANK_IS_PASSED_OVER}", stacklevel=1)
+                watching = False
+            yield line, run
 
     def review(self, earlier: Tally, own: Tally) -> Tally:
         tally = earlier.followed_by(own)

@@ -57,7 +57,7 @@ class Totals:
 
     def add(self, values: Array) -> bool:
         """Whether the last row of numbers is now among these."""
-        end = len(values)
+        end = len(values) if self.width else 0
         while end and np.isnan(values[end - 1]).all():
             end -= 1
         if not end:

@@ -1,105 +1,135 @@
 """A sheet of an .xlsx workbook as a table, by the same rules as text."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from math import isnan
-
-import numpy as np
 
 from rebk_dask.errors import InputError, suggestion
-from rebk_dask.numeric import Array
-from rebk_dask.readers.common.context import Context, Opened
-from rebk_dask.readers.common.selection import Selection, describe, named
-from rebk_dask.readers.tables.batches import table_stream
-from rebk_dask.readers.tables.cells import Row, is_number
-from rebk_dask.readers.tables.layout import Layout, choose_columns, first_rows, lay_out, notation
-from rebk_dask.readers.tables.parsing import BLANK_IS_PASSED_OVER, RowParser
+from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.common.selection import describe, named
+from rebk_dask.readers.tables.cell_tables import CellTable
+from rebk_dask.readers.tables.cells import Row, is_gap, is_number
+from rebk_dask.readers.tables.census import Census
+from rebk_dask.readers.tables.layout import first_rows, lay_out, notation
+from rebk_dask.readers.tables.parsing import BLANK_IS_PASSED_OVER, Batch, RowParser
 from rebk_dask.readers.tables.sheets import Sheet, Uncalculated, Workbook
 from rebk_dask.readers.tables.totals import Totals
 from rebk_dask.storage.location import Location
 
-_BYTES_PER_VALUE = 100  # as a Python float in a list, with room to spare
+_BYTES_PER_CELL = 200  # as a Python string in a list, with room to spare
 
 
-def open_workbook(location: Location, context: Context) -> Opened:
-    sheet = choose_sheet(Workbook(location, context.open(location)), context)
-    selection, vector = replace(context.selection, variable=None), bool(context.names)
-    skipped = selection.skip_rows or 0
-    rest = (row for row in sheet.rows() if row.line > skipped)
-    head = first_rows(rest)
-    if not any(map(_has_number, head)):
-        raise InputError(f"{sheet} holds no rows of numbers.")
+class SheetTable(CellTable[RowParser]):
+    """With ``words``, it need not hold any numbers."""
 
-    margin, within = without_margin(head)
-    # Blank rows above a sheet's table are a margin too.
-    layout = lay_out(sheet, within, within[0].line, selection.header)
-    columns, targets = choose_columns(sheet, sheet, layout, selection, vector)
-    wanted = *columns, *targets
-    written = notation(sheet, layout, wanted, selection, european=False)
-    parser = RowParser(f"{sheet}, row", layout.names, wanted, written, selection.drops)
-    last: list[Row] = []  # the last row with a number, once there is one
+    source: Sheet
 
-    def values() -> Iterator[list[float]]:
-        for whole, row in table_rows(sheet, chain(head, rest), margin, layout, wanted, selection):
-            numbers = parser.values(row)
-            if not all(map(isnan, numbers)):
-                last[:] = [whole]
-            yield numbers
+    def __init__(self, location: Location, context: Context, words: bool) -> None:
+        self.source = sheet = _choose_sheet(Workbook(location, context.open(location)), context)
+        self.selection, self.vector = replace(context.selection, variable=None), bool(context.names)
+        skipped = self.selection.skip_rows or 0
+        self._rest = (row for row in sheet.rows() if row.line > skipped)
+        self._head = first_rows(self._rest)
+        if not (self._head if words else any(map(_has_number, self._head))):
+            raise InputError(f"{sheet} holds no rows{'' if words else ' of numbers'}.")
+        self._margin, within = _without_margin(self._head)
+        # Blank rows above a sheet's table are a margin too.
+        self.layout = lay_out(sheet, within, within[0].line, self.selection.header, words)
+        self.likely_rows = int(len(self.layout.body) / sheet.share_read)
+        self._surveyed: list[Row] = []
 
-    def batches(budget: int) -> Iterator[Array]:
-        totals, rows = Totals(len(wanted)), values()
-        while batch := list(islice(rows, max(1, budget // (_BYTES_PER_VALUE * len(wanted))))):
-            totals.add(array := np.array(batch))
-            yield array
-        if last and not vector:
-            above = [row for row in head if row.line >= layout.start]
-            totals.warn(f"{parser.place} {last[0].line}", last[0], above)
+    def error(self, problem: str, line: int | None = None) -> InputError:
+        return self.source.error(problem, line)
 
-    rows = int(len(layout.body) / sheet.share_read)
-    stream = table_stream(sheet, batches, rows, columns, targets, layout.names, estimated=True)
-    stream.doubt = 2
-    return stream
+    def survey(self, census: Census, budget: int) -> None:
+        for k in census.undecided:
+            census.add(k, self.layout.cells(k))
+        for _, row in self._data_rows(self.source.rows(), ()):
+            if not (undecided := census.undecided):
+                return
+            filled = [k for k in undecided if not is_gap(row.cells[k])]
+            if filled and row.line > self.layout.body[-1].line:
+                self._surveyed.append(row)
+                for k in filled:
+                    census.add(k, [row.cells[k]])
+
+    def parser(self, numbers: Sequence[int], text: Sequence[int] | None = None) -> RowParser:
+        shown = replace(self.layout, body=self.layout.body + self._surveyed)
+        written = notation(self.source, shown, numbers, self.selection, european=False)
+        place, drops = f"{self.source}, row", self.selection.drops
+        kept = None if text is None else tuple(text)
+        return RowParser(place, self.names, tuple(numbers), written, drops, text=kept)
+
+    def batches(self, parser: RowParser, budget: int) -> Iterator[Batch]:
+        used = parser.wanted + (parser.text or ())
+        totals, last = Totals(len(parser.wanted)), None
+
+        def within() -> Iterator[Row]:
+            nonlocal last
+            for whole, row in self._data_rows(chain(self._head, self._rest), used):
+                if not all(is_gap(row.cells[k]) for k in parser.wanted):
+                    last = whole
+                yield row
+
+        rows, height = within(), max(1, budget // (_BYTES_PER_CELL * len(used)))
+        while len((batch := parser.batch(islice(rows, height))).numbers):
+            totals.add(batch.numbers)
+            yield batch
+        if last and not self.vector:
+            above = [row for row in self._head if row.line >= self.layout.start]
+            totals.warn(f"{parser.place} {last.line}", last, above)
+
+    def _data_rows(self, rows: Iterable[Row], used: Sequence[int]) -> Iterator[tuple[Row, Row]]:
+        """Each as the sheet has it, and its cells within the table."""
+        margin, width = self._margin, self.width
+        expected, watching = self.layout.start, width == 1
+        for whole in (row for row in rows if row.line >= self.layout.start):
+            row = _cut(whole, margin, width)
+            outside = whole.cells[:margin] + whole.cells[margin + width :]
+            if self.selection.columns is None and any(map(is_number, outside)):
+                problem = "a number stands outside the table. Move it, or pass --columns"
+                raise self.error(problem, row.line)
+            if not any(row.cells):
+                continue
+            if self.selection.drops:
+                for line in range(expected, row.line):
+                    self._check_cells(blank := Row(line, [""] * width), used)
+                    yield blank, blank
+            elif watching and expected < row.line:
+                place = f"{self.source}, row {expected}"
+                warnings.warn(f"{place}: {BLANK_IS_PASSED_OVER}", stacklevel=1)
+                watching = False
+            self._check_cells(row, used)
+            expected = row.line + 1
+            yield whole, row
+
+    def _check_cells(self, row: Row, used: Sequence[int]) -> None:
+        """Refuse the cells that would pass for gaps, though a spreadsheet shows a value there."""
+        for k in used:
+            if type(row.cells[k]) is Uncalculated:
+                raise self.error(
+                    f"{describe(k, self.names)} holds a formula that was never calculated. "
+                    "Open the workbook in a spreadsheet, recalculate it and save it",
+                    row.line,
+                )
+            if not row.cells[k] and any(
+                self.layout.start <= top <= row.line <= bottom
+                for top, bottom in self.source.merged.get(self._margin + k, ())
+            ):
+                raise self.error(
+                    f"{describe(k, self.names)} is part of a merged cell. "
+                    "Unmerge it, and give each cell its value",
+                    row.line,
+                )
 
 
-def without_margin(head: list[Row]) -> tuple[int, list[Row]]:
+def _without_margin(head: list[Row]) -> tuple[int, list[Row]]:
     """The table may stand anywhere, with titles in the margin to its left."""
     telling = [row for row in head if _has_number(row) or sum(map(bool, row.cells)) > 1]
     margin = min(next(k for k, cell in enumerate(row.cells) if cell) for row in telling or head)
     width = max(len(row.cells) for row in head) - margin
     return margin, [_cut(row, margin, width) for row in head if row.cells[margin:]]
-
-
-def table_rows(
-    sheet: Sheet,
-    rows: Iterable[Row],
-    margin: int,
-    layout: Layout,
-    wanted: tuple[int, ...],
-    selection: Selection,
-) -> Iterator[tuple[Row, Row]]:
-    """Each row of data: as the sheet has it, and its cells within the table."""
-    expected, watching = layout.start, layout.width == 1
-    for whole in (row for row in rows if row.line >= layout.start):
-        row = _cut(whole, margin, layout.width)
-        outside = whole.cells[:margin] + whole.cells[margin + layout.width :]
-        if selection.columns is None and any(map(is_number, outside)):
-            problem = "a number stands outside the table. Move it, or pass --columns"
-            raise sheet.error(problem, row.line)
-        if not any(row.cells):
-            continue
-        if selection.drops:
-            for line in range(expected, row.line):
-                blank = Row(line, [""] * layout.width)
-                _check_cells(sheet, blank, margin, layout, wanted)
-                yield blank, blank
-        elif watching and expected < row.line:
-            warnings.warn(f"{sheet}, row {expected}: {BLANK_IS_PASSED_OVER}", stacklevel=1)
-            watching = False
-        _check_cells(sheet, row, margin, layout, wanted)
-        expected = row.line + 1
-        yield whole, row
 
 
 def _has_number(row: Row) -> bool:
@@ -111,7 +141,7 @@ def _cut(row: Row, margin: int, width: int) -> Row:
     return Row(row.line, cells + [""] * (width - len(cells)))
 
 
-def choose_sheet(book: Workbook, context: Context) -> Sheet:
+def _choose_sheet(book: Workbook, context: Context) -> Sheet:
     names, wanted = list(book.sheets), context.selection.variable
     if wanted is not None:
         if len(matches := named(str(wanted), names)) != 1:
@@ -132,25 +162,3 @@ def choose_sheet(book: Workbook, context: Context) -> Sheet:
         listing = ", ".join(map(repr, names))
         raise InputError(f"{book.location} has several sheets with numbers: {listing}. {remedy}.")
     return book.sheets[names[0]]
-
-
-def _check_cells(
-    sheet: Sheet, row: Row, margin: int, layout: Layout, wanted: tuple[int, ...]
-) -> None:
-    """Refuse the cells that would pass for gaps, though a spreadsheet shows a value there."""
-    for k in wanted:
-        if type(row.cells[k]) is Uncalculated:
-            raise sheet.error(
-                f"{describe(k, layout.names)} holds a formula that was never calculated. "
-                "Open the workbook in a spreadsheet, recalculate it and save it",
-                row.line,
-            )
-        if not row.cells[k] and any(
-            layout.start <= top <= row.line <= bottom
-            for top, bottom in sheet.merged.get(margin + k, ())
-        ):
-            raise sheet.error(
-                f"{describe(k, layout.names)} is part of a merged cell. "
-                "Unmerge it, and give each cell its value",
-                row.line,
-            )

@@ -1,6 +1,6 @@
 """The columns of a pandas or Dask frame as Arrow arrays."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -10,23 +10,25 @@ import numpy as np
 from rebk_dask.errors import InputError
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.tables.pandas_values import is_sparse
-from rebk_dask.readers.tables.raw_partitions import partition_batches
-from rebk_dask.readers.tables.raw_table import RawTable
+from rebk_dask.readers.tables.partitions import partition_batches
 
 _NUMBERS = "floating", "mixed-integer-float", "decimal", "integer-na"
 _ARROW_INFERS = "string", "integer", "boolean", "date", "datetime", "time", "timedelta", "empty"
 
 
-def raw_frame(frame: Any, context: Context, client: Any) -> RawTable:
-    def batches(positions: Sequence[int], text: Collection[int], height: int) -> Iterator[Any]:
-        if not hasattr(frame, "map_partitions"):
-            return _batches(frame, positions, height)
+class FrameTable:
+    source = "The data frame"
+
+    def __init__(self, frame: Any, client: Any) -> None:
+        self._frame, self._client = frame, client
+        self.names, self.width = [str(name) for name in frame.columns], len(frame.columns)
+
+    def batches(self, positions: Sequence[int], height: int, context: Context) -> Iterator[Any]:
+        if not hasattr(self._frame, "map_partitions"):
+            return _batches(self._frame, positions, height)
         chosen = sorted(set(positions))
         convert = partial(_batches, positions=list(map(chosen.index, positions)), height=height)
-        return partition_batches(frame.iloc[:, chosen], convert, context, client)
-
-    names = [str(name) for name in frame.columns]
-    return RawTable("The data frame", names, len(names), batches)
+        return partition_batches(self._frame.iloc[:, chosen], convert, context, self._client)
 
 
 def _batches(frame: Any, positions: Sequence[int], height: int) -> Iterator[list[Any]]:

@@ -1,21 +1,20 @@
 """The partitions of a Dask frame, in order and from one evaluation."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
-from threading import Lock
 from typing import Any
 
 import dask.threaded
+import numpy as np
 from dask.core import get_dependencies
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
-from rebk_dask import host
 from rebk_dask.readers.arrays.persisted import for_the_cluster
 from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.common.spool import Spool
 from rebk_dask.readers.common.workers import Sight
 
 Graph = dict[Any, Any]
@@ -94,32 +93,19 @@ def _all_at_once(
     """They are finished in any order, so those that memory has no room for wait in files."""
     import pyarrow as pa
 
-    held: dict[int, list[Any]] = {}
-    room, lock, folder = context.memory_limit // 4, Lock(), context.scratch()
+    spool = Spool(context)
 
     def keep(number: int, partition: Any) -> None:
-        nonlocal room
-        held[number] = []
         for k, columns in enumerate(convert(partition)):
             batch = pa.record_batch(columns, names=list(map(str, range(len(columns)))))
-            with lock:
-                room -= batch.get_total_buffer_size()
-                fits = room >= 0
-            path = os.path.join(folder, f"{number}-{k}.arrow")
-            if not fits:
-                with pa.OSFile(path, "wb") as file, pa.ipc.new_stream(file, batch.schema) as writer:
-                    writer.write_batch(batch)
-            held[number].append(batch if fits else path)
+            with pa.ipc.new_stream(packed := pa.BufferOutputStream(), batch.schema) as writer:
+                writer.write_batch(batch)
+            spool.add((number, k), np.frombuffer(packed.getvalue(), np.uint8))
 
     wanted = [("keep-partition", number) for number in range(len(keys))]
     tasks = {to: Task(to, keep, to[1], TaskRef(key)) for to, key in zip(wanted, keys, strict=True)}
     # A pool of our own, so that after a failure no task is still writing when we clean up.
     with ThreadPoolExecutor(min(CPU_COUNT, 4)) as pool:
         dask.threaded.get(graph | tasks, wanted, pool=pool)
-    for number in range(len(keys)):
-        for batch in held.pop(number):
-            if isinstance(path := batch, str):
-                with pa.OSFile(path) as file:
-                    batch = pa.ipc.open_stream(file).read_next_batch()
-                host.patiently(os.remove, path)
-            yield batch.columns
+    for _, packed in spool.drain():
+        yield pa.ipc.open_stream(pa.py_buffer(packed)).read_next_batch().columns

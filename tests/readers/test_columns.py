@@ -14,7 +14,8 @@ import pytest
 from rebk_dask.errors import InputError
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.selection import Selection
-from rebk_dask.readers.tables.raw import open_raw
+from rebk_dask.readers.tables.columns import read_columns
+from rebk_dask.regression.reading import open_table
 
 
 def listed(values):
@@ -28,9 +29,9 @@ def as_lists(frame):
 def read(data, text=(), client=None, limit=10**5, height=70, **selection):
     with ExitStack() as cleanup:
         context = Context(limit, cleanup, None, Selection(missing="drop", **selection))
-        table = open_raw(data, context, client)
+        table = open_table(data, context, client)
         columns = [[] for _ in range(table.width)]
-        for batch in table.batches(range(table.width)[::-1], text, height):
+        for batch in read_columns(table, range(table.width)[::-1], text, height, context):
             assert 0 < len(batch[0]) <= height
             for column, array in zip(columns, batch[::-1], strict=True):
                 column += listed(array.to_pylist())
@@ -209,6 +210,11 @@ def test_a_glob_with_reordered_and_empty_files(tmp_path):
     for k, part in enumerate([frame[:0], frame[:99], frame[:0], frame[99:].iloc[:, ::-1]]):
         write(part, tmp_path / f"{k}.csv")
     assert read(tmp_path / "*.csv") == as_lists(frame)
+
+
+def test_a_header_above_words_with_trailing_separators(tmp_path):
+    (tmp_path / "t.csv").write_text("who,where,\nAnn,here,\nBo,there,\n")
+    assert read(tmp_path / "t.csv") == {"who": ["Ann", "Bo"], "where": ["here", "there"]}
 
 
 def test_what_is_no_table_is_refused(tmp_path):
