@@ -4,17 +4,21 @@ import os
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator
 
 import rebk_dask as rk
+from tests.bounds import cases as bounded
 from tests.helpers import RUNGS, SPARSE_KINDS, error, sparse_case, take_route, with_spectrum
 from tests.operators import Duck
 
 EPS = np.finfo(float).eps
 CASES = int(os.environ.get("REBK_CASES", 120))
+LONG = 150_000  # entries, from which a table is solved as it is read
 ONCE_WRONG = 172, 253, 417, 428, 495, 510, 545, 558, 691, 780, 909, 940, 1005, 1348, 3759
+EARLY_FLOOR = 77
 ROUTES = (
     "QR",
     "escalating",
@@ -39,12 +43,18 @@ def spectrum(rng, rank):
     ][rng.integers(5)]
 
 
-def draw_case(rng):
+def rounding_floor(A, b, x, s):
+    kappa = s[0] / s[-1]
+    return EPS * kappa * (2 + kappa * np.linalg.norm(b - A @ x) / (s[0] * np.linalg.norm(x)))
+
+
+def draw_case(rng, shape=None, real=False):
     """A, b, the solution, and the error that rounding A can cause in it."""
     while True:
-        m, n = rng.permutation([rng.integers(1, 40), rng.integers(1, 600)])
+        m, n = shape or rng.permutation([rng.integers(1, 40), rng.integers(1, 600)])
         rank = min(m, n) if rng.random() < 0.5 else rng.integers(1, min(m, n) + 1)
-        A = with_spectrum(m, n, spectrum(rng, rank), rng, complex if rng.random() < 0.15 else float)
+        values, dtype = spectrum(rng, rank), complex if rng.random() < 0.15 and not real else float
+        A = with_spectrum(m, n, values, rng, dtype)
         A *= 10 ** (rng.uniform(-1, 1, n) * rng.choice([0, 0, 1, 3]) + rng.uniform(-6, 6))
         A *= 10 ** (rng.uniform(-1, 1, (m, 1)) * rng.choice([0, 0, 0, 2]))
         U, s, Vh = np.linalg.svd(A, full_matrices=False)
@@ -55,13 +65,8 @@ def draw_case(rng):
     r = rng.standard_normal(m) * (rank < m)
     r = r - U @ (U.conj().T @ r)
     b = b + r * np.linalg.norm(b) / np.sqrt(m) * rng.choice([0, 1e-8, 1e-3, 1, 1e4])
-    x, kappa = Vh.conj().T @ (U.conj().T @ b / s), s[0] / s[-1]
-    return (
-        A,
-        b,
-        x,
-        EPS * kappa * (2 + kappa * np.linalg.norm(b - A @ x) / (s[0] * np.linalg.norm(x))),
-    )
+    x = Vh.conj().T @ (U.conj().T @ b / s)
+    return A, b, x, rounding_floor(A, b, x, s)
 
 
 @pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
@@ -236,3 +241,120 @@ def test_an_operator_too_large_to_factor_hides_no_singular_value(seed):
     assert error(result.x, x) <= 10 * max(
         1e-8 if result.converged else result.error_estimate, EPS / tiny
     )
+
+
+def solve_as_a_long_table(A, b, folder, **keywords):
+    """From two Parquet files, with too little memory for a copy."""
+    frame, half = pd.DataFrame(A).add_prefix("a").assign(b=b), len(A) // 2
+    for k, part in enumerate([frame[:half], frame[half:]]):
+        part.to_parquet(folder / f"{k}.parquet", index=False, use_dictionary=False)
+    return rk.solve(folder, target="b", memory_limit="2MB", **keywords)
+
+
+def repeated(A, b):
+    """A long problem with the same solution, whose rows' rounding errors do not average out."""
+    times = -(-LONG // A.size)
+    return np.tile(A, (times, 1)), np.tile(b, times), times
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(CASES // 3))
+def test_no_long_table_claims_convergence_falsely(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    n, rtol = int(rng.integers(3, 25)), rng.choice([1e-4, 1e-8, 1e-8, 1e-12])
+    m = LONG // n if seed % 2 else int(rng.integers(n, 200))
+    A, b, x, floor = draw_case(rng, (m, n), real=True)
+    if seed % 2 == 0:
+        A, b, _ = repeated(A, b)
+    if seed % 3 == 0:  # sorted, so that the parts are unlike each other
+        order = np.argsort(np.abs(A[:, 0]))
+        A, b = A[order], b[order]
+    if seed % 5 == 0:  # with wild rows that a gap takes out
+        places = rng.integers(len(A), size=50)
+        A, b = np.insert(A, places, 1e9 * A.max(), axis=0), np.insert(b, places, np.nan)
+    result = solve_as_a_long_table(A, b, tmp_path, rtol=rtol, missing="drop")
+    if result.converged:
+        assert error(result.x, x) <= 10 * max(rtol, floor), result.plan
+    else:  # giving up must not be the way to pass
+        assert floor > 1e-6, f"{result.summary()}\n{result.plan}"
+
+
+def draw_own_gaps(rng, n):
+    """A, right-hand sides with gaps, and for each its solution and the error of rounding."""
+    m = n + int(rng.integers(2, 60))
+    while True:
+        A, b, _, _ = draw_case(rng, (m, n))
+        rank = np.linalg.matrix_rank(equilibrated(A), rtol=1e-13)
+        kept = rng.random((m, 4)) < rng.choice([0.3, 0.7, 0.95], 4)
+        kept[rng.integers(m)] = True
+        if rng.random() < 0.3 and rank == n:  # a column that lives on one side's gaps
+            A[kept[:, 0], -1] *= 10 ** rng.uniform(-9, -1)
+        B = np.where(kept, b[:, None] * 10 ** rng.uniform(-4, 4, 4), np.nan)
+        fits = [fit_of_rank(A[rows], B[rows, k], rank) for k, rows in enumerate(kept.T)]
+        if all(fits):
+            return A, B, fits
+
+
+def fit_of_rank(A, b, rank):
+    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    U, s, Vh = U[:, :rank], s[:rank], Vh[:rank]
+    if s[-1] < 1e-11 * s[0] or np.linalg.norm(A - U * s @ Vh, 2) > 1e-14 * s[0]:
+        return None  # the rank is a matter of opinion
+    x = Vh.conj().T @ (U.conj().T @ b / s)
+    return x, rounding_floor(A, b, x, s)
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(CASES // 2))
+def test_own_gaps_never_claim_convergence_falsely(seed):
+    """Up to 64 columns are fitted side by side, and more a pattern at a time."""
+    rng = np.random.default_rng(seed)
+    A, B, fits = draw_own_gaps(rng, int(rng.integers(1, 30) if seed % 4 else rng.integers(65, 70)))
+    rtol = rng.choice([1e-4, 1e-8, 1e-8, 1e-12])
+    result = rk.solve(A, B, missing="drop", rtol=rtol, max_passes=400)
+    if result.converged:
+        for found, (x, floor) in zip(result.x.T, fits, strict=True):
+            assert error(found, x) <= 10 * max(rtol, floor), result.plan
+    else:  # giving up must not be the way to pass
+        assert max(floor for _, floor in fits) > 1e-6, f"{result.summary()}\n{result.plan}"
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", sorted({*range(CASES // 2), EARLY_FLOOR}))
+def test_bounds_never_claim_convergence_falsely(seed, monkeypatch, tmp_path, request):
+    """Of full rank, in any scaling, with a box that cuts through the free solution."""
+    reason = "the projected iteration claims the rounding floor well above it"
+    request.applymarker(pytest.mark.xfail(seed == EARLY_FLOOR, reason=reason))
+    rng, route = np.random.default_rng(seed), (*bounded.ROUTES, "dense Gram", "table")[seed % 5]
+    n, rtol = int(rng.integers(2, 12)), rng.choice([1e-4, 1e-8, 1e-8, 1e-12])
+    while True:
+        A, b, free, _ = draw_case(rng, (n + int(rng.integers(40)), n), real=True)
+        s = np.linalg.svd(A, compute_uv=False)
+        if s[-1] > 1e-11 * s[0]:
+            break
+    bounds = tuple(2 * np.abs(free) * side for side in bounded.random_box(rng, n))
+    if route == "table":
+        result = solve_as_a_long_table(*repeated(A, b)[:2], tmp_path, bounds=bounds, rtol=rtol)
+    else:
+        bounded.take_route(route, monkeypatch)
+        result = rk.solve(A, b, bounds=bounds, rtol=rtol, max_passes=200)
+    x = bounded.exactly(A, b, bounds)
+    assert np.array_equal(result.x, np.clip(result.x, *bounds))
+    if not x.any():
+        assert not result.converged or not result.x.any()
+    elif result.converged:
+        assert error(result.x, x) <= 10 * max(rtol, rounding_floor(A, b, x, s)), result.plan
+    elif route in ("auto", "active set", "table"):  # giving up must not be the way to pass
+        assert rounding_floor(A, b, x, s) > 1e-6, f"{result.summary()}\n{result.plan}"
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(CASES // 5))
+def test_awkward_bounds_are_as_honest_in_a_long_table(seed, tmp_path):
+    A, b, keywords = bounded.awkward(seed)
+    x, (long_A, long_b, times) = bounded.exactly(A, b, **keywords), repeated(A, b)
+    keywords["damp"] = keywords.get("damp", 0) * np.sqrt(times)
+    result = solve_as_a_long_table(long_A, long_b, tmp_path, max_passes=120, **keywords)
+    size = max(np.linalg.norm(x), np.linalg.norm(keywords.get("x0", 0)) * (not b.any()))
+    allowed = 10 * max(1e-8, result.error_estimate) * size
+    assert not result.converged or np.linalg.norm(result.x - x) <= allowed, result.plan
