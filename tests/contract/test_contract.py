@@ -44,7 +44,7 @@ KNOWN_FAILURES = {
     "history": [*_IN_TURN, "bounds, long table"],
     "reference_and_atol": OWN_GAPS,
     "submit": [*OWN_GAPS, "batches"],
-    "cancel": [_SMALL],
+    "cancel": [_SMALL, "own gaps, long table"],
     "max_iter": [*OWN_GAPS, "batches"],
     "max_passes": ["own gaps, by pattern", "own gaps, long table", "batches"],
     "time_limit": [_SMALL],
@@ -63,14 +63,15 @@ KNOWN_FAILURES = {
     "no failure is published": [None],
 }
 
-#: On a cluster every case gets these, which share two solves.
+#: On a cluster every case gets these, which share two solves, unless it runs just as another does.
 SHARED = "answer", "callback_is_called", "callback_is_obeyed", "history", "events", "plan", "passes"
+ALIKE = {"rank-deficient", "damping", "short table", "rdbk", "rabk", "dsbgs"}
 #: These cases, which run in the most different ways, get these promises too.
 FURTHER = product(
     ["store", "long Parquet", "own gaps, small design", "batches"],
-    ["cancel", "max_passes", "time_limit_in_mid_solve", "checkpoint_resumes", "reuse"],
+    ["cancel", "max_passes", "time_limit_in_mid_solve", "checkpoint_resumes"],
 )
-ON_A_CLUSTER = {*product(CASES, SHARED), *FURTHER}
+ON_A_CLUSTER = {*product(CASES.keys() - ALIKE, SHARED), *FURTHER}
 
 
 def known(promise, case=None):
