@@ -9,10 +9,32 @@ from typing import Any
 
 _A_SLIP = 0.75  # how alike two words of four letters are if they differ in one
 _CANNOT_WRITE = "Cannot write "
+#: Ends every message that refuses a gap.
+DROP_GAPS = "Fill the gap, or pass missing='drop' (--missing drop) to leave such rows out."
 
 
 class InputError(ValueError):
     """An argument or an input file cannot be used. The message names the cause."""
+
+
+class DataError(InputError):
+    """A fault that is found by code that cannot tell whether it has A, a penalty or a bound.
+
+    ``name`` stands in for ``{name}`` in the problem, and the remedy for a ``gap`` follows it. A
+    caller that knows better gives others to `worded`.
+    """
+
+    def __init__(self, problem: str, name: str | None = None, gap: bool = False) -> None:
+        self.problem, self.name, self.gap = problem, name, gap
+        super().__init__(self.worded(name, DROP_GAPS))
+
+    def worded(self, name: str | None, gap_remedy: str) -> str:
+        problem = self.problem.replace("{name}", name) if name and self.name else self.problem
+        return f"{problem} {gap_remedy}" if self.gap else problem
+
+
+class OperatorError(InputError):
+    """An operator or a list of blocks is at fault. The message names it as A or the penalty."""
 
 
 class StoreError(OSError):
@@ -78,7 +100,3 @@ def require_memory(needed: float, memory_limit: int, purpose: str, remedy: str =
             f"memory_limit is {size_text(memory_limit)}, but {purpose} needs at least "
             f"{size_text(needed * 1.01)}. Raise memory_limit{remedy}."
         )
-
-
-#: Ends every message that refuses a gap.
-DROP_GAPS = "Fill the gap, or pass missing='drop' (--missing drop) to leave such rows out."

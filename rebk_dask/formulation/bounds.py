@@ -10,7 +10,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from rebk_dask.errors import DROP_GAPS, InputError, writing
+from rebk_dask.errors import DataError, InputError, writing
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import as_numbers
 from rebk_dask.formulation.working import Formulation, _power_of_two
@@ -188,8 +188,7 @@ def _side(value: Any, side: str, missing: float, context: Context, client: Any) 
         try:
             value = _read_file(value, side, context)
         except InputError as error:
-            remedy = f"For no bound, write {missing}."
-            raise InputError(f"{name}: {str(error).replace(DROP_GAPS, remedy)}") from None
+            raise InputError(f"{name}: {_worded(error, side)}") from None
     elif dask.is_dask_collection(value):
         check_lazy(value, "A bound")
         (value,) = dask.compute(value, scheduler=client)
@@ -213,6 +212,11 @@ def _side(value: Any, side: str, missing: float, context: Context, client: Any) 
     return values
 
 
+def _worded(error: InputError, side: str) -> str:
+    remedy = f"For no bound, write {'-inf' if side == 'lower' else 'inf'}."
+    return error.worded(error.name, remedy) if isinstance(error, DataError) else str(error)
+
+
 def _read_file(path: Any, side: str, context: Context) -> Any:
     """No table may hold an infinity, so a text file's are read from a copy, as huge numbers."""
     try:
@@ -232,7 +236,7 @@ def _read_file(path: Any, side: str, context: Context) -> Any:
     try:
         values = read_vectors(copy, side, replace(context, selection=decoded, storage_options=None))
     except InputError as error:
-        raise InputError(str(error).replace(str(copy), str(locations[0]))) from None
+        raise InputError(_worded(error, side).replace(str(copy), str(locations[0]))) from None
     values = as_numbers(values, f"The {side} bound", gaps=True)
     return np.where(np.abs(values) == _HUGE, np.copysign(np.inf, values), values)
 

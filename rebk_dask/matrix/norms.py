@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rebk_dask.errors import DROP_GAPS, InputError
+from rebk_dask.errors import DataError, InputError
 from rebk_dask.numeric import Array, Tile, double, norm, norms
 
 
@@ -25,9 +25,9 @@ class Norms:
 
 def not_finite(name: str, value: complex, where: str) -> InputError:
     kind, remedy = "infinity", "Remove or replace it."
-    if np.isnan(value):
-        kind, remedy = "NaN", f"Null, masked and fill values are read as NaN. {DROP_GAPS}"
-    return InputError(f"{name} holds {kind} at {where} (counting from 0). {remedy}")
+    if gap := bool(np.isnan(value)):
+        kind, remedy = "NaN", "Null, masked and fill values are read as NaN."
+    return DataError(f"{{name}} holds {kind} at {where} (counting from 0). {remedy}", name, gap)
 
 
 def gap_rows(tile: Tile) -> Array:
@@ -60,7 +60,9 @@ def tile_norms(tile: Tile, origin: tuple[int, int]) -> Norms:
         entries = sparse.coo_array(tile)
         bad = np.flatnonzero(~np.isfinite(entries.data))
         if not bad.size:
-            raise InputError("The norm of A overflows double precision. Scale A down.")
+            raise DataError(
+                "The norm of {name} overflows double precision. Scale {name} down.", "A"
+            )
         row, column = int(entries.row[bad[0]]) + origin[0], int(entries.col[bad[0]]) + origin[1]
         raise not_finite("A", entries.data[bad[0]], f"row {row}, column {column}")
     return found

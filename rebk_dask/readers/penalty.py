@@ -1,7 +1,6 @@
 """Opening the penalty: a vector, which is a diagonal, or anything that A may be."""
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,7 +10,7 @@ import numpy as np
 import zarr
 from scipy import sparse
 
-from rebk_dask.errors import DROP_GAPS, InputError
+from rebk_dask.errors import DataError, InputError, OperatorError
 from rebk_dask.readers.arrays.foreign import is_foreign
 from rebk_dask.readers.common.context import Context, Opened
 from rebk_dask.readers.common.selection import Selection
@@ -19,7 +18,7 @@ from rebk_dask.readers.operators import is_blocks, is_operator
 from rebk_dask.readers.sources import open_source
 from rebk_dask.readers.tables.frames import is_frame
 
-_THE_MATRIX = re.compile(r"\bA(?= (must|holds|is|has|overflows|down)\b)|(?<=of )A\b")
+_FILL = "Fill the gap."  # no row of a penalty is ever dropped
 
 
 @contextmanager
@@ -27,11 +26,15 @@ def naming_the_penalty() -> Iterator[None]:
     """Readers and passes call whatever matrix they have A."""
     try:
         yield
+    except OperatorError:
+        raise
+    except DataError as error:
+        if error.name != "A":
+            raise InputError(f"penalty: {error.worded(error.name, _FILL)}") from error.__cause__
+        message = error.worded("the penalty", _FILL)
+        raise InputError(message[0].upper() + message[1:]) from error.__cause__
     except InputError as error:
-        message = _THE_MATRIX.sub("the penalty", str(error)).replace(DROP_GAPS, "Fill the gap.")
-        named = re.search(r"\bthe penalty\b", message)
-        message = message[0].upper() + message[1:] if named else f"penalty: {message}"
-        raise InputError(message) from error.__cause__
+        raise InputError(f"penalty: {error}") from error.__cause__
 
 
 def as_diagonal(penalty: Any) -> Any:

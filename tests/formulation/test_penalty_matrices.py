@@ -234,6 +234,16 @@ def test_refusals(settings, message):
         rk.solve(*make_system(9, 3), **settings)
 
 
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [("", "is empty.*--columns. Fill the gap.$"), ("A is {name}", "holds 'A is {name}', which")],
+)
+def test_a_fault_in_the_file_of_a_penalty_is_quoted_as_it_stands(cell, message, tmp_path):
+    (tmp_path / "L.csv").write_text(f"1,2,3\n4,{cell},6\n7,8,9\n1,2,3\n5,5,5\n")
+    with pytest.raises(rk.InputError, match=f"^penalty: .*L.csv, line 2: column 2 {message}"):
+        rk.solve(*make_system(9, 3), penalty=tmp_path / "L.csv")
+
+
 @pytest.mark.parametrize("route", ["sparse Gram", "approximate factor"], indirect=True)
 @pytest.mark.parametrize("phase", [1, 1j])
 def test_a_few_dense_rows_above_a_sparse_penalty(route, phase):

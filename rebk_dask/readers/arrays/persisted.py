@@ -6,7 +6,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from rebk_dask.errors import InputError
+from rebk_dask.errors import DataError
 from rebk_dask.matrix.partition import Grid, Partition
 from rebk_dask.matrix.tiles.columns import with_ones
 from rebk_dask.matrix.tiles.sources import TileSource
@@ -141,7 +141,7 @@ def _tiles(array: da.Array, client: Any, sight: Sight, placement: Any) -> Persis
         for future in inspections:  # as in `persist`
             future.release()
     if any(len(facts) != 4 for facts in inspected):
-        raise InputError("The chunks of A do not all have 2 dimensions.")
+        raise DataError("The chunks of {name} do not all have 2 dimensions.", "A")
     measures = np.reshape(inspected, (*array.numblocks, 4))
     _replace(client, futures, [place for place in futures if measures[place][3]], plain)
     chunks = sizes_of(measures)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rebk_dask.errors import DROP_GAPS, InputError
+from rebk_dask.errors import DROP_GAPS, DataError, InputError
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.selection import describe
 from rebk_dask.readers.tables.cells import DASHES, Notation, Row, Stored, is_gap, is_number, money
@@ -59,7 +59,8 @@ class RowParser:
 
     def _refusal(self, row: Row, column: int) -> InputError:
         problem = f"{describe(column, self.names)} {self._fault(row, column).removesuffix('.')}."
-        return self.error(problem + _OR_A_CATEGORY * (self.text is not None), row.line)
+        problem += _OR_A_CATEGORY * (self.text is not None)
+        return DataError(f"{self.place} {row.line}: {problem}", gap=is_gap(row.cells[column]))
 
     def _fault(self, row: Row, column: int) -> str:
         cell, currency = row.cells[column], self.notation.currencies.get(column)
@@ -67,7 +68,7 @@ class RowParser:
         totals = "This looks like a row of totals: if so, delete it. "
         totals *= any(map(is_total_label, row.cells))
         if is_gap(cell):
-            return f"{holds}. {totals}A whole column can be left out with --columns. {DROP_GAPS}"
+            return f"{holds}. {totals}A whole column can be left out with --columns"
         if cell in DASHES:
             return f"{holds}, which may be a zero or a gap. Write 0 or NA"
         if (found := money(cell)) and found.currency not in ("", currency):
