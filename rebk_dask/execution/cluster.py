@@ -21,6 +21,7 @@ from rebk_dask.execution.membership import NoWorkersError, Roster, check_workers
 from rebk_dask.execution.parcels import ParcelGraph
 from rebk_dask.execution.supply import Supply, alive, bind
 from rebk_dask.matrix.tiles import cache
+from rebk_dask.matrix.tiles.portable import portable
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.readers.common.workers import POLL_SECONDS, running
@@ -186,7 +187,7 @@ class ClusterRunner(Runner):
                 raise _HeldUp
 
     def tiles(self, matrix: TiledMatrix, rows: Sequence[int], columns: Sequence[int]) -> Any:
-        return matrix.portable(rows, columns, self._carry)
+        return portable(matrix, rows, columns, self._carry)
 
     def _carry(self, source: TileSource, places: list[tuple[int, int]]) -> Any:
         supply = self._supply_of(source)

@@ -14,8 +14,8 @@ from rebk_dask.execution import kernels
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.tiles.guarded import Guarded
-from rebk_dask.matrix.tiles.linear_maps import LinearMap
-from rebk_dask.matrix.tiles.tiled import Noise, TiledMatrix
+from rebk_dask.matrix.tiles.linear_maps import LinearMap, Noise
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import EPS, Array, adjoint, double, norm, ratio
 
 _EXACT = 32 * EPS  # what the test's own sums may be off by

@@ -17,7 +17,8 @@ from rebk_dask.matrix.norms import Norms, tile_norms
 from rebk_dask.matrix.parallel import one_ahead
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.panel import Panel, multiply
-from rebk_dask.matrix.tiles.tiled import OwnRows, TiledMatrix
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.matrix.tiles.weighted import OwnRows
 from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
 _DENSE_BYTES = 2**24

@@ -17,7 +17,8 @@ from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import Partition
 from rebk_dask.matrix.tiles.long_side import StreamedB
 from rebk_dask.matrix.tiles.panel import Panel
-from rebk_dask.matrix.tiles.tiled import OwnRows, TiledMatrix
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.matrix.tiles.weighted import OwnRows
 from rebk_dask.numeric import Array, Rows, double, norms
 
 #: Less than this is not worth a second local thread.
@@ -106,7 +107,7 @@ class Operator:
         arithmetic of the whole pass, where that and not the reading takes the time.
         """
         rows, columns = self.matrix.grid
-        kernel = partial(_reading_ahead, kernel) if self.matrix.remote else kernel
+        kernel = partial(_reading_ahead, kernel) if self.matrix.weighted.remote else kernel
         task_bytes = min(
             self.runner.task_bytes, max(1.0, self.matrix.nbytes * _TASK_FLOPS / max(flops, 1))
         )
@@ -252,7 +253,8 @@ def _reading_ahead(
 def _with_own_b(
     kernel: Callable[..., Any], total: Any, matrix: TiledMatrix, strips: range, *args: Any
 ) -> Any:
-    return kernel(total, matrix, strips, OwnRows(matrix, strips[0]), *args)
+    b = OwnRows(matrix.weighted, matrix.grid[0].span(strips[0]).start)
+    return kernel(total, matrix, strips, b, *args)
 
 
 def _map_blocks(

@@ -24,7 +24,7 @@ def run_length(matrix: TiledMatrix) -> int:
     source = matrix.source
     if type(source) is not StoreTiles or not host.has_posix_calls() or not source.store.root.local:
         return 0
-    changed = matrix.scale != 1 or matrix.reweighted
+    changed = matrix.weighted.changed
     if changed or source.sparse or source.compressed or matrix.waits or matrix.dtype.kind != "f":
         return 0
     tile, across = _file_bytes(source), len(matrix.grid[1])
@@ -50,7 +50,7 @@ class Run:
         self._stride = source.store.block_size[1] * source.dtype.itemsize
         across, order = range(len(matrix.grid[1])), -1 if matrix.transposed else 1
         places = [(i, j)[::order] for i in strips for j in across]
-        tiles = matrix.cache.known([(*place, 1.0, False, matrix.variant) for place in places])
+        tiles = matrix.cache.known([matrix.weighted.key(*place) for place in places])
         stored = len(source.grid[matrix.transposed]) - strips.start  # the rest are the damping's
         self.strips = strips[: max(0, min(len(tiles) // len(across), stored))]
         self._kept = tiles[: len(self.strips) * len(across)]

@@ -17,6 +17,7 @@ from rebk_dask.formulation.problem import Problem
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.panel import Panel
+from rebk_dask.matrix.tiles.portable import portable
 from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array
@@ -86,7 +87,7 @@ def lazy_z(A: Operator, problem: Problem, x: Array, inputs: Inputs) -> da.Array:
     runs = list(filter(None, share_out(rows.sizes, count)))
     graph = {}
     for number, strips in enumerate(runs):
-        tiles = matrix.portable(strips, range(len(columns)), _carry)
+        tiles = portable(matrix, strips, range(len(columns)), _carry)
         graph[name, number, 0] = Task((name, number, 0), _chunk, tiles, strips, x, dtype, inputs)
     heights = tuple(int(rows.sizes[strips.start : strips.stop].sum()) for strips in runs)
     return da.Array(graph, name, (heights, (x.shape[1],)), dtype)

@@ -146,7 +146,7 @@ def test_a_sample_of_rows_saves_passes_and_costs_little_when_it_cannot(
 @pytest.mark.parametrize("method", ["auto", "accelerated"])
 @pytest.mark.parametrize("route", ["diagonal"], indirect=True)
 def test_a_store_larger_than_the_page_cache(route, method, tmp_path, monkeypatch):
-    monkeypatch.setattr("rebk_dask.matrix.tiles.tiled.page_cache_bytes", lambda: 2e6)
+    monkeypatch.setattr("rebk_dask.matrix.tiles.weighted.page_cache_bytes", lambda: 2e6)
     A, b = make_system(5000, 150)
     store = rk.prepare(A, tmp_path / "A.zarr", block_size=(333, 75))
     assert_solves(rk.solve(store, b, method=method, memory_limit="5MB"), A, b)

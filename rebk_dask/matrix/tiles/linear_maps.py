@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,16 @@ from rebk_dask.numeric import Array, Tile, double
 # A product is priced as reading this much for each row and column, which is about an FFT's time.
 _NOMINAL_BYTES = 200
 _BLOCK_BYTES, _MOST_VECTORS = 2**25, 64  # in one product, where many are wanted
+
+
+class Noise(NamedTuple):
+    """How far an operator's products are from those of one matrix, as a share of its norm."""
+
+    rounding: float = 0.0  # what its dtype explains
+    mismatch: float = 0.0  # what it does not
+
+
+EXACT = Noise()
 
 
 def block_width(shape: tuple[int, int]) -> int:

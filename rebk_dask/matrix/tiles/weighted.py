@@ -1,0 +1,141 @@
+"""Reading a source's tiles through the cache, scaled, weighted and without the rows with gaps."""
+
+import threading
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rebk_dask.matrix.norms import gap_rows, without_rows
+from rebk_dask.matrix.tiles.cache import Cache
+from rebk_dask.matrix.tiles.linear_maps import LinearMap
+from rebk_dask.matrix.tiles.long_side import LongSide
+from rebk_dask.matrix.tiles.sources import TileSource
+from rebk_dask.numeric import Array, Tile, double
+from rebk_dask.storage.downloads import Part
+from rebk_dask.storage.raw_files import Access, page_cache_bytes
+
+_GOLDEN = 0.6180339887498949  # its multiples spread evenly over [0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedTiles:
+    """``scale · diag(√weights) · source``, on the source's own grid."""
+
+    source: TileSource
+    cache: Cache
+    scale: float
+    long: LongSide | None
+    variant: int
+    pass_bytes: int  # all that a pass reads, which shares the page cache with these tiles
+    # Of each thread, since all the tiles of a strip and its b ask for the same.
+    _last_strip: dict[int, tuple[int, Any]] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def reweighted(self) -> bool:
+        return self.long is not None and (self.long.weights is not None or self.long.gaps_in_A)
+
+    @cached_property
+    def changed(self) -> bool:
+        """Whether the tiles differ from the source's, and so are copies in double precision."""
+        return self.scale != 1 or self.reweighted
+
+    @cached_property
+    def remote(self) -> bool:
+        beside = () if self.long is None else self.long.needs([]).values()
+        return any(source.downloads for source in (self.source, *(tiles for tiles, _ in beside)))
+
+    @cached_property
+    def waits(self) -> bool:
+        """Whether reading means waiting for a disk or a network."""
+        return self.source.downloads is not None or (
+            not self.source.in_memory and self._page_cache_share < 1
+        )
+
+    @cached_property
+    def _page_cache_share(self) -> float:
+        return page_cache_bytes() / max(1, self.pass_bytes)
+
+    def key(self, i: int, j: int) -> Hashable:
+        """That of a tile in the cache."""
+        return i, j, self.scale, self.reweighted, self.variant
+
+    def tile(self, i: int, j: int, nbytes: int) -> Tile:
+        """``nbytes`` is what it takes in the source."""
+        source = self.source
+        if self.changed:
+            nbytes *= double(source.dtype).itemsize // source.dtype.itemsize
+        elif source.in_memory:  # a tile that will do as it lies needs no place in the cache
+            tile = source.tile(i, j, Access())
+            if tile.dtype == source.dtype or source.matrix_free:
+                return tile
+        return self.cache.fetch(self.key(i, j), partial(self._load, i, j), nbytes)
+
+    def _load(self, i: int, j: int, access: Access) -> Tile:
+        source, across = self.source, len(self.source.grid[1])
+        # Of a matrix too large for the page cache, a share spread evenly is left to stay there.
+        # The rest is read around it, or each pass would evict what the next one needs first.
+        if self.waits and (i * across + j) * _GOLDEN % 1 >= self._page_cache_share:
+            access = access._replace(direct=True)
+        tile = source.tile(i, j, access)
+        tile = tile if source.matrix_free else tile.astype(source.dtype, copy=False)
+        factors = self.beside(i, tile if across == 1 else None)[0] if self.reweighted else None
+        return self._scaled(tile, factors)
+
+    def _scaled(self, tile: Tile, factors: Array | None) -> Tile:
+        if isinstance(tile, LinearMap):
+            return replace(tile, factors=self.scale * (1 if factors is None else factors[:, None]))
+        if factors is None:
+            return tile if self.scale == 1 else tile.astype(double(tile.dtype)) * self.scale
+        if self.long is not None and self.long.gaps_in_A:
+            tile = without_rows(tile, factors == 0)
+        factors = factors if self.scale == 1 else factors * self.scale
+        if sparse.issparse(tile):
+            return sparse.diags_array(factors, format="csr") @ tile
+        return factors[:, None] * tile
+
+    def beside(self, i: int, whole: Tile | None = None) -> tuple[Array | None, Array | None, int]:
+        """`LongSide.read` for strip i, which may be at hand ``whole``."""
+        assert self.long is not None
+        (rows, columns), thread, gaps = self.source.grid, threading.get_ident(), None
+        if self._last_strip.get(thread, (None,))[0] != i:
+            if self.long.scans:
+                tiles = (self.source.tile(i, j, Access()) for j in range(len(columns)))
+                gaps = np.logical_or.reduce(
+                    list(map(gap_rows, tiles if whole is None else [whole]))
+                )
+            self._last_strip[thread] = i, self.long.read(rows.span(i), gaps)
+        return self._last_strip[thread][1]
+
+    def downloads_of(self, places: list[tuple[int, int]]) -> Iterator[Part]:
+        """What reading these tiles would fetch."""
+        for place in places:
+            if not self.cache.holds(self.key(*place)):
+                yield from self.source.remote_parts(*place)
+
+    def downloads_beside(self, i: int) -> Iterator[Part]:
+        """What `beside` would fetch."""
+        needs = {} if self.long is None else self.long.needs([self.source.grid[0].span(i)])
+        for source, places in needs.values():
+            yield from (part for place in places for part in source.remote_parts(*place))
+
+
+class OwnRows:
+    """A streamed b, from the row ``start`` on."""
+
+    def __init__(self, tiles: WeightedTiles, start: int) -> None:
+        self._tiles, self._start = tiles, start
+
+    def __getitem__(self, rows: slice, /) -> Array:
+        """Rows within one strip. Those that damping added have no columns, which means zeros."""
+        strips = self._tiles.source.grid[0]
+        rows = slice(rows.start + self._start, rows.stop + self._start)
+        if rows.start >= strips.length:
+            return np.empty((rows.stop - rows.start, 0))
+        ((i, inside, _),) = strips.locate(rows)
+        b = self._tiles.beside(i)[1]
+        assert b is not None
+        return b[inside]
