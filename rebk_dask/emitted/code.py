@@ -55,7 +55,7 @@ class Value:
         chosen = self._builder.select(condition, self.ir, self._operand(otherwise))
         return Value(self._builder, chosen)
 
-    def at_most(self, other: "Value") -> "Value":
+    def at_most(self, other: "Value | int") -> "Value":
         return self.where(self.compared("<", other), other)
 
     def __getitem__(self, lane: int) -> "Value":
@@ -97,6 +97,18 @@ class Code:
     def splat(self, value: Value) -> Value:
         return self.quad(*[value] * 4)
 
+    def totals(self, a: Value, b: Value, c: Value, d: Value) -> Value:
+        """The sum of the lanes of each, as one quad."""
+
+        def folded(left: Value, right: Value, *orders: list[int]) -> Value:
+            masks = (ir.Constant(ir.VectorType(_INT, 4), order) for order in orders)
+            first, second = (self._builder.shuffle_vector(left.ir, right.ir, m) for m in masks)
+            return self._value(first) + self._value(second)
+
+        neighbours = [0, 4, 2, 6], [1, 5, 3, 7]
+        halves = folded(a, b, *neighbours), folded(c, d, *neighbours)
+        return folded(*halves, [0, 1, 4, 5], [2, 3, 6, 7])
+
     def load(self, address: Value, dtype: np.dtype = DOUBLES, lanes: int = 0) -> Value:
         """A double, or a quad of which 1 or 4 ``lanes`` are read."""
         if lanes == 1:
@@ -136,7 +148,11 @@ class Code:
         return self._builder.call(function, arguments)
 
     def loop(
-        self, start: Value | int, stop: Value, step: int = 1, carried: list[Value] | None = None
+        self,
+        start: Value | int,
+        stop: Value | int,
+        step: int = 1,
+        carried: list[Value] | None = None,
     ) -> Iterator[Value]:
         """As `range`, but it yields once. The body may replace the items of ``carried``."""
         builder, carried = self._builder, carried or []
@@ -158,11 +174,17 @@ class Code:
         carried[:] = state
 
     def in_quads(
-        self, count: Value, carried: list[Value] | None = None
+        self, count: Value, carried: list[Value] | None = None, unrolled: bool = False
     ) -> Iterator[tuple[Value, int]]:
-        """Each place below ``count`` with its lanes: four at a time, and the last few singly."""
-        whole = count // 4 * 4
-        yield from ((place, 4) for place in self.loop(0, whole, 4, carried))
+        """Each place below ``count`` with its lanes: four at a time, and the last few singly.
+
+        Have a short body ``unrolled``. No optimiser sees this code, so none will do that.
+        """
+        start, whole = count // 16 * 16 if unrolled else self.integer(0), count // 4 * 4
+        if unrolled:
+            for place in self.loop(0, start, 16, carried):
+                yield from ((place + k, 4) for k in range(0, 16, 4))
+        yield from ((place, 4) for place in self.loop(start, whole, 4, carried))
         yield from ((place, 1) for place in self.loop(whole, count, 1, carried))
 
     def when(self, condition: Any) -> AbstractContextManager[Any]:

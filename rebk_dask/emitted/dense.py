@@ -19,13 +19,17 @@ _LINES = 4  # at a time. Memory serves four streams faster than one of their sum
 Pair = list[Value]  # the addresses of two vectors
 
 
-class _Tile(NamedTuple):
+class TableEntry(NamedTuple):
     address: Value
     stride: Value
     along: Value
     length: Value
     across: Value
     lines: Value
+
+    @classmethod
+    def read(cls, code: Code, table: Value, tile: Value | int) -> "TableEntry":
+        return cls(*(code.load_integer(table + tile * TABLE_ENTRY + 8 * k) for k in range(6)))
 
 
 def addresses(*pairs: Array) -> Iterator[int]:
@@ -63,16 +67,15 @@ class Products:
             for i in self._code.loop(0, tile.lines, _LINES):
                 self._axpys(tile, i, found, self._weights(given, tile.across + i, tile.lines - i))
 
-    def _tiles(self, carried: list[Value] | None = None) -> Iterator[_Tile]:
+    def _tiles(self, carried: list[Value] | None = None) -> Iterator[TableEntry]:
         for t in self._code.loop(0, self._count, 1, carried):
-            entry = self._table + t * TABLE_ENTRY
-            yield _Tile(*(self._code.load_integer(entry + 8 * field) for field in range(6)))
+            yield TableEntry.read(self._code, self._table, t)
 
     def _no_sums(self) -> list[Value]:
         return [self._code.quad()] * (2 * _LINES)
 
     def _entries(
-        self, tile: _Tile, first: Value, half: int | None, carried: list[Value] | None = None
+        self, tile: TableEntry, first: Value, half: int | None, carried: list[Value] | None = None
     ) -> Iterator[tuple[Value, int, list[Value]]]:
         """Along four lines: the offset in the vectors, the lanes, and each line's entries.
 
@@ -92,7 +95,12 @@ class Products:
             yield j * 8, lanes, entries
 
     def _dots(
-        self, tile: _Tile, first: Value, given: Pair, sums: list[Value], half: int | None = None
+        self,
+        tile: TableEntry,
+        first: Value,
+        given: Pair,
+        sums: list[Value],
+        half: int | None = None,
     ) -> None:
         starts = [vector + tile.along * 8 for vector in given]
         for at, lanes, entries in self._entries(tile, first, half, sums):
@@ -101,7 +109,12 @@ class Products:
             sums[:] = [term + so_far for term, so_far in zip(terms, sums, strict=True)]
 
     def _axpys(
-        self, tile: _Tile, first: Value, found: Pair, weights: list[Pair], half: int | None = None
+        self,
+        tile: TableEntry,
+        first: Value,
+        found: Pair,
+        weights: list[Pair],
+        half: int | None = None,
     ) -> None:
         starts = [vector + tile.along * 8 for vector in found]
         for at, lanes, entries in self._entries(tile, first, half):

@@ -16,12 +16,11 @@ from rebk_dask.numeric import Array, Tile, adjoint, aligned_zeros
 
 #: For a smaller matrix, making the kernels takes longer than they could save.
 COMPILED_BYTES = 2**24
-BLOCKED_BYTES = 2**30  # the same for the blocked kernels, which must wait for numba to load
+BLOCKED_BYTES = 2**27  # the same for the blocked kernels, which gain less over BLAS
 _PAIRED_VECTORS = range(5)  # for more, matrix products are faster than two vectors at a time
 _CACHE_BYTES = 2**22
 # Where the blocked kernels beat BLAS: the vectors, the columns of a strip, and those of a G.
 _BLOCKED_VECTORS, _BLOCKED_WIDTHS, _GRAM_WIDTHS = range(5, 49), range(16, 8193), range(16, 129)
-_BLOCK_ROWS = 64
 # The mean entries of a row, and the most columns, for the kernel that does not prefetch.
 _LONG_ROW, _CACHED_COLUMNS = 64, 2**19
 _ALIASING = 1024  # a number of columns that this divides suggests strides that alias in cache
@@ -130,11 +129,11 @@ def thin_gram(panel: Panel, w: Array) -> Array | None:
     table = _whole_rows(panel, w, range(_BLOCKED_VECTORS.stop), _GRAM_WIDTHS)
     if table is None or w.dtype.kind != "f":
         return None
-    from rebk_dask.compiled import blocked
+    from rebk_dask.emitted import blocked
 
     n, width = panel.shape[1], panel.shape[1] + w.shape[1]
-    G, block = _in_rows(width, count=n + 2), _in_rows(width, count=_BLOCK_ROWS)
-    blocked.gram(table.tiles, np.empty(0, table.dtype), w, G, block)
+    G, block = _in_rows(width, count=n + 2), _in_rows(width, count=blocked.BLOCK_ROWS)
+    blocked.gram(table.tiles, table.dtype, w, G, block)
     return np.triu(G[:n])
 
 
@@ -198,14 +197,14 @@ class BothProducts:
         return self._g
 
     def _add_blocked(self, table: _Table, w: Array) -> None:
-        from rebk_dask.compiled import blocked
+        from rebk_dask.emitted import blocked
 
         if not self._blocked:
             n, count = len(self._p), -(-_real(w).shape[1] // 3) * 3
             p = _in_rows(n, _real(self._p), count)
-            self._blocked = [p, _in_rows(n, count=count), _in_rows(n, count=_BLOCK_ROWS)]
+            self._blocked = [p, _in_rows(n, count=count), _in_rows(n, count=blocked.BLOCK_ROWS)]
         p, g, block = self._blocked
-        blocked.both(table.tiles, np.empty(0, table.dtype), p, _real(w), g, block)
+        blocked.both(table.tiles, table.dtype, p, _real(w), g, block)
 
     def _dense_pairs(self) -> list[tuple[Array, Array]]:
         n = len(self._p)

@@ -10,6 +10,7 @@ from rebk_dask.emitted import kept, machine, squares
 
 FIRST_SOLVES = """
 import sys, numpy as np, rebk_dask as rk
+from rebk_dask.emitted import blocked, column_gram
 from scipy import sparse
 rng = np.random.default_rng(0)
 for A in rng.standard_normal((8000, 400)), sparse.random_array((10**5, 10**4), density=2e-3, rng=0):

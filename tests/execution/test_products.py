@@ -5,8 +5,7 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from rebk_dask.compiled import blocked
-from rebk_dask.emitted import tile_files
+from rebk_dask.emitted import blocked, column_gram, tile_files
 from rebk_dask.execution import grams, kernels, products, small_tiles
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiles.cache import Cache, lease
@@ -101,6 +100,19 @@ def test_many_vectors_and_thin_grams(seed, tmp_path, monkeypatch):
     assert bool(calls) == (n <= 128)
     np.testing.assert_allclose(np.triu(sums.G), np.triu(A.T @ A.astype(float)), atol=1e-10)
     np.testing.assert_allclose(sums.rhs, 0 if b is None else A.T @ b, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (127, 2, 3), (256, 7, 1), (4099, 13, 2)], ids=str)
+def test_columns_that_lie_apart(shape):
+    (m, n, k), rng = shape, np.random.default_rng(0)
+    columns = [rng.standard_normal(m) for _ in range(n + k)]
+    addresses, table = np.array([each.ctypes.data for each in columns]), np.column_stack(columns)
+    shift, fit = rng.standard_normal(1 + n + k), rng.standard_normal((1 + n, k))
+    C, D = np.hsplit(np.column_stack([np.ones(m), table - shift[1:]]), [1 + n])
+    whole, G = np.hstack([C, D - C @ fit]), column_gram.gram(addresses, m, shift, fit)
+    np.testing.assert_allclose(G, np.triu(whole.T @ whole), atol=1e-9)
+    column_gram.residual(addresses, fit[1:], fit[0], found := np.empty((k, m)))
+    np.testing.assert_allclose(found.T, table[:, n:] - fit[0] - table[:, :n] @ fit[1:], atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(16))

@@ -89,7 +89,7 @@ class Form:
 
     def residual(self, batch: Batch, x: Array) -> Array:
         if isinstance(batch.values, Columns):
-            from rebk_dask.compiled.column_gram import residual
+            from rebk_dask.emitted.column_gram import residual
 
             x, out = np.ascontiguousarray(x), np.empty((self.targets, batch.rows))
             residual(batch.values.addresses, x[-self.columns :], x[0] * self.intercept, out)

@@ -82,7 +82,7 @@ class Reducer:
 
     def _gram(self, values: Any, roots: Array | None) -> Array:
         if isinstance(values, Columns):  # which have no weights
-            from rebk_dask.compiled.column_gram import gram
+            from rebk_dask.emitted.column_gram import gram
 
             upper = gram(values.addresses, len(values), self._shift, self._fit)
             return upper + np.triu(upper, 1).T
