@@ -1,9 +1,10 @@
 """Solving in the background."""
 
-import atexit
-import signal
 import threading
+from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, wait
+from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -17,9 +18,14 @@ from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import current_client
 from rebk_dask.readers.operators import is_blocks
 from rebk_dask.result import Progress, Result
-from rebk_dask.solving.loop import Driver
+from rebk_dask.solving.driver import Driver
 from rebk_dask.solving.run import run_with
-from rebk_dask.solving.signals import Interrupts
+from rebk_dask.solving.signals import (
+    Interrupts,
+    give_back_sigterm,
+    leave_background,
+    start_in_background,
+)
 from rebk_dask.storage.scratch import remove_abandoned_scratch
 
 _MOST_MAPPED_COPY = 2**22
@@ -39,31 +45,35 @@ class Run:
 
     def __init__(self, A: Any, b: Any, options: Options) -> None:
         self.progress: Progress | None = None
-        self.x: Array | None = None
+        self._x: Callable[[], Array | None] = lambda: None
         self._interrupts, self._outcome = Interrupts(), Future[Result]()
         arguments = A, b, options, Watchers(options.progress)
         remove_abandoned_scratch()
         self._thread = threading.Thread(
             target=self._solve, args=arguments, name="rebk-solve", daemon=True
         )
-        _running.add(self)
-        self._thread.start()
+        start_in_background(self._thread, self._interrupts.stop)
+
+    @property
+    def x(self) -> Array | None:
+        return self._x()
 
     def _solve(self, A: Any, b: Any, options: Options, watchers: Watchers) -> None:
         try:
             result = run_with(A, b, options, self._interrupts, watchers, [self._observe])
-            self.x = result.x
-            self._outcome.set_result(result)
+            self._x = lambda: result.x
+            settle = partial(self._outcome.set_result, result)
         except Stopped:
-            self._outcome.set_exception(CancelledError("Cancelled before A was open."))
+            settle = partial(
+                self._outcome.set_exception, CancelledError("Cancelled before A was open.")
+            )
         except BaseException as error:
-            self._outcome.set_exception(error)
-        finally:
-            _running.discard(self)
+            settle = partial(self._outcome.set_exception, error)
+        leave_background()
+        settle()
 
     def _observe(self, driver: Driver) -> None:
-        self.x = driver.working.x(driver.state.stage.current())
-        self.progress = driver.state.history[-1]
+        self._x, self.progress = driver.iterate(), driver.history[-1]
 
     def cancel(self) -> None:
         """Ask the solve to stop. `result` then returns the best iterate."""
@@ -85,32 +95,16 @@ class Run:
         """
         while timeout is None and not self.done():  # on Windows, Ctrl-C cannot end a wait
             wait([self._outcome], _WAIT_SECONDS)
-        result = self._outcome.result(timeout)
+        try:
+            result = self._outcome.result(timeout)
+        finally:
+            give_back_sigterm()
         warn_unless_converged(result)
         return result
 
     def __repr__(self) -> str:
         where = "" if self.progress is None else f", {self.progress.passes:.1f} passes"
         return f"<Run: {'done' if self.done() else 'running'}{where}>"
-
-
-_running: set[Run] = set()
-
-
-@atexit.register
-def _wind_up() -> None:
-    """So that checkpoints are saved and scratch data are removed."""
-    runs = list(_running)
-    for run in runs:
-        run.cancel()
-    for run in runs:
-        run._thread.join()
-
-
-def _terminate(number: int, frame: Any) -> None:
-    _wind_up()
-    signal.signal(number, signal.SIG_DFL)
-    signal.raise_signal(number)
 
 
 def _snapshot(vector: Any) -> Any:
@@ -152,8 +146,5 @@ def submit(A: Any, b: Any = None, **keywords: Any) -> Run:
         copied.add("penalty")
     keywords |= {name: _snapshot(keywords[name]) for name in keywords.keys() & copied}
     options = Options.of(**keywords)
-    options.client = current_client(options.client, A, b, options.weights)
-    in_main = threading.current_thread() is threading.main_thread()
-    if in_main and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
-        signal.signal(signal.SIGTERM, _terminate)
+    options = replace(options, client=current_client(options.client, A, b, options.weights))
     return Run(A, _snapshot(b), options)

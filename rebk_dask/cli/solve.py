@@ -1,5 +1,6 @@
 """``rebk solve``"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -85,9 +86,9 @@ def solve_files(
     inputs += [given for given in (lower, upper, keywords.get("penalty")) if isinstance(given, str)]
     check_output(output, [a, b, options.checkpoint, *inputs])
     check_dimensions(output, b, options)
-    with common.cluster(workers, scheduler) as options.client:
+    with common.cluster(workers, scheduler) as client:
         try:
-            result = run(a, b, options)
+            result = run(a, b, replace(options, client=client))
         except KeyboardInterrupt as interrupt:
             if not hasattr(interrupt, "result"):
                 raise

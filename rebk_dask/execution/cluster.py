@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from itertools import chain
@@ -16,19 +16,20 @@ from dask.task_spec import List, Task, TaskRef
 from distributed.comm import CommClosedError
 
 from rebk_dask.errors import InputError
-from rebk_dask.execution.graph import Graph, Home, Runner, Stopped
-from rebk_dask.execution.membership import NoWorkersError, Roster, check_workers
+from rebk_dask.execution.graph import Call, Graph, Home, Runner, Stopped
+from rebk_dask.execution.membership import NoWorkersError, Roster, check_workers, wait_for_workers
 from rebk_dask.execution.parcels import ParcelGraph
 from rebk_dask.execution.supply import Supply, alive, bind
 from rebk_dask.matrix.tiles import cache
 from rebk_dask.matrix.tiles.portable import portable
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.readers.common.workers import POLL_SECONDS, running
+from rebk_dask.readers.common.workers import POLL_SECONDS, free_workers, running
 
 _MOST_ATTEMPTS = 6
 _MOST_SUPPLIES = 7  # A, L, b and a few sets of weights, of which each pattern of gaps has its own
 _FEW_TILES = 500  # whose description is small enough to travel in each graph
+_FETCHED_AHEAD = 16  # of a worker's tasks
 _TASK_SHARE = 0.2  # of a worker's memory
 
 
@@ -47,17 +48,17 @@ class ClusterRunner(Runner):
         solve: str,
         stop: threading.Event,
         client: Any,
-        source: TileSource,
         threads: int,
-        below: TileSource | None = None,
+        stack: Sequence[TileSource] = (),
     ) -> None:
+        """``stack`` is the matrix whose tiles the graphs read, and any that is below it."""
         super().__init__(solve, stop)
-        self._stack = [source] if below is None else [source, below]
+        self._stack = list(stack)
         self.client, self._most_threads = client, threads
         self._leases: dict[str, Any] = {}
         self._residents: dict[Any, tuple[Any, Any]] = {}
         self._anchors: dict[Any, Any] = {}
-        self._roster = Roster(client, stop, source.tile_bytes().sum())
+        self._roster = Roster(client, stop, stack[0].tile_bytes().sum() if stack else 0)
         # Held tiles are all in memory while their task runs.
         smallest = min(
             (
@@ -68,9 +69,10 @@ class ClusterRunner(Runner):
         )
         self.task_bytes = min(self.task_bytes, _TASK_SHARE * smallest / threads)
         self._supplies: dict[TileSource, Supply] = {}  # A's first
-        self._supply = self._supply_of(source)
+        if stack:
+            self._supply_of(stack[0])
         self.slots = self._slots(self._roster.workers())
-        self._supply.still_holds()
+        self._still_hold()
 
     def _supply_of(self, source: TileSource) -> Supply:
         if source not in self._supplies:
@@ -146,24 +148,68 @@ class ClusterRunner(Runner):
         by_home: dict[Home, dict[Any, Task]] = defaultdict(dict)
         for key, task in graph.tasks.items():
             by_home[graph.homes[key] or self.slots[0]][key] = task
-        layers = {
-            f"{keys[0]}-{number}": MaterializedLayer(
-                tasks, annotations={"workers": [home], "allow_other_workers": True}
-            )
-            for number, (home, tasks) in enumerate(by_home.items())
-        }
-        placed = HighLevelGraph(layers, {name: set() for name in layers})
+        placed = [
+            (tasks, {"workers": [home], "allow_other_workers": True})
+            for home, tasks in by_home.items()
+        ]
         self._anchor({group for group, _ in chain(graph.tasks, *graph.parcels.values())})
         parcels, futures = [], []
         try:
             for home, values in graph.parcels.items():
                 parcels += self._scatter(values, home).values()
-            futures = self.client.get(placed, keys, sync=False)
+            futures = self._submit(placed, keys)
             self._wait(futures, patient)
             return self.client.gather(futures)
         finally:
             for future in (*futures, *parcels):
                 future.release()
+
+    def _submit(self, placed: list[tuple[dict[Any, Task], Any]], keys: list[Any]) -> list[Any]:
+        """``placed`` has groups of tasks, each with its annotations."""
+        layers = {
+            f"{keys[0]}-{number}": MaterializedLayer(tasks, annotations=annotations)
+            for number, (tasks, annotations) in enumerate(placed)
+        }
+        graph = HighLevelGraph(layers, {name: set() for name in layers})
+        return self.client.get(graph, keys, sync=False)
+
+    def each(self, calls: Sequence[Call]) -> Generator[Any, None, None]:
+        """Dask reruns a lost task. Those that read remote bytes are dealt out in turn, so that each
+        worker knows what to fetch ahead, and finds it on its own disk in the next pass."""
+        client, under_way = self.client, {}
+        homes = free_workers(client) if any(call.reads for call in calls) else []
+
+        def start(k: int, at_home: bool = True) -> tuple[int, Home]:
+            call, home = calls[k], homes[k % len(homes)] if homes and at_home else None
+            if home:
+                later = calls[k :: len(homes)][:_FETCHED_AHEAD]
+                call = Call(call.task, call.arguments, [part for c in later for part in c.reads])
+            key = self.new_key(call.task.__name__)
+            where = {"priority": -k} | ({"workers": [home]} if home else {})
+            (under_way[k],) = self._submit([({key: Task(key, Call.outcome, call)}, where)], [key])
+            return k, home
+
+        try:
+            for k, home in self._a_few_ahead(map(start, range(len(calls)))):
+                while not self._is_over(under_way[k]):
+                    if home and home not in (free := free_workers(client)):
+                        under_way[k].release()
+                        homes, (_, home) = free, start(k, at_home=False)
+                outcome = under_way[k].exception() or under_way[k].result()
+                under_way.pop(k).release()
+                yield outcome
+        finally:
+            for future in under_way.values():
+                future.release()
+
+    def _is_over(self, future: Any) -> bool:
+        if self.stop.is_set():
+            raise Stopped
+        with suppress(TimeoutError):
+            future.exception(timeout=POLL_SECONDS / 2)
+            return True
+        wait_for_workers(self.client, self.stop)
+        return False
 
     def _anchor(self, groups: set[str]) -> None:
         """Keep each task group alive. The scheduler remembers every group that has ever ended."""
@@ -225,6 +271,6 @@ class ClusterRunner(Runner):
         return bool(running(self.client))
 
     def __str__(self) -> str:
-        workers = len(set(self.slots))
-        served = ", served by the client" if self._supply.served else ""
+        workers, supply = len(set(self.slots)), next(iter(self._supplies.values()), None)
+        served = ", served by the client" if supply and supply.served else ""
         return f"a cluster of {workers} worker{'s' * (workers > 1)}{served}"

@@ -1,9 +1,10 @@
 """Building a Dask graph, and the interface of whatever runs one."""
 
-import itertools
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from dask.task_spec import List, Task, TaskRef
 
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array
+from rebk_dask.storage.downloads import Part
+from rebk_dask.storage.location import reading_ahead
 
 #: A task reads at most about this much, so that a solve can be cancelled promptly.
 TASK_BYTES = 2**29
+_AHEAD = 3  # of the tasks that are taken in order, so many are under way for each thread
 
 Home = str | None  # the address of the worker where a task should run
 
@@ -29,6 +33,21 @@ def share_out(weights: Array, parts: int) -> list[range]:
     bounds = np.searchsorted(middles, np.arange(parts + 1) / parts).tolist()
     bounds[-1] = len(weights)
     return [range(bounds[part], bounds[part + 1]) for part in range(parts)]
+
+
+class Call:
+    """A task, and the remote bytes that it reads. Dask would search bare arguments for keys."""
+
+    def __init__(self, task: Callable[..., Any], arguments: Sequence[Any], reads: list[Part]):
+        self.task, self.arguments, self.reads = task, arguments, reads
+
+    def outcome(self) -> Any:
+        """An error is returned, or a worker would log the task with all its arguments."""
+        try:
+            with reading_ahead(self.reads):
+                return self.task(*self.arguments)
+        except Exception as error:
+            return error
 
 
 class Builder:
@@ -77,9 +96,13 @@ class Runner(ABC):
 
     def __init__(self, solve: str, stop: threading.Event) -> None:
         self.solve, self.stop = solve, stop
-        self.fetched = 0.0
+        self.fetched, self.pass_bytes = 0.0, 1.0
         self.quickest = 0.0  # seconds for each vector of a pass over an operator, once one is timed
-        self._serials = itertools.count()
+        self._serials = count()
+
+    @property
+    def passes(self) -> float:
+        return float(self.fetched / self.pass_bytes)
 
     def new_key(self, name: str) -> tuple[str, int]:
         # The dashboard's task prefix ends at the first word that holds a digit.
@@ -88,6 +111,17 @@ class Runner(ABC):
     @abstractmethod
     def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
         """Build a graph and compute the references that ``build`` returns."""
+
+    @abstractmethod
+    def each(self, calls: Sequence[Call]) -> Generator[Any, None, None]:
+        """Their outcomes in order, each as soon as it is there. Closing it ends the rest."""
+
+    def _a_few_ahead(self, started: Iterator[Any]) -> Iterator[Any]:
+        """Takes from ``started`` further than it has given, so that no thread is idle."""
+        waiting = deque(islice(started, _AHEAD * len(self.slots)))
+        while waiting:
+            yield waiting.popleft()
+            waiting.extend(islice(started, 1))
 
     @abstractmethod
     def close(self) -> None: ...

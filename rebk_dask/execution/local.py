@@ -1,8 +1,8 @@
 """Running graphs on this process's threads."""
 
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import dask.threaded
@@ -10,9 +10,11 @@ import numpy as np
 from dask.callbacks import Callback
 
 from rebk_dask.execution.blas import under_blas_limit
-from rebk_dask.execution.graph import Graph, Runner, Stopped
+from rebk_dask.execution.graph import Call, Graph, Runner, Stopped
 from rebk_dask.execution.waiting import task_stop
 from rebk_dask.matrix.tiles import cache
+from rebk_dask.readers.common.workers import POLL_SECONDS
+from rebk_dask.storage.location import reading_ahead
 
 
 def _start_thread(stop: threading.Event) -> None:
@@ -57,6 +59,22 @@ class LocalRunner(Runner):
                 return [own(), *(future.result() for future in futures)]
         finally:
             task_stop.reset(token)
+
+    def each(self, calls: Sequence[Call]) -> Generator[Any, None, None]:
+        halt = threading.Event()  # for these tasks alone
+        pool = _StoppablePool(len(self.slots), halt)
+        started = (pool.submit(call.task, *call.arguments) for call in calls)
+        with reading_ahead(part for call in calls for part in call.reads):
+            try:
+                for future in self._a_few_ahead(started):
+                    while not (self.stop.is_set() or wait([future], POLL_SECONDS / 2).done):
+                        pass
+                    if self.stop.is_set():
+                        raise Stopped
+                    yield future.exception() or future.result()
+            finally:
+                halt.set()
+                pool.shutdown(cancel_futures=True)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

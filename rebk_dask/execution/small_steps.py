@@ -82,7 +82,7 @@ def _steps(
 
     # The plan has set memory aside for this, beside the budget for tiles.
     cache = replace(matrix.cache, budget=sys.maxsize)
-    copies = cache.fetch("whole", lambda _: _both_ways(matrix), 0)
+    copies = cache.fetch(("whole", matrix.variant), lambda _: _both_ways(matrix), 0)
     row_metric, column_metric, b = fixed
     goal = x[:0, :0] if goal is None else goal
     z_rows, x_rows, goal = _padded(z.T), _padded(x.T), np.array(goal.T, order="C")

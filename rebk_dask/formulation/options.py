@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ def block_shape(value: Any) -> tuple[int, int] | None:
     return whole_number("block_size", sizes[0]), whole_number("block_size", sizes[1])
 
 
-@dataclass
+@dataclass(frozen=True)
 class Options:
     """See `solve` for their meaning."""
 
@@ -114,6 +115,7 @@ class Options:
         return self.rtol or (1e-5 if single else 1e-8)
 
     def _check_values(self) -> None:
+        settle = partial(object.__setattr__, self)  # in its plain form, and then for good
         for name in (
             "rtol",
             "stepsize",
@@ -126,23 +128,23 @@ class Options:
             if (value := getattr(self, name)) is not None:
                 budget = name in ("max_passes", "time_limit")
                 zero = name in ("atol", "rcond", "time_limit")
-                setattr(self, name, number(name, value, zero=zero, infinite=budget))
+                settle(name, number(name, value, zero=zero, infinite=budget))
         for name in ("rtol", "rcond"):
             if (getattr(self, name) or 0) >= 1:
                 raise InputError(f"{name} must be less than 1, not {getattr(self, name)}.")
-        self.damp = number("damp", self.damp, zero=True)
+        settle("damp", number("damp", self.damp, zero=True))
         if isinstance(self.penalty, list | np.ndarray) and getattr(self.penalty, "ndim", 1) == 1:
-            self.penalty = self.penalty.copy()  # a vector, which may change during a `submit`
-        self.block_size = block_shape(self.block_size)
+            settle("penalty", self.penalty.copy())  # a vector, which may change during a `submit`
+        settle("block_size", block_shape(self.block_size))
         if isinstance(self.max_iter, float) and self.max_iter.is_integer():
-            self.max_iter = int(self.max_iter)
+            settle("max_iter", int(self.max_iter))
         if self.max_iter is not None:
-            self.max_iter = whole_number("max_iter", self.max_iter, least=0)
+            settle("max_iter", whole_number("max_iter", self.max_iter, least=0))
         if self.memory_limit is not None:
-            self.memory_limit = byte_count("memory_limit", self.memory_limit)
+            settle("memory_limit", byte_count("memory_limit", self.memory_limit))
         if isinstance(self.seed, np.random.Generator):
-            self.seed = int(self.seed.integers(2**63))
-        self.seed = whole_number("seed", 0 if self.seed is None else self.seed, least=0)
+            settle("seed", int(self.seed.integers(2**63)))
+        settle("seed", whole_number("seed", 0 if self.seed is None else self.seed, least=0))
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be callable, not {self.callback!r}.")
         if self.reuse is not None and not isinstance(self.reuse, Result):
@@ -173,3 +175,16 @@ class Options:
                 raise InputError(f"Give {first} or {second}, not both.")
         if self.atol is not None and self.reference is None:
             raise InputError("atol needs a reference to measure from. Without one, use rtol.")
+
+
+@dataclass(frozen=True, eq=False)
+class Operands:
+    """b and the keywords that hold data, as far as they have been opened or evaluated."""
+
+    b: Any
+    weights: Any
+    x0: Any
+    z0: Any
+    reference: Any
+    averaging_weights: Any
+    penalty: Any  # a vector, or the tiles of a matrix

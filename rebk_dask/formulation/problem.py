@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import DROP_GAPS, InputError
-from rebk_dask.formulation.options import Options
+from rebk_dask.formulation.options import Operands, Options
 from rebk_dask.matrix.norms import not_finite
 from rebk_dask.matrix.partition import Grid
 from rebk_dask.matrix.store import StoreTiles
@@ -62,7 +62,7 @@ def check_b_shape(shape: tuple[Any, ...], rows: int) -> None:
         raise InputError(f"b has {shape[0]} rows, but A has {rows}.")
 
 
-def _columns(
+def as_columns(
     value: Any, name: str, rows: int, trailing: tuple[int, ...], gaps: bool = False
 ) -> Array | None:
     if value is None:
@@ -75,7 +75,7 @@ def _columns(
 
 
 def _weights(value: Any, name: str, rows: int, gaps: bool = False) -> Array | None:
-    if (weights := _columns(value, name, rows, (), gaps)) is None:
+    if (weights := as_columns(value, name, rows, (), gaps)) is None:
         return None
     refuse(weights[:, 0], np.isinf(weights[:, 0]), name)
     if weights.dtype.kind == "c":
@@ -86,11 +86,11 @@ def _weights(value: Any, name: str, rows: int, gaps: bool = False) -> Array | No
     return weights[:, 0]
 
 
-def _damping(options: Options, n: int) -> float | Array:
+def _damping(operands: Operands, options: Options, n: int) -> float | Array:
     """The diagonal that ``damp`` and ``penalty`` make together; a number if it is uniform."""
-    if options.penalty is None or isinstance(options.penalty, TileSource):
+    if operands.penalty is None or isinstance(operands.penalty, TileSource):
         return options.damp
-    penalty = as_numbers(options.penalty, "penalty", gaps=True)
+    penalty = as_numbers(operands.penalty, "penalty", gaps=True)
     if not penalty.ndim:
         raise InputError("penalty must have an entry for each column. For one number, use damp.")
     if len(penalty) != n:
@@ -115,8 +115,8 @@ def _allow_added_rows(options: Options, penalty: str) -> None:
         )
 
 
-def _penalty_matrix(options: Options, n: int) -> TileSource | None:
-    if not isinstance(L := options.penalty, TileSource):
+def _penalty_matrix(operands: Operands, options: Options, n: int) -> TileSource | None:
+    if not isinstance(L := operands.penalty, TileSource):
         return None
     if L.shape[1] != n:
         raise InputError(
@@ -177,34 +177,34 @@ class Problem:
     penalty: TileSource | None = None  # L, which adds ‖Lx‖² too
 
     @classmethod
-    def of(cls, found: Found, b: Any, options: Options) -> "Problem":
+    def of(cls, found: Found, operands: Operands, options: Options) -> "Problem":
         """A streamed one, of which only the short vectors have been read."""
-        if b is None:
+        if (b := operands.b) is None:
             raise InputError(f"b is missing: give it after A.{found.no_b}")
         m, n = found.tiles.shape
         if found.tiles.matrix_free:
             _refuse_what_needs_entries(options, "A")
-        L = _penalty_matrix(options, n)
+        L = _penalty_matrix(operands, options, n)
         # A store that was prepared to drop rows does so in its own b too.
         prepared = isinstance(found.tiles, StoreTiles) and found.tiles.drops
         drops = options.selection.drops or (prepared and b is found.b)
         b = as_vectors(b, "b")
         check_b_shape(b.shape, m)
         x0, reference = (
-            _columns(getattr(options, name), name, n, b.trailing) for name in ("x0", "reference")
+            as_columns(getattr(operands, name), name, n, b.trailing) for name in ("x0", "reference")
         )
-        z0 = _columns(options.z0, "z0", m, b.trailing)
+        z0 = as_columns(operands.z0, "z0", m, b.trailing)
         given = [vector.dtype for vector in (b, x0, z0, reference, L) if vector is not None]
-        weights = None if options.weights is None else as_vectors(options.weights, "weights")
+        weights = None if operands.weights is None else as_vectors(operands.weights, "weights")
         if weights is not None and weights.shape not in ((m,), (m, 1)):
             raise InputError(f"weights must have the shape {(m,)}, not {weights.shape}.")
         if weights is not None and weights.dtype.kind == "c":
             raise InputError("weights must be real.")
-        averaging = _weights(options.averaging_weights, "averaging_weights", m)
+        averaging = _weights(operands.averaging_weights, "averaging_weights", m)
         dtype, k, gaps = double(found.tiles.dtype, *given), b.tiles.shape[1], drops or prepared
         vectors = np.empty((0, k), dtype), b.trailing, x0, z0, reference, None, averaging
         long = LongSide(weights, b, slice(0, k), 1.0, gaps, drops)
-        names, damping = found.column_names, _damping(options, n)
+        names, damping = found.column_names, _damping(operands, options, n)
         return cls(found.tiles, found.chunks, names, *vectors, dtype, gaps, 0, long, damping, L)
 
     def held(self) -> "Problem":
@@ -236,11 +236,6 @@ class Problem:
     def answer_dtype(self) -> np.dtype:
         narrow = np.complex64 if self.dtype.kind == "c" else np.float32
         return np.dtype(narrow if self.single else self.dtype)
-
-    def as_given(self, vectors: Array) -> Array:
-        """In the shape of b, and the precision of A."""
-        with np.errstate(over="ignore"):
-            return np.ascontiguousarray(vectors, self.answer_dtype).reshape(-1, *self.trailing)
 
     def right_hand_sides(self, columns: Array) -> "Problem":
         """The problem of these alone. Streamed ones must be consecutive."""

@@ -189,19 +189,14 @@ class Formulation:
         return self.problem.tiles.shape
 
     def x(self, x: Array) -> Array:
+        """In the user's scale."""
         with np.errstate(over="ignore"):
-            return self.problem.as_given(x[: self.shape[1]] * (self.A_scale / self.b_scale))
-
-    def require_representable(self, x: Array, estimate: float) -> None:
-        """``estimate`` is x's relative error: from 1 on, x is zero to rounding."""
-        largest = np.abs(self.x(x).reshape(self.shape[1], -1)).max(axis=0)
-        lost = (largest < np.finfo(self.dtype).tiny) & x[: self.shape[1]].any(axis=0)
-        if not np.isfinite(largest).all() or (lost.any() and estimate < 1):
-            size = "small" if np.isfinite(largest).all() else "large"
-            raise InputError(f"The solution is too {size} for {self.dtype}. Rescale A or b.")
+            return x[: self.shape[1]] * (self.A_scale / self.b_scale)
 
     def z(self, z: Array) -> Array:
-        return self.problem.as_given(z[: self.shape[0], : len(self.b_scale)] / self.b_scale)
+        with np.errstate(over="ignore"):
+            z = z[: self.shape[0], : len(self.b_scale)] / self.b_scale
+            return np.ascontiguousarray(z, self.dtype)
 
     def error(self, x: Array) -> float | None:
         error = self.system.error(x)

@@ -1,7 +1,6 @@
 """A running solve as a series of events, for the dashboard and the notebook."""
 
 import logging
-import os
 import time
 from collections.abc import Callable
 from math import isfinite
@@ -26,18 +25,10 @@ class Subject(NamedTuple):
     rtol: float
 
 
-def subject_of(solve: Any) -> Subject:
-    if hasattr(solve, "subject"):
-        return solve.subject
-    system = solve.working.system
-    matrix = system.A.matrix
-    name = os.path.basename(matrix.source.location or "A")
-    return Subject(matrix.cache.solve, name, solve.working.shape, matrix.nbytes, system.rtol)
-
-
 class Watched(Protocol):
-    """A running solve. It has a ``subject``, or else a ``working`` formulation."""
+    """A running solve."""
 
+    subject: Subject
     status: Any  # None until it has ended
 
     @property
@@ -78,7 +69,7 @@ class Feed:
             self.send("running")
 
     def send(self, status: str) -> None:
-        solve, subject = self._solve, subject_of(self._solve)
+        solve, subject = self._solve, self._solve.subject
         m, n = subject.shape
         last = solve.history[-1] if solve.history else None
         pace = last.elapsed / last.passes if last and last.passes else 0.0

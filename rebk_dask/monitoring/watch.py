@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from rebk_dask.monitoring.bar import Bar
-from rebk_dask.monitoring.feed import Event, Feed, Watched, subject_of
+from rebk_dask.monitoring.feed import Event, Feed, Watched
 from rebk_dask.monitoring.notebook import LiveDisplay, in_notebook
 
 
@@ -29,7 +29,7 @@ class Watchers:
             listeners.append(partial(client.log_event, dashboard.TOPIC))
             if self._display:
                 self._display.link = link
-        bar = Bar(subject_of(solve).rtol) if self._wants_bar else None
+        bar = Bar(solve.subject.rtol) if self._wants_bar else None
         feed = Feed(solve, listeners) if listeners else None
         try:
             yield [observer for observer in (bar, feed) if observer is not None]

@@ -40,9 +40,14 @@ _ITERATION = Offer(
 
 class BoundedPlanner(Planner):
     def __init__(
-        self, working: Formulation, options: Options, memory: Memory, started: float, bounds: Bounds
+        self,
+        working: Formulation,
+        options: Options,
+        memory: Memory,
+        deadline: float,
+        bounds: Bounds,
     ) -> None:
-        super().__init__(bounds.imposed_on(working), options, memory, started)
+        super().__init__(bounds.imposed_on(working), options, memory, deadline)
         self.bounds_digest = bounds.digest(working.shape[1])
 
     @property

@@ -68,13 +68,13 @@ class Planner:
     bounds_digest: str | None = None  # tells a checkpoint of other bounds apart
 
     def __init__(
-        self, working: Formulation, options: Options, memory: Memory, started: float
+        self, working: Formulation, options: Options, memory: Memory, deadline: float
     ) -> None:
         self.working, self.options, self.memory = working, options, memory
         self.system, self.decisions = working.system, Decisions()
         self.costs = Costs(self.system.A.matrix, self.system.rtol)
         self.blocks = blocks.Blocks.of(working, options, memory)
-        self.deadline = started + (inf if options.time_limit is None else options.time_limit)
+        self.deadline = deadline
         self._next_look = 0.0  # passes
 
     def first(self, made: tuple[Rung, bool, Metric] | None = None) -> Stage:

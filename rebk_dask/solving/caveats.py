@@ -1,9 +1,10 @@
 """Where an answer that has converged still fits visibly worse than some other x would."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
-from rebk_dask.formulation.working import Formulation
-from rebk_dask.methods.system import Check, Stage
 from rebk_dask.metrics.rank import NEGLIGIBLE, VISIBLE
 from rebk_dask.numeric import EPS, Array, norms
 
@@ -12,34 +13,44 @@ _MOST_NAMED = 8
 _REMEDY = "Centre such columns, by subtracting a typical value before taking powers"
 
 
-def caveats_of(
-    working: Formulation, stage: Stage, x: Array, check: Check, spare_pass: bool
-) -> tuple[str, ...]:
-    found, system = [], working.system
-    remedy = _REMEDY + (", or give A in double precision." if working.problem.single else ".")
-    if stage.metric is not None and stage.metric.lost is not None:
-        found.append(
-            f"The columns {_named(working, stage.metric.lost)} are dependent to within the "
-            "rounding of A, so the rank was cut. Yet b follows what is left between them, and a "
-            f"closer fit exists. {remedy}"
-        )
-    residuals, scale = norms(check.residual), system.norms.columns[:, None]
-    rounded = x.astype(working.dtype).astype(x.dtype) if working.problem.single else x
-    changes = scale * (np.abs(rounded - x) if working.problem.single else EPS / 4 * np.abs(x))
-    visible = norms(changes) > np.maximum(np.sqrt(VISIBLE) * residuals, NEGLIGIBLE * system.b_norms)
-    if visible.any() and working.problem.single and spare_pass:  # the changes may cancel
-        visible &= norms(system.residual(rounded)) > np.sqrt(1 + VISIBLE) * residuals
-    if visible.any():
-        found.append(
-            f"The terms of the columns {_named(working, norms(changes[:, visible].T))} cancel so "
-            f"far that x, rounded to {working.dtype}, fits visibly worse than residual_norm says. "
-            f"{remedy}"
-        )
-    return tuple(found)
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    x: Array
+    column_norms: Array
+    b_norms: Array
+    residual_norms: Array
+    lost: Array | None  # each column's share in what a cut of the rank has cost
+    dtype: np.dtype  # to which x will be rounded
+    names: tuple[str, ...] | None
+    unknowns: int
 
+    def caveats(self, residual_of: Callable[[Array], Array] | None) -> tuple[str, ...]:
+        """``residual_of`` is given if it can be afforded."""
+        found, x, single = [], self.x, np.finfo(self.dtype).bits == 32
+        remedy = _REMEDY + (", or give A in double precision." if single else ".")
+        if self.lost is not None:
+            found.append(
+                f"The columns {self._named(self.lost)} are dependent to within the rounding of A, "
+                "so the rank was cut. Yet b follows what is left between them, and a closer fit "
+                f"exists. {remedy}"
+            )
+        rounded = x.astype(self.dtype).astype(x.dtype) if single else x
+        moves = np.abs(rounded - x) if single else EPS / 4 * np.abs(x)
+        changes = self.column_norms[:, None] * moves
+        least = np.maximum(np.sqrt(VISIBLE) * self.residual_norms, NEGLIGIBLE * self.b_norms)
+        visible = norms(changes) > least
+        if visible.any() and single and residual_of is not None:  # the changes may cancel
+            visible &= norms(residual_of(rounded)) > np.sqrt(1 + VISIBLE) * self.residual_norms
+        if visible.any():
+            found.append(
+                f"The terms of the columns {self._named(norms(changes[:, visible].T))} cancel so "
+                f"far that x, rounded to {self.dtype}, fits visibly worse than residual_norm says. "
+                f"{remedy}"
+            )
+        return tuple(found)
 
-def _named(working: Formulation, shares: Array) -> str:
-    shares, names = shares[: working.shape[1]], working.problem.column_names
-    (columns,) = np.nonzero(shares >= _PART * shares.max())
-    shown = ", ".join(repr(names[k]) if names else str(k) for k in columns[:_MOST_NAMED])
-    return shown + ", ..." * (len(columns) > _MOST_NAMED) + " (counting from 0)" * (not names)
+    def _named(self, shares: Array) -> str:
+        shares, names = shares[: self.unknowns], self.names
+        (columns,) = np.nonzero(shares >= _PART * shares.max())
+        shown = ", ".join(repr(names[k]) if names else str(k) for k in columns[:_MOST_NAMED])
+        return shown + ", ..." * (len(columns) > _MOST_NAMED) + " (counting from 0)" * (not names)

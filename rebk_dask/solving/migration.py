@@ -1,4 +1,4 @@
-"""Reading checkpoints of version 1, whose tags and keys were the Python names of that release."""
+"""Reading checkpoints of earlier formats. Version 1 had Python names for its tags and keys."""
 
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -19,6 +19,8 @@ from rebk_dask.metrics.sketch import Sketch
 from rebk_dask.numeric import ratio
 from rebk_dask.planning.planner import Decisions, Tenure
 from rebk_dask.result.archive import build
+from rebk_dask.solving.solver import State
+from rebk_dask.solving.tables.stage import TableStage
 
 Entry = dict[str, Any]
 
@@ -90,3 +92,11 @@ def from_version_1(tag: str, entry: Entry) -> Any:
     if tag in _CHANGED:
         return _CHANGED[tag](**entry)
     return build(_RENAMED.get(tag, tag.lower()), entry)
+
+
+def from_table_version_1(tag: str, entry: Entry) -> Any:
+    """It had one record for both the state and the stage, and no x."""
+    if tag != "table state":
+        return build(tag, entry)
+    spent = {name: entry.pop(name) for name in ("passes", "elapsed", "history")}
+    return State(TableStage(x=np.empty((0, 0)), **entry), **spent)

@@ -15,7 +15,7 @@ from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.graph import Runner
 from rebk_dask.execution.local import LocalRunner
 from rebk_dask.execution.operator import Operator
-from rebk_dask.formulation.options import VECTORS, Options
+from rebk_dask.formulation.options import VECTORS, Operands, Options
 from rebk_dask.formulation.problem import check_b_shape
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiles.cache import Cache
@@ -24,6 +24,7 @@ from rebk_dask.matrix.tiles.linear_maps import BlockTiles
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.matrix.vectors import Vectors
+from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import (
     Limits,
     Memory,
@@ -31,6 +32,7 @@ from rebk_dask.planning.memory import (
     divide,
     limits_of,
 )
+from rebk_dask.readers.alignment import aligned, names_of
 from rebk_dask.readers.arrays.lazy import evaluate
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.context import Context, Found, Opened
@@ -44,7 +46,6 @@ from rebk_dask.readers.penalty import (
 )
 from rebk_dask.readers.sources import as_lazy, open_source, read_vectors
 from rebk_dask.solving.staging import stage
-from rebk_dask.storage.watch import Watch
 
 _MOST_FOR_VECTORS = 2**29  # of memory, since more would not read them faster
 
@@ -54,7 +55,8 @@ class Opening:
     """The input, open but not yet read. It lasts until ``cleanup`` closes."""
 
     A: Any
-    b: Any
+    operands: Operands
+    b_names: tuple[str, ...] | None
     options: Options
     opened: Opened
     context: Context
@@ -74,36 +76,38 @@ class Opening:
         stop: threading.Event | None = None,
     ) -> "Opening":
         stop = stop or threading.Event()
+        b_names = names_of(b)
+        A, b, weights = aligned(A, b, options.weights, options.client)
+        given = {name: getattr(options, name) for name in VECTORS} | {"b": b, "weights": weights}
         inputs = cleanup.enter_context(ExitStack())  # of its own, since a lazy z takes it over
-        given = [getattr(options, name) for name in (*VECTORS, "penalty")]
-        client = current_client(options.client, A, b, *given)
+        client = current_client(options.client, A, *given.values(), options.penalty)
         limits = limits_of(options.memory_limit, client, stop)
         context = Context.of(
             limits.each, cleanup, options.storage_options, options.selection, client
         )
-        b, options = _open_vectors(b, options, context := replace(context, cleanup=inputs))
-        vectors = {name: as_lazy(getattr(options, name)) for name in VECTORS}
+        given, options = _open_vectors(given, options, context := replace(context, cleanup=inputs))
+        vectors, b = {name: as_lazy(given[name]) for name in VECTORS}, given["b"]
         context = replace(context, selection=options.selection, vectors=vectors)
         cleanup.enter_context(blas_threads(1))
-        penalty, own = None, penalty_context(context, rows_of(A))
+        penalty, diagonal, own = None, None, penalty_context(context, rows_of(A))
         if options.penalty is not None and (diagonal := as_diagonal(options.penalty)) is not None:
-            options.penalty = read_vectors(diagonal, "penalty", own)
-            vectors["penalty"] = as_lazy(options.penalty)
+            diagonal = read_vectors(diagonal, "penalty", own)
+            vectors["penalty"] = as_lazy(diagonal)
         elif options.penalty is not None:
             penalty = open_penalty(options.penalty, own, client)
         below = penalty.tiles if isinstance(penalty, Found) else penalty
-        context = replace(
-            context, stacked_rows=rows_of(options.penalty if below is None else below)
-        )
+        context = replace(context, stacked_rows=rows_of(diagonal if below is None else below))
         opened = open_source(A, context, b, client)
         sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
         if sized and not is_dask_collection(b):  # before the long read, not after it
             check_b_shape(b.shape, opened.shape[0])  # type: ignore[union-attr]
-        return cls(A, b, options, opened, context, client, limits, cleanup, stop, penalty)
+        operands = Operands(**given, penalty=diagonal)
+        return cls(
+            A, operands, b_names, options, opened, context, client, limits, cleanup, stop, penalty
+        )
 
     def session(self) -> "Session":
-        """Lazy vectors among the options are replaced by their values."""
-        A, b, client, vectors = self.A, self.b, self.client, self.context.vectors
+        A, b, client, vectors = self.A, self.operands.b, self.client, self.context.vectors
         found, staged = stage(self.opened, self.context, client is None, self.stop)
         if self.options.selection.weights is not None and vectors["weights"] is None:
             found, vectors["weights"] = _split_off_weights(found)
@@ -111,15 +115,17 @@ class Opening:
         if b is None or (is_dask_collection(A) and is_dask_collection(b) and found.b is not None):
             b = found.b
         values = vectors | evaluate({**vectors, "b": as_lazy(b)}, client, self.context)
-        b = values.pop("b", b)
-        for name, value in values.items():
-            if value is not None:
-                setattr(self.options, name, value)
-        inputs, below = self.context.cleanup, self._penalty_matrix(found.tiles.shape)
+        values = {"b": b} | {name: value for name, value in values.items() if value is not None}
+        operands = replace(self.operands, **values)
+        if self.penalty is not None:
+            operands = replace(operands, penalty=self._penalty(found.tiles.shape))
+        below = operands.penalty if isinstance(operands.penalty, TileSource) else None
         watch = self.context.watch
-        watch.keep_only(_local_files(found.tiles, below, b, self.options.weights) | watch.lasting)
+        files = _local_files(found.tiles, below, operands.b, operands.weights)
+        watch.keep_only(files | watch.lasting)
+        stacks = self.cleanup, self.context.cleanup
         session = Session(
-            found, staged, b, client, self.limits, self.cleanup, inputs, self.stop, watch, below
+            found, staged, operands, self.options, client, self.limits, *stacks, self.stop, below
         )
         if client is not None and (held_back := _held_back([found.tiles, below])):
             session.client, session.limits = (
@@ -129,17 +135,14 @@ class Opening:
             warnings.warn(f"{held_back} So the solve runs in this process.", stacklevel=1)
         return session
 
-    def _penalty_matrix(self, shape: tuple[int, int]) -> TileSource | None:
-        """It takes the place of the option, as tiles or, if it is one column, as a vector."""
-        if self.penalty is None:
-            return None
+    def _penalty(self, shape: tuple[int, int]) -> TileSource | Array:
+        """Tiles or, if it is one column, a vector."""
+        assert self.penalty is not None
         context = penalty_context(self.context, shape[0])
         with naming_the_penalty():
             tiles = stage(self.penalty, context, self.client is None, self.stop)[0].tiles
         if tiles.shape[1] == 1 < shape[1] and not tiles.matrix_free:
-            self.options.penalty = Vectors(tiles).whole()
-            return None
-        self.options.penalty = tiles
+            return Vectors(tiles).whole()
         return tiles
 
 
@@ -149,13 +152,13 @@ class Session:
 
     found: Found
     staged: str | None  # why the input was read once already
-    b: Any
+    operands: Operands
+    options: Options
     client: Any
     limits: Limits
     cleanup: ExitStack
     inputs: ExitStack  # keeps A, b and the weights readable
     stop: threading.Event
-    watch: Watch
     penalty: TileSource | None = None
 
     def operator(
@@ -169,9 +172,8 @@ class Session:
         else:
             from rebk_dask.execution.cluster import ClusterRunner
 
-            runner = ClusterRunner(
-                name, self.stop, self.client, source, memory.threads, self.penalty
-            )
+            stack = [source] if self.penalty is None else [source, self.penalty]
+            runner = ClusterRunner(name, self.stop, self.client, memory.threads, stack)
         self.cleanup.callback(runner.close)
         return Operator(runner, TiledMatrix(source, Cache(name, memory.cache)), memory.hold), memory
 
@@ -197,17 +199,18 @@ def _held_back(sources: list[TileSource | None]) -> str | None:
     return None
 
 
-def _open_vectors(b: Any, options: Options, context: Context) -> tuple[Any, Options]:
-    """Open b, and the keywords that are vectors, where they are given as paths."""
-    if b is not None and options.selection.target is not None:
+def _open_vectors(
+    given: dict[str, Any], options: Options, context: Context
+) -> tuple[dict[str, Any], Options]:
+    """Open those that are given as paths. Weights that name a column join the selection."""
+    if given["b"] is not None and options.selection.target is not None:
         raise InputError("Give b or target, not both.")
-    if names_a_column(options.weights):
-        selection = replace(options.selection, weights=options.weights)
-        options = replace(options, weights=None, selection=selection)
+    if names_a_column(given["weights"]):
+        selection = replace(options.selection, weights=given["weights"])
+        given, options = given | {"weights": None}, replace(options, selection=selection)
     limit = min(context.memory_limit, _MOST_FOR_VECTORS)
     context = replace(context, memory_limit=limit, selection=options.selection)
-    vectors = {name: read_vectors(getattr(options, name), name, context) for name in VECTORS}
-    return read_vectors(b, "b", context), replace(options, **vectors)
+    return {name: read_vectors(value, name, context) for name, value in given.items()}, options
 
 
 def _split_off_weights(found: Found) -> tuple[Found, Any]:

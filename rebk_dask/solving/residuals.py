@@ -54,14 +54,14 @@ def _chunk(matrix: TiledMatrix, strips: range, x: Array, dtype: Any, inputs: Inp
     return np.concatenate(_strips(None, matrix, strips, None, x, dtype))
 
 
-def _plain(A: Operator, long: LongSide | None) -> TiledMatrix:
+def with_own_gaps(A: Operator, long: LongSide | None) -> TiledMatrix:
     long = long and replace(long, own_gaps=True)
     return TiledMatrix(A.matrix.source, Cache(A.matrix.cache.solve, 0), long=long, variant=-1)
 
 
 def computed_z(A: Operator, problem: Problem, x: Array) -> Array:
     """Takes a pass."""
-    plain = replace(A, matrix=_plain(A, problem.streamed))
+    plain = replace(A, matrix=with_own_gaps(A, problem.streamed))
     totals = plain.fold("residual", _strips, x, problem.answer_dtype)
     return np.concatenate([part for total in totals for part in total])
 
@@ -78,7 +78,7 @@ def _carry(source: TileSource, places: list[tuple[int, int]]) -> Any:
 
 def lazy_z(A: Operator, problem: Problem, x: Array, inputs: Inputs) -> da.Array:
     matrix, name, dtype = (
-        _plain(A, problem.streamed),
+        with_own_gaps(A, problem.streamed),
         f"z-0{uuid.uuid4().hex}",
         problem.answer_dtype,
     )

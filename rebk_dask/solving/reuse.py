@@ -1,6 +1,7 @@
 """Keeping a solve's metric in its result, for `reuse`."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from rebk_dask.methods.system import Check, Stage, System
 from rebk_dask.metrics.interface import Metric, Rung
 from rebk_dask.numeric import Array, norm, ratio
 from rebk_dask.result import Result
+from rebk_dask.solving.tables.fit import Small
 
 _RUNS = 61  # of rows, over each of which A x is summed
 _ROUNDING = 1e-11  # by which the same sums may differ, as a share of their terms
 
 
 @dataclass(frozen=True, eq=False)
-class Keepsake:
+class Reusable:
     """The metric, and enough to tell its problem from another whatever the tiles."""
 
     settings: dict[str, object]
@@ -29,6 +31,9 @@ class Keepsake:
     streamed: bool = False  # the sums are then those of Aᴴ A x
 
 
+Keepsake = Reusable  # the name under which pickled results have it
+
+
 def _settings(working: Formulation, rcond: float | None) -> dict[str, object]:
     penalty, damp = working.problem.penalty_digest, working.system.A.matrix.damp / working.A_scale
     return {"shape": working.shape, "penalty": penalty, "damp": damp, "rcond": rcond}
@@ -38,9 +43,9 @@ def _sums(values: Array) -> Array:
     return np.add.reduceat(values, np.unique(np.arange(_RUNS) * len(values) // _RUNS))
 
 
-def keepsake(
+def reusable(
     working: Formulation, rcond: float | None, stage: Stage, x: Array, check: Check | None
-) -> Keepsake:
+) -> Reusable:
     system, x = working.system, x[:, :1]
     if check is None:
         sums = None
@@ -58,9 +63,39 @@ def keepsake(
         metric = stage.judge.metric
         made = None if metric.suspect is not None else (stage.rung, stage.wide, metric)
     noise = norm(system.norms.columns * x[:, 0]) + float(system.b_norms[0])
-    return Keepsake(
+    return Reusable(
         _settings(working, rcond), system.norms.columns, x, sums, noise, made, system.streamed
     )
+
+
+def reusable_triangle(small: Small, rows: int, x: Array) -> Reusable:
+    """There is no metric to keep, since the triangle comes with the first read."""
+    settings = {"shape": (rows, len(x)), "penalty": None, "damp": small.damp, "rcond": small.rcond}
+    A, x = small.R[:, : len(x)], x[:, :1]
+    sums = ratio((A.T @ (A @ x) + small.damp**2 * x)[:, 0], small.scale)
+    noise = norm(small.scale * x[:, 0]) + float(small.b_norms[0])
+    return Reusable(dict(settings), small.scale, x, sums, noise, None, streamed=True)
+
+
+def require_same_triangle(earlier: Result, small: Small, rows: int) -> None:
+    kept = earlier._keepsake
+    ours: Any = reusable_triangle(small, rows, kept.x if len(kept.x) == len(small.x0) else small.x0)
+    _require_same_settings(ours.settings, kept)
+    allowed = 10 * _ROUNDING
+    if not np.allclose(ours.columns, kept.columns, allowed, 0) or norm(
+        ours.sums - kept.sums
+    ) > allowed * kept.noise * np.sqrt(len(ours.x)):
+        raise _another("A, or its weights,")
+
+
+def _require_same_settings(settings: dict[str, object], kept: Reusable) -> None:
+    for name, value in settings.items():
+        if value != kept.settings[name]:
+            raise _another(name)
+
+
+def _another(differing: str) -> InputError:
+    return InputError(f"reuse is the result of another problem: its {differing} differs.")
 
 
 def reused(
@@ -70,18 +105,15 @@ def reused(
     kept, system = earlier._keepsake, working.system
     if kept is None or kept.sums is None:
         raise InputError("reuse needs the result of a solve that ran to its final check.")
-    settings = _settings(working, rcond)
-    differing = next((name for name in settings if settings[name] != kept.settings[name]), None)
-    if differing is None and not _same_matrix(kept, system):
+    _require_same_settings(_settings(working, rcond), kept)
+    if not _same_matrix(kept, system):
         stacked = working.problem.penalty is not None
-        differing = "A, its weights or its penalty" if stacked else "A, or its weights,"
-    if differing is not None:
-        raise InputError(f"reuse is the result of another problem: its {differing} differs.")
+        raise _another("A, its weights or its penalty" if stacked else "A, or its weights,")
     # A metric that was made for a complex b would make a real x complex.
     return kept.made if np.can_cast(kept.x.dtype, system.x0.dtype) else None
 
 
-def _same_matrix(kept: Keepsake, system: System) -> bool:
+def _same_matrix(kept: Reusable, system: System) -> bool:
     columns, allowed = system.norms.columns, max(_ROUNDING, 10 * max(system.A.matrix.noise))
     if columns.shape != kept.columns.shape or not np.allclose(columns, kept.columns, allowed, 0):
         return False

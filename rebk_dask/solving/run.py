@@ -1,12 +1,12 @@
-"""One solve from start to end: open the input, plan, resume, watch, drive and clean up."""
+"""One solve from start to end. docs/architecture.md lists the steps."""
 
 import signal
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from math import prod
 from typing import Any
+
+import numpy as np
 
 from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.formulation.options import Options
@@ -15,14 +15,14 @@ from rebk_dask.matrix.stream import Stream
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.numeric import double
 from rebk_dask.planning.streaming import admit
-from rebk_dask.readers.alignment import aligned, names_of
 from rebk_dask.result import Result
-from rebk_dask.solving.call import Call
-from rebk_dask.solving.checkpoint import Checkpoint
-from rebk_dask.solving.loop import Driver
+from rebk_dask.solving.driver import Driver, Observer
+from rebk_dask.solving.groups import Groups
 from rebk_dask.solving.opening import Opening
 from rebk_dask.solving.signals import Interrupts, interrupt_with
-from rebk_dask.solving.tables import solve_table
+from rebk_dask.solving.solution import Outline
+from rebk_dask.solving.tables.solver import TableSolver
+from rebk_dask.solving.tables.table import Table
 
 
 def run(A: Any, b: Any, options: Options) -> Result:
@@ -39,38 +39,64 @@ def run_with(
     options: Options,
     interrupts: Interrupts,
     watchers: Watchers,
-    observers: Sequence[Callable[[Driver], None]] = (),
+    observers: Sequence[Observer] = (),
 ) -> Result:
-    started = time.perf_counter()
-    checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-    names = names_of(b)
-    A, b, weights = aligned(A, b, options.weights, options.client)
-    options = replace(options, weights=weights)
-    with ExitStack() as cleanup:
+    with ExitStack() as cleanup, Driver(options, interrupts, watchers, observers) as driver:
         opening = Opening.of(A, b, options, cleanup, interrupts.stop)
-        bounds = _open_bounds(opening)
-        binding = None if opening.options.bounds is None else bounds
-        reduced = solve_table(opening, binding, interrupts, watchers, observers, started)
-        if reduced is not None:
-            return reduced
-        _admit(opening)
-        session, options = opening.session(), opening.options
-        problem, found = Problem.of(session.found, session.b, options), session.found
-        bounds = bounds and bounds.fitted(found.tiles.shape[1], found.column_names, problem.dtype)
-        bounds = binding and bounds
-        call = Call(session, options, checkpoint, interrupts, watchers, observers, started, bounds)
-        result = call.run(problem)
-        names = found.target_names if b is None else names
-        return replace(result, column_names=found.column_names, target_names=names)
+        bounds, watch = _open_bounds(opening), opening.context.watch
+        driver.observers.insert(0, watch.check_now_and_then)
+        with watch.guarding():
+            if not _solve_as_it_is_read(driver, opening, bounds):
+                _solve_in_passes(
+                    driver,
+                    opening,
+                    bounds,
+                )
+        return driver.result()
+
+
+def _solve_as_it_is_read(driver: Driver, opening: Opening, bounds: Bounds | None) -> bool:
+    """False for an input that is no tall table, or whose rows turn out to need more."""
+    if (table := Table.of(opening, _binding(bounds), driver.checkpoint)) is None:
+        return False
+    with table.reader(opening) as reader:
+        driver.open(table.outline, reader.runner, opening.limits.each)
+        driver.resume(table.fingerprint)
+        return driver.drive(TableSolver(driver.state, table, reader, driver.checkpoint))
+
+
+def _solve_in_passes(driver: Driver, opening: Opening, bounds: Bounds | None) -> None:
+    _admit(opening)
+    session = opening.session()
+    found, options = session.found, opening.options
+    problem = Problem.of(found, session.operands, options)
+    (m, n), k = found.tiles.shape, problem.b.shape[1]
+    x0 = np.zeros((n, k), problem.dtype)
+    x0[:] = 0 if problem.x0 is None else problem.x0
+    outline = Outline(
+        m,
+        x0,
+        problem.trailing,
+        problem.answer_dtype,
+        options.tolerance(problem.single),
+        found.column_names,
+        found.target_names if opening.operands.b is None else opening.b_names,
+        _binding(bounds and bounds.fitted(n, found.column_names, problem.dtype)),
+        problem.reference,
+    )
+    Groups(driver, session, problem, outline).solve()
+
+
+def _binding(bounds: Bounds | None) -> Bounds | None:
+    return bounds if bounds is not None and bounds.binding else None
 
 
 def _open_bounds(opening: Opening) -> Bounds | None:
-    """Checked as far as they can be before A is read. Infinite ones are taken off the options."""
+    """Checked as far as they can be before A is read."""
     opened, options = opening.opened, opening.options
     if options.bounds is None:
         return None
     bounds = Bounds.of(options, opening.context, opening.client)
-    options.bounds = options.bounds if bounds.binding else None
     matrix = opened if isinstance(opened, Stream) else opened.tiles
     if isinstance(opened, Stream) and opened.estimated and opened.column_names is None:
         return bounds
@@ -78,7 +104,7 @@ def _open_bounds(opening: Opening) -> Bounds | None:
 
 
 def _admit(opening: Opening) -> None:
-    opened, shape = opening.opened, getattr(opening.b, "shape", ())
+    opened, shape = opening.opened, getattr(opening.operands.b, "shape", ())
     matrix = opened if isinstance(opened, Stream) else opened.tiles
     known = all(isinstance(length, int) for length in shape[1:])
     columns = prod(shape[1:]) if known else 1

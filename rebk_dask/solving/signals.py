@@ -1,5 +1,7 @@
 """Ctrl-C and SIGTERM: first stop cleanly, then do what the signal would have done."""
 
+import atexit
+import ctypes
 import signal
 import threading
 from types import FrameType
@@ -32,7 +34,7 @@ class Interrupts:
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> "Interrupts":
-        if threading.current_thread() is threading.main_thread():
+        if _in_main_thread():
             for number, usual in (
                 (signal.SIGINT, signal.default_int_handler),
                 (signal.SIGTERM, None),
@@ -51,7 +53,54 @@ class Interrupts:
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
+        give_back_sigterm()
         if self.received == signal.SIGTERM:
             signal.raise_signal(signal.SIGTERM)
             if kind is _Terminated:  # the program's own handler returned, but the work is lost
                 raise SystemExit(128 + signal.SIGTERM) from None
+
+
+_in_background: dict[threading.Thread, threading.Event] = {}
+
+
+def start_in_background(thread: threading.Thread, stop: threading.Event) -> None:
+    """Until it calls `leave_background`, the program stops it and waits for it before it ends."""
+    _in_background[thread] = stop
+    if _in_main_thread() and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, _terminate)
+    thread.start()
+
+
+def leave_background() -> None:
+    del _in_background[threading.current_thread()]
+    # Only the main thread may set a handler, and this is how Python has it run something.
+    ctypes.pythonapi.Py_AddPendingCall(_pending_give_back, None)
+
+
+def give_back_sigterm() -> int:
+    if _in_main_thread() and not _in_background and signal.getsignal(signal.SIGTERM) is _terminate:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    return 0
+
+
+_pending_give_back = ctypes.PYFUNCTYPE(ctypes.c_int)(give_back_sigterm)
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+@atexit.register
+def _wind_up() -> None:
+    """So that checkpoints are saved and scratch data are removed."""
+    runs = dict(_in_background)
+    for stop in runs.values():
+        stop.set()
+    for thread in filter(threading.Thread.is_alive, runs):
+        thread.join()
+
+
+def _terminate(number: int, frame: FrameType | None) -> None:
+    _wind_up()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)

@@ -33,36 +33,6 @@ REFUSED = [
     ("reuse", OWN_GAPS, "The factor is of the rows without gaps, and b decides which."),
 ]
 
-_TABLES = "long Parquet", "long CSV", "bounds, long table"
-_SMALL = "own gaps, small design"
-_IN_TURN = *(case for case in OWN_GAPS if case != _SMALL), "batches"
-#: The cases that break each promise, on threads or on a cluster.
-KNOWN_FAILURES = {
-    "answer": ["own gaps, rebk"],
-    "callback_is_called": [*OWN_GAPS, "batches", "bounds, long table"],
-    "callback_is_obeyed": [_SMALL],
-    "history": [*_IN_TURN, "bounds, long table"],
-    "reference_and_atol": OWN_GAPS,
-    "submit": [*OWN_GAPS, "batches"],
-    "cancel": [_SMALL, "own gaps, long table"],
-    "max_iter": [*OWN_GAPS, "batches"],
-    "max_passes": ["own gaps, by pattern", "own gaps, long table", "batches"],
-    "time_limit": [_SMALL],
-    "time_limit_in_mid_solve": [_SMALL],
-    "checkpoint_resumes": OWN_GAPS,
-    "checkpoint_of_a_finished_solve": OWN_GAPS,
-    "checkpoint_resumes_with_a_smaller_budget": [*OWN_GAPS, *_TABLES],
-    "checkpoint_resumes_with_a_larger_budget": OWN_GAPS,
-    "checkpoint_resumes_elsewhere": OWN_GAPS,
-    "checkpoint_of_another_problem_is_refused": OWN_GAPS,
-    "events": [*OWN_GAPS, "batches"],
-    "plan": [*_TABLES, "own gaps, long table", "batches"],
-    "passes": ["own gaps, long table", "batches"],
-    "memory_limit": ["own gaps, rebk"],
-    "no handler is left": [None],
-    "no failure is published": [None],
-}
-
 #: On a cluster every case gets these, which share two solves, unless it runs just as another does.
 SHARED = "answer", "callback_is_called", "callback_is_obeyed", "history", "events", "plan", "passes"
 ALIKE = {"rank-deficient", "damping", "short table", "rdbk", "rabk", "dsbgs"}
@@ -74,14 +44,9 @@ FURTHER = product(
 ON_A_CLUSTER = {*product(CASES.keys() - ALIKE, SHARED), *FURTHER}
 
 
-def known(promise, case=None):
-    failing = case in KNOWN_FAILURES.get(promise, ())
-    return pytest.mark.xfail(failing, reason="a known failure", strict=False)
-
-
 def pairs(wanted):
     return [
-        pytest.param(case, promise, marks=known(promise, case), id=f"{case}-{promise}")
+        pytest.param(case, promise, id=f"{case}-{promise}")
         for case, promise in product(CASES, PROMISES)
         if wanted(case, promise)
     ]
@@ -120,7 +85,6 @@ def test_on_a_cluster(case, promise, trial_of, client):
     check(trial_of(case, client), case, promise)
 
 
-@known("no handler is left")
 @pytest.mark.parametrize("ending", ["result", "cancellation", "error"])
 def test_submit_leaves_no_signal_handler(ending):
     A, b = make_system(60, 8)
@@ -137,7 +101,6 @@ def test_submit_leaves_no_signal_handler(ending):
 
 
 @pytest.mark.slow
-@known("no failure is published")
 @pytest.mark.parametrize("surprise", ["fewer rows than columns", "different gaps"])
 def test_a_table_that_surprises_the_solve_publishes_no_failure(surprise, place, client):
     """Only reading its last rows shows that no one triangle will do."""

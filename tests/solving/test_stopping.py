@@ -52,15 +52,15 @@ def test_a_solve_leaves_its_factorisation_and_resumes(route, call, status, monke
         patch.setattr(f"rebk_dask.metrics.{call}", endless)
         patch.setattr(threading, "Timer", Timer)
         if status == "time_limit":
-            iterate = rk.solving.loop.Driver._iterate
+            iterate = rk.solving.driver.Driver._iterate
 
-            def past_the_deadline(driver, observers):
+            def past_the_deadline(driver, solver):
                 try:
-                    return iterate(driver, observers)
+                    return iterate(driver, solver)
                 finally:
-                    driver._deadline = 0
+                    driver.deadline = 0
 
-            patch.setattr(rk.solving.loop.Driver, "_iterate", past_the_deadline)
+            patch.setattr(rk.solving.driver.Driver, "_iterate", past_the_deadline)
         run = rk.submit(A, b, checkpoint=path, time_limit=1e4 if status == "time_limit" else None)
         assert entered.wait(PATIENCE)
         if status == "cancelled":

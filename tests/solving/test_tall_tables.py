@@ -206,7 +206,8 @@ def test_a_checkpoint_resumes_the_read(tmp_path, name, touch):
     if touch:
         os.utime(path)
     result = solve(path, callback=seen.append, **given)
-    assert (seen[0].passes > stopped.passes) != touch and result.passes == pytest.approx(1)
+    assert seen[0].passes > stopped.passes
+    assert result.passes == pytest.approx(1 + touch * stopped.passes)
     assert error(result.x, lapack(A, b)) < 1e-11
     write(path, A[::-1], y=b)
     with pytest.raises(InputError, match="its A differs"):

@@ -96,7 +96,7 @@ def test_a_first_prepare(place, mode):
             np.testing.assert_array_equal(stored(place), NEW)
         except (rk.InputError, rk.StoreError) as error:
             assert isinstance(outcome, rk.StoreError)
-            assert re.search("incomplete|does not exist", str(error))
+            assert re.search("incomplete|does not exist|not a prepared store", str(error))
             prepare(place, NEW, 6)
         else:
             if place.contents() != whole:

@@ -26,7 +26,7 @@ from rebk_dask.readers.common.workers import running
 from rebk_dask.readers.tables.parts import CutInQuotes, TablePart, witnesses_of
 from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.solving.tables import table
-from rebk_dask.solving.tables.crew import Crew
+from rebk_dask.solving.tables.reader import PartReader
 from rebk_dask.solving.tables.tasks import changed
 from rebk_dask.storage.location import Location
 from rebk_dask.storage.scratch import require_room
@@ -176,30 +176,31 @@ def _fill(
 ) -> int:
     """Returns the rows. Each task holds about ``held`` bytes of strips."""
     parts = stream.parts.cut(True)
-    crew = Crew(client, limits, [mark, *witnesses_of(parts)], threading.Event(), least=held // 2)
-    try:
-        heights = _heights(parts, crew)
-    except CutInQuotes:
-        heights = _heights(parts := stream.parts.cut(False), crew)
-    starts, height, n = np.cumsum([0, *heights]), writer.tile_shape[0], stream.parts.columns
-    bounds = np.minimum(-(-starts // height) * height, starts[-1]).tolist()
-    job, given = _Job(writer, mark, n, stream.shape[1] > n, crew.budget), []
-    for k, (first, end) in enumerate(pairwise(bounds)):
-        if end > first:
-            needed = parts[k : int(np.searchsorted(starts, end))]
-            given.append((job, needed, first - int(starts[k]), first, end - first))
-    with closing(crew.each(_write, given, [needed for _, needed, *_ in given])) as results:
-        for records in results:
-            writer.merge(records)
+    witnesses = [mark, *witnesses_of(parts)]
+    with PartReader(client, limits, witnesses, threading.Event(), held // 2) as reader:
+        try:
+            heights = _heights(parts, reader)
+        except CutInQuotes:
+            heights = _heights(parts := stream.parts.cut(False), reader)
+        starts, height, n = np.cumsum([0, *heights]), writer.tile_shape[0], stream.parts.columns
+        bounds = np.minimum(-(-starts // height) * height, starts[-1]).tolist()
+        job, given = _Job(writer, mark, n, stream.shape[1] > n, reader.budget), []
+        for k, (first, end) in enumerate(pairwise(bounds)):
+            if end > first:
+                needed = parts[k : int(np.searchsorted(starts, end))]
+                given.append((job, needed, first - int(starts[k]), first, end - first))
+        with closing(reader.each(_write, given, [needed for _, needed, *_ in given])) as results:
+            for records in results:
+                writer.merge(records)
     return bounds[-1]
 
 
-def _heights(parts: list[TablePart], crew: Crew) -> list[int]:
+def _heights(parts: list[TablePart], reader: PartReader) -> list[int]:
     """Text has to be read for these, since a store's strips are all of one height."""
     if parts[0].rows is not None:
         return [part.rows or 0 for part in parts]
-    heights, tally, given = [], Tally(), [(part, crew.budget) for part in parts]
-    with closing(crew.each(_count, given, [[part] for part in parts])) as counts:
+    heights, tally, given = [], Tally(), [(part, reader.budget) for part in parts]
+    with closing(reader.each(_count, given, [[part] for part in parts])) as counts:
         for part, (rows, own) in zip(parts, counts, strict=True):
             heights.append(rows)
             tally = part.review(tally, own)

@@ -1,24 +1,30 @@
 """Whether an input is a tall, thin table that can be solved as it is read."""
 
+import os
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
+from dask.base import is_dask_collection
 
 from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.formulation.options import Options
-from rebk_dask.formulation.problem import _columns
-from rebk_dask.matrix.store.layout import checksum
+from rebk_dask.formulation.problem import as_columns
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiles.sources import ArrayTiles
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array
+from rebk_dask.planning.memory import Limits
 from rebk_dask.readers.tables.arrow_values import all_finite
-from rebk_dask.readers.tables.parts import TablePart
+from rebk_dask.readers.tables.parts import TablePart, sources_of, witnesses_of
+from rebk_dask.solving.checkpoint import TABLE_VERSION, Checkpoint, Fingerprint, digest
 from rebk_dask.solving.opening import Opening
-from rebk_dask.solving.tables.saving import header_of
-from rebk_dask.solving.tables.tasks import Piece, Unsuited
+from rebk_dask.solving.solution import Outline
+from rebk_dask.solving.tables.reader import PartReader
+from rebk_dask.solving.tables.tasks import Form, Piece
+from rebk_dask.storage.location import Location
 
 LEAST_BYTES = 2**20
 QUICKLY_STAGED = 2**25  # bytes, where they fit in memory and there is no cluster
@@ -29,69 +35,114 @@ _TALL = 8  # rows for each column
 _TRIANGLES = 40  # in memory at once
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     stream: Stream
+    options: Options
+    limits: Limits
     trailing: tuple[int, ...]
+    target_names: tuple[str, ...] | None
     weighted: bool
     beside: tuple[Array, ...]  # b and the weights, where they are no columns of it
     x0: Array
     reference: Array | None
-    bounds: Bounds | None = None
+    bounds: Bounds | None
 
     @classmethod
-    def of(cls, opening: Opening, bounds: Bounds | None = None) -> "Table":
-        """Raises `Unsuited`, also for bad input, which the usual path knows how to name."""
-        stream, options = opening.opened, opening.options
+    def of(
+        cls, opening: Opening, bounds: Bounds | None, checkpoint: Checkpoint | None
+    ) -> "Table | None":
+        """None also for bad input, which the usual way knows how to name."""
+        stream, options, operands = opening.opened, opening.options, opening.operands
         if not isinstance(stream, Stream) or stream.parts is None or not _plain(options):
-            raise Unsuited
+            return None
+        if not (
+            "table" in checkpoint.header
+            if checkpoint and checkpoint.header
+            else _pays(stream, opening)
+        ):
+            return None
         (m, n), named = stream.shape, options.selection.weights is not None
-        k = stream.parts.targets - named
-        b, weights = (_array(vector, opening) for vector in (opening.b, options.weights))
+        k, b, weights = stream.parts.targets - named, _held(operands.b), _held(operands.weights)
+        if not all(
+            vector is None or _can_be_cut(vector, stream, options) for vector in (b, weights)
+        ):
+            return None
         if (b is None) == (not k) or (named and (b is not None or weights is not None)):
-            raise Unsuited
+            return None
         if weights is not None and (weights.shape not in ((m,), (m, 1)) or (weights < 0).any()):
-            raise Unsuited
+            return None
         trailing = b.shape[1:] if b is not None else (k,) * (k > 1)
-        width, limit = n + prod(trailing), opening.limits.each
-        if width > _MOST_COLUMNS or m < _TALL * width or not _pays(stream, opening):
-            raise Unsuited
-        if _TRIANGLES * 8 * width**2 > limit:
-            raise Unsuited
-        short = [getattr(options, name) for name in ("x0", "reference")]
-        if any(hasattr(v, "__dask_graph__") and v.__dask_graph__() is not None for v in short):
-            raise Unsuited
-        x0, reference = (
-            _columns(v, name, n, trailing)
-            for v, name in zip(short, ("x0", "reference"), strict=True)
-        )
-        if any(v is not None and v.dtype.kind == "c" for v in (x0, reference)):
-            raise Unsuited
+        width, limits = n + prod(trailing), opening.limits
+        if width > _MOST_COLUMNS or m < _TALL * width or _TRIANGLES * 8 * width**2 > limits.each:
+            return None
+        if is_dask_collection(operands.x0) or is_dask_collection(operands.reference):
+            return None
+        x0 = as_columns(operands.x0, "x0", n, trailing)
+        reference = as_columns(operands.reference, "reference", n, trailing)
+        if any(vector is not None and vector.dtype.kind == "c" for vector in (x0, reference)):
+            return None
         beside = tuple(vector.reshape(m, -1) for vector in (b, weights) if vector is not None)
         x0 = np.zeros((n, prod(trailing))) if x0 is None else x0
-        return cls(stream, trailing, named or weights is not None, beside, x0, reference, bounds)
+        names = opening.b_names if b is not None else (stream.target_names or ())[:k] or None
+        weighted = named or weights is not None
+        return cls(
+            stream, options, limits, trailing, names, weighted, beside, x0, reference, bounds
+        )
 
     @property
-    def compiled(self) -> bool:
-        thin = sum(self.x0.shape) <= _MOST_COMPILED
-        return thin and self.stream.nbytes >= COMPILED_BYTES and not (self.weighted or self.beside)
+    def outline(self) -> Outline:
+        stream, dtype = self.stream, np.dtype(self.stream.dtype)
+        rtol, names = self.options.tolerance(dtype == np.float32), stream.column_names
+        return Outline(
+            stream.shape[0],
+            self.x0,
+            self.trailing,
+            dtype,
+            rtol,
+            names,
+            self.target_names,
+            self.bounds,
+            self.reference,
+        )
+
+    @cached_property
+    def _parts(self) -> list[TablePart]:
+        return self.stream.parts.cut(True)
+
+    @cached_property
+    def files(self) -> list[Location]:
+        return sources_of(self._parts)
+
+    def reader(self, opening: Opening) -> PartReader:
+        return PartReader(opening.client, self.limits, witnesses_of(self._parts), opening.stop)
+
+    def form(self, budget: int) -> Form:
+        stream, selection = self.stream, self.options.selection
+        large = sum(self.x0.shape) <= _MOST_COMPILED and stream.nbytes >= COMPILED_BYTES
+        return Form(
+            stream.parts.columns,
+            self.x0.shape[1],
+            self.weighted,
+            bool(selection.intercept),
+            selection.drops,
+            np.dtype(stream.dtype),
+            budget,
+            large and not (self.weighted or self.beside),
+        )
 
     def pieces(self, cut: bool) -> list[Piece]:
-        parts: list[TablePart] = self.stream.parts.cut(cut)
+        parts = self._parts if cut else self.stream.parts.cut(False)
         ends = np.cumsum([0, *(part.rows or 0 for part in parts)])
         return [
             Piece(part, tuple(vector[ends[k] : ends[k + 1]] for vector in self.beside))
             for k, part in enumerate(parts)
         ]
 
-    def identity(self, options: Options) -> dict[str, Any]:
-        """With the files, all that makes the problem."""
-
-        def digest(*arrays: Array) -> str:
-            return f"{checksum(*(np.ascontiguousarray(a).view(np.uint8) for a in arrays)):016x}"
-
-        selection = options.selection
-        return {
+    def fingerprint(self) -> Fingerprint:
+        options, selection = self.options, self.options.selection
+        identity = {
+            "A": [0, 0, *(file.size for file in self.files)],
             "choice of columns": [
                 str(names)
                 for names in (self.stream.column_names, self.stream.target_names, selection.weights)
@@ -106,17 +157,32 @@ class Table:
             "rcond": options.rcond,
             "bounds": self.bounds and self.bounds.digest(len(self.x0)),
         }
+        return Fingerprint(identity, {"table": TABLE_VERSION, "files": self._stamps})
+
+    @cached_property
+    def _stamps(self) -> list[str | None]:
+        return [_stamp(file) for file in self.files]
+
+    def is_stamped(self, header: dict[str, Any]) -> bool:
+        """Whether a checkpoint was made from these very files."""
+        return header["files"] == self._stamps and all(self._stamps)
+
+
+def _stamp(file: Location) -> str | None:
+    """It changes with the file. None where the file system cannot tell."""
+    if file.local:
+        status = os.stat(file.address)
+        return f"{status.st_ino} {status.st_mtime_ns} {status.st_ctime_ns}"
+    return (file.version and file.version.tag) or None
 
 
 def _plain(options: Options) -> bool:
-    """Whether the solve is left to choose its own way, with room for two reads."""
+    """Whether the solve is left to choose its own way."""
     given = options.block_size, options.partition, options.atol, options.penalty
     kept = None if options.reuse is None else options.reuse._keepsake
     return (
         options.method == "auto"
         and all(value is None for value in given)
-        and options.max_iter != 0
-        and (options.max_passes or 3) >= 3
         and (
             options.reuse is None or (kept is not None and kept.streamed and kept.sums is not None)
         )
@@ -124,23 +190,21 @@ def _plain(options: Options) -> bool:
 
 
 def _pays(stream: Stream, opening: Opening) -> bool:
-    if (header := header_of(opening.options.checkpoint)) is not None:
-        return "table" in header
+    if opening.options.max_iter == 0:  # all that is wanted is the residual of x0
+        return False
     fits = 2 * stream.nbytes * stream.doubt <= opening.limits.each
     return stream.nbytes >= (QUICKLY_STAGED if fits and opening.client is None else LEAST_BYTES)
 
 
-def _array(vector: Any, opening: Opening) -> Array | None:
-    """A vector that can be cut as the table is, before that is read."""
-    stream: Any = opening.opened
-    if vector is None:
-        return None
-    if isinstance(vector, Vectors) and isinstance(vector.tiles, ArrayTiles):
-        vector = vector.whole()
+def _held(vector: Any) -> Any:
+    in_memory = isinstance(vector, Vectors) and isinstance(vector.tiles, ArrayTiles)
+    return vector.whole() if in_memory else vector
+
+
+def _can_be_cut(vector: Any, stream: Stream, options: Options) -> bool:
+    """As the table is, before that is read."""
     if type(vector) is not np.ndarray or vector.dtype.kind not in "biuf" or stream.estimated:
-        raise Unsuited
+        return False
     if vector.shape[:1] != stream.shape[:1] or not vector.size or vector.itemsize > 8:
-        raise Unsuited
-    if not opening.options.selection.drops and not all_finite(vector):
-        raise Unsuited
-    return vector
+        return False
+    return options.selection.drops or all_finite(vector)

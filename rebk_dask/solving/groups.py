@@ -1,0 +1,192 @@
+"""Which right-hand sides of a matrix are solved together, and by which solver.
+
+Nearly always it is all of them. Too many for the memory go in batches, and those with different
+gaps have different matrices.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import dask.array as da
+import numpy as np
+
+from rebk_dask.errors import InputError
+from rebk_dask.execution.graph import Stopped
+from rebk_dask.formulation import gaps
+from rebk_dask.formulation.problem import Problem
+from rebk_dask.formulation.working import Formulation
+from rebk_dask.matrix.tiles.long_side import GapsDiffer
+from rebk_dask.numeric import Array
+from rebk_dask.planning import streaming
+from rebk_dask.planning.bounded import BoundedPlanner
+from rebk_dask.planning.planner import Planner
+from rebk_dask.result import Status
+from rebk_dask.solving import fingerprints, residuals
+from rebk_dask.solving.driver import Driver
+from rebk_dask.solving.iterative import Iterative
+from rebk_dask.solving.opening import Session
+from rebk_dask.solving.side_by_side import SideBySide, SmallDesign
+from rebk_dask.solving.solution import Answer, Outline
+
+_LEAST_PASSES = 2  # of a group: its norms, and its residual
+
+
+class Groups:
+    def __init__(self, driver: Driver, session: Session, problem: Problem, outline: Outline):
+        self.driver, self.session, self.problem = driver, session, problem
+        self.options, self.bounds = session.options, outline.bounds
+        shape, k, itemsize = problem.tiles.shape, problem.b.shape[1], problem.dtype.itemsize
+        width, streamed = streaming.batch(problem.tiles, k, itemsize, session.limits, self.options)
+        if driver.checkpoint is not None and driver.checkpoint.streamed is not None:
+            streamed = driver.checkpoint.streamed and streaming.can_stream(shape, self.options)
+        holds_z = streaming.holds_z(shape, k, itemsize, session.limits)
+        self.streamed, self.lazy_z = streamed, (streamed or width < k) and not holds_z
+        copied = problem.gaps or session.operands.weights is not None
+        self.A, self.memory = session.operator(width, itemsize, copied, streamed)
+        self.A.runner.pass_bytes = self.A.matrix.nbytes
+        self.batches = np.array_split(np.arange(k), -(-k // width))
+        self._solves, self._least = 0, float(_LEAST_PASSES)
+        driver.open(outline, self.A.runner, session.limits.each, bool(session.staged))
+        if len(self.batches) > 1:
+            count = len(self.batches)
+            driver.say(f"The right-hand sides were solved in {count} batches. The last:")
+
+    def solve(self) -> None:
+        try:
+            for columns in self.batches:
+                if self.driver.begin(self._unless_all(columns), self._least + self._z_passes):
+                    self._solve_batch(columns, self._part(columns))
+        except Stopped:
+            self.driver.halt(Status.CANCELLED)
+        self._complete_z()
+
+    def _unless_all(self, columns: Array) -> Array | None:
+        return None if len(columns) == self.problem.b.shape[1] else columns
+
+    def _part(self, columns: Array) -> Problem:
+        whole = self._unless_all(columns) is None
+        return self.problem if whole else self.problem.right_hand_sides(columns)
+
+    def _solve_batch(self, columns: Array, problem: Problem) -> None:
+        if self.streamed:
+            try:
+                return self._solve(problem)
+            except GapsDiffer:  # which only the first pass can show
+                self._part_ways()
+            for column in columns[~self.driver.solution.solved[columns], None]:
+                if self.driver.begin(column, self._least + self._z_passes):
+                    self._solve(self._part(column))
+        elif not (problem := problem.held()).gaps:
+            self._solve(problem)
+        elif not gaps.gaps_differ(problem.b, shared := gaps.shared_gaps(self.A, problem)):
+            self._solve(gaps.masked(problem, shared))
+        else:
+            self._part_ways()
+            self._fit_side_by_side(columns, problem, shared)
+            self._solve_by_pattern(columns, problem, shared)
+
+    def _part_ways(self) -> None:
+        options, driver = self.options, self.driver
+        if options.reuse is not None:
+            raise InputError(
+                "reuse does not go with missing='drop' where the right-hand sides have different "
+                "gaps: each pattern leaves another matrix, with a factor of its own."
+            )
+        given = self.A, self.problem, options, self.bounds, self.streamed
+        driver.resume(partial(fingerprints.of_groups, *given))
+        driver.say("The right-hand sides have different gaps, so each has rows of its own.")
+
+    def _fit_side_by_side(self, columns: Array, problem: Problem, shared: Array) -> None:
+        driver, solution, first = self.driver, self.driver.solution, columns[0]
+        left = np.flatnonzero(~solution.solved[columns])
+        if (
+            self.bounds
+            or not len(left)
+            or not SmallDesign.suits(problem, self.options, self.memory)
+        ):
+            return
+        if not driver.affords(1):
+            return
+        if (design := SmallDesign.of(self.A, problem, shared, self.options, self.memory)) is None:
+            return
+        driver.say("A is small, so they were fitted side by side.")
+        z = np.empty(problem.b.shape, problem.answer_dtype)
+        for group in design.groups(left):
+            if driver.begin(first + group):
+                driver.drive(SideBySide(driver.state, design, group, z))
+        if not self.lazy_z:
+            solution.add_z(z, self._unless_all(columns))
+            solution.has_z[columns] = False
+            solution.has_z[first + left] = np.isfinite(solution.errors[first + left])
+
+    def _solve_by_pattern(self, columns: Array, problem: Problem, shared: Array) -> None:
+        driver, solution = self.driver, self.driver.solution
+        left = np.flatnonzero(~solution.solved[columns] & ~solution.has_z[columns])
+        if not driver.affords(0):
+            return
+        for group in gaps.alike(problem.b, shared, left):
+            if (shared | np.isnan(problem.b[:, group[0]])).all():
+                x, z = (
+                    np.zeros((length, len(group)), problem.answer_dtype)
+                    for length in self.A.shape[::-1]
+                )
+                solution.add(Answer(Status.CONVERGED, x, z, 0.0, 0.0, 0.0, 0), columns[group])
+            elif driver.begin(columns[group], self._least + self._z_passes):
+                driver.say("Patterns of gaps were solved one by one. The last:")
+                self._solve(gaps.masked(problem.right_hand_sides(group), shared))
+            else:
+                break
+
+    def _solve(self, problem: Problem) -> None:
+        driver, options, staged = self.driver, self.options, self.session.staged
+        alone = driver.state.columns is None
+        self._solves += 1
+        before = 0 if alone else driver.passes
+        if options.atol is not None and not alone:  # its share of the squared error
+            share = problem.b.shape[1] / self.problem.b.shape[1]
+            options = replace(options, atol=options.atol * share**0.5)
+        A = replace(self.A, matrix=replace(self.A.matrix, variant=self._solves * self.problem.gaps))
+        saved = driver.checkpoint.widened if driver.checkpoint and alone else None
+        working = Formulation.of(
+            A, problem, options, self.memory.spare, False if self.bounds else saved
+        )
+        A.runner.pass_bytes = working.system.A.matrix.nbytes  # with any rows that were added
+        given = working, options, self.memory, driver.deadline
+        planner = Planner(*given) if self.bounds is None else BoundedPlanner(*given, self.bounds)
+        planner.decisions.reasons += [staged] if staged else []
+        if alone:
+            driver.resume(partial(fingerprints.of_system, planner, bool(staged)))
+        z_passes = self._z_passes
+        solver = Iterative(driver.state, planner, lambda: driver.passes - before, z_passes)
+        if not alone:  # the next group is not begun with less
+            self._least = driver.passes - before + solver.closing_passes() - z_passes
+        driver.drive(solver, keep_z=not self.lazy_z)
+
+    def _lacking_z(self) -> list[Array]:
+        """The batches that have an x, and so far no z."""
+        solution = self.driver.solution
+        lacking = ~solution.has_z & ~np.isnan(solution.residuals)
+        return [columns for columns in self.batches if lacking[columns].any()]
+
+    @property
+    def _z_passes(self) -> int:
+        """What `_complete_z` will take, after one more group."""
+        return 0 if self.lazy_z or not self.streamed else len(self._lacking_z()) + 1
+
+    def _complete_z(self) -> None:
+        """Where the solvers have not given it: from a streamed b, or in an earlier run."""
+        solution, A = self.driver.solution, self.A
+        if self.lazy_z:
+            inputs, x = (
+                residuals.Inputs(self.session.inputs),
+                self.driver.outline.as_given(solution.x),
+            )
+            x = x.reshape(solution.x.shape).astype(self.problem.dtype)
+            parts = [residuals.lazy_z(A, self._part(c), x[:, c], inputs) for c in self.batches]
+            solution.add_z(parts[0] if len(parts) == 1 else da.concatenate(parts, axis=1), None)
+            return
+        with suppress(Stopped):
+            for columns in self._lacking_z():
+                z = residuals.computed_z(A, self._part(columns), solution.x[:, columns])
+                solution.add_z(z, self._unless_all(columns))

@@ -1,0 +1,115 @@
+"""The answers for all the right-hand sides of a call, gathered as its solvers give them."""
+
+from dataclasses import dataclass, field
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+
+from rebk_dask.errors import InputError
+from rebk_dask.formulation.bounds import Bounds
+from rebk_dask.numeric import Array
+from rebk_dask.result import Status
+from rebk_dask.result.archive import saved
+
+_MOST_CAVEATS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """The form of a call's answer."""
+
+    rows: int
+    x0: Array  # with a column for each right-hand side
+    trailing: tuple[int, ...]
+    dtype: np.dtype
+    rtol: float
+    column_names: tuple[str, ...] | None
+    target_names: tuple[str, ...] | None
+    bounds: Bounds | None
+    reference: Array | None
+
+    def as_given(self, x: Array) -> Array:
+        """In the shape of b and the precision of A, and within the bounds."""
+        with np.errstate(over="ignore"):
+            x = np.array(x, self.dtype, order="C")
+        return (x if self.bounds is None else self.bounds.enclose(x)).reshape(-1, *self.trailing)
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """For a solver's own right-hand sides. A figure is for each of them, or for all together."""
+
+    status: Status
+    x: Array  # in the user's scale, and not yet rounded
+    z: Any  # None where it is still to be made
+    errors: Array | float  # relative; NaN leaves a right-hand side to another solver
+    residuals: Array | float
+    gradients: Array | float
+    rows_used: Array | int
+    caveats: tuple[str, ...] = ()
+    reusable: Any = None
+
+
+def require_representable(x: Array, scaled: Array, dtype: Any, estimate: float) -> None:
+    """``scaled`` is x as it was worked on. From an ``estimate`` of 1 on, x is zero to rounding."""
+    with np.errstate(over="ignore"):
+        largest = np.abs(x.astype(dtype)).max(axis=0)
+    lost = (largest < np.finfo(dtype).tiny) & scaled.any(axis=0) & (estimate < 1)
+    if not np.isfinite(largest).all() or lost.any():
+        size = "small" if np.isfinite(largest).all() else "large"
+        raise InputError(f"The solution is too {size} for {np.dtype(dtype)}. Rescale A or b.")
+
+
+@saved("solution")
+@dataclass(eq=False)
+class Solution:
+    x: Array
+    solved: Array
+    errors: Array
+    residuals: Array
+    gradients: Array
+    rows_used: Array
+    caveats: list[str] = field(default_factory=list)
+    #: Too large to save. It is made again for the right-hand sides that lack it.
+    z: Any = field(default=None, init=False)
+    has_z: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.has_z = np.zeros(len(self.solved), bool)
+
+    @classmethod
+    def blank(cls, outline: Outline) -> "Solution":
+        fills = False, inf, nan, nan, outline.rows
+        each = [np.full(outline.x0.shape[1], fill) for fill in fills]
+        return cls(outline.x0.copy(), each[0], each[1], each[2], each[3], each[4])
+
+    def add(self, answer: Answer, columns: Array | None) -> None:
+        where = slice(None) if columns is None else columns
+        self.x[:, where], self.rows_used[where] = answer.x, answer.rows_used
+        self.errors[where] = np.nan_to_num(answer.errors, nan=inf, posinf=inf)
+        self.solved[where] = answer.status.converged & ~np.isnan(answer.errors)
+        for lengths, own in (self.residuals, answer.residuals), (self.gradients, answer.gradients):
+            lengths[where] = own if np.ndim(own) else np.pad([own], (0, answer.x.shape[1] - 1))
+        self.caveats = [*dict.fromkeys([*self.caveats, *answer.caveats])][:_MOST_CAVEATS]
+        if answer.z is not None:
+            self.add_z(answer.z, columns)
+
+    def add_z(self, z: Any, columns: Array | None) -> None:
+        if columns is None:
+            self.z, self.has_z[:] = z, True
+            return
+        if self.z is None:
+            self.z = np.empty((len(z), len(self.solved)), z.dtype)
+        together = columns[-1] - columns[0] + 1 == len(columns)  # a slice is far quicker
+        self.z[:, slice(columns[0], columns[-1] + 1) if together else columns] = z
+        self.has_z[columns] = True
+
+    def whole_z(self, outline: Outline) -> Any:
+        """NaN for the right-hand sides that have none."""
+        if self.z is None:
+            shape = outline.rows, *outline.trailing
+            return np.broadcast_to(np.array(nan, outline.dtype), shape)
+        if not self.has_z.all():
+            self.z[:, ~self.has_z] = nan
+        return self.z.reshape(len(self.z), *outline.trailing) if outline.trailing else self.z[:, 0]
