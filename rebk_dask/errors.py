@@ -8,7 +8,6 @@ from importlib import import_module
 from typing import Any
 
 _A_SLIP = 0.75  # how alike two words of four letters are if they differ in one
-_CANNOT_WRITE = "Cannot write "
 #: Ends every message that refuses a gap.
 DROP_GAPS = "Fill the gap, or pass missing='drop' (--missing drop) to leave such rows out."
 
@@ -78,11 +77,13 @@ def writing(path: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if isinstance(error, StoreError) or _CANNOT_WRITE in str(error):
+        if isinstance(error, StoreError) or hasattr(error, "unwritten"):
             raise
         cause = os.strerror(error.errno) if error.errno else str(error).rstrip(".")
-        message = f"{_CANNOT_WRITE}{path}: {cause}."
-        raise (OSError(error.errno, message) if error.errno else type(error)(message)) from None
+        message = f"Cannot write {path}: {cause}."
+        named: Any = OSError(error.errno, message) if error.errno else type(error)(message)
+        named.unwritten = path  # its class tells the cause, as PermissionError does
+        raise named from None
 
 
 def size_text(nbytes: float) -> str:

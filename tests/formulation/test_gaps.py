@@ -138,8 +138,8 @@ def test_own_gaps_from_a_store_on_a_cluster(method, client, tmp_path):
     store = rk.prepare(A, tmp_path / "A.zarr", block_size=(100, 10))
     result = rk.solve(store, b, method=method, client=client, missing="drop")
     assert error(result.x, oracle(A, b)) < 1e-7
-    with pytest.raises(rk.InputError, match="checkpoint does not go with missing='drop'"):
-        rk.solve(store, b, missing="drop", checkpoint=tmp_path / "run")
+    saved = rk.solve(store, b, method=method, missing="drop", checkpoint=tmp_path / "run")
+    assert error(saved.x, oracle(A, b)) < 1e-7
 
 
 def test_own_gaps_that_stop_short_say_so():
