@@ -17,8 +17,13 @@ from distributed.comm import CommClosedError
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Call, Graph, Home, Runner, Stopped
-from rebk_dask.execution.membership import NoWorkersError, Roster, check_workers, wait_for_workers
-from rebk_dask.execution.parcels import ParcelGraph
+from rebk_dask.execution.membership import (
+    NoWorkersError,
+    WorkerPool,
+    check_workers,
+    wait_for_workers,
+)
+from rebk_dask.execution.scattering import ScatteringGraph
 from rebk_dask.execution.supply import Supply, alive, bind
 from rebk_dask.matrix.tiles import cache
 from rebk_dask.matrix.tiles.portable import portable
@@ -58,7 +63,7 @@ class ClusterRunner(Runner):
         self._leases: dict[str, Any] = {}
         self._residents: dict[Any, tuple[Any, Any]] = {}
         self._anchors: dict[Any, Any] = {}
-        self._roster = Roster(client, stop, stack[0].tile_bytes().sum() if stack else 0)
+        self._pool = WorkerPool(client, stop, stack[0].tile_bytes().sum() if stack else 0)
         # Held tiles are all in memory while their task runs.
         smallest = min(
             (
@@ -71,7 +76,7 @@ class ClusterRunner(Runner):
         self._supplies: dict[TileSource, Supply] = {}  # A's first
         if stack:
             self._supply_of(stack[0])
-        self.slots = self._slots(self._roster.workers())
+        self.slots = self._slots(self._pool.workers())
         self._still_hold()
 
     def _supply_of(self, source: TileSource) -> Supply:
@@ -101,10 +106,10 @@ class ClusterRunner(Runner):
     def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
         failures = hold_ups = 0
         while True:
-            workers = self._roster.workers()
+            workers = self._pool.workers()
             try:
                 self._welcome(workers)
-                graph = ParcelGraph(self)
+                graph = ScatteringGraph(self)
                 keys = [output.key for output in build(graph)]
                 values = self._compute(graph, keys, patient=hold_ups >= _MOST_ATTEMPTS)
                 if self._still_hold():  # a worker that has just joined may have had a task
@@ -142,7 +147,7 @@ class ClusterRunner(Runner):
         for supply in self._supplies.values():
             supply.place(self.slots)
 
-    def _compute(self, graph: ParcelGraph, keys: list[Any], patient: bool) -> list[Any]:
+    def _compute(self, graph: ScatteringGraph, keys: list[Any], patient: bool) -> list[Any]:
         if self.stop.is_set():
             raise Stopped
         by_home: dict[Home, dict[Any, Task]] = defaultdict(dict)
@@ -152,16 +157,16 @@ class ClusterRunner(Runner):
             (tasks, {"workers": [home], "allow_other_workers": True})
             for home, tasks in by_home.items()
         ]
-        self._anchor({group for group, _ in chain(graph.tasks, *graph.parcels.values())})
-        parcels, futures = [], []
+        self._anchor({group for group, _ in chain(graph.tasks, *graph.scattered.values())})
+        scattered, futures = [], []
         try:
-            for home, values in graph.parcels.items():
-                parcels += self._scatter(values, home).values()
+            for home, values in graph.scattered.items():
+                scattered += self._scatter(values, home).values()
             futures = self._submit(placed, keys)
             self._wait(futures, patient)
             return self.client.gather(futures)
         finally:
-            for future in (*futures, *parcels):
+            for future in (*futures, *scattered):
                 future.release()
 
     def _submit(self, placed: list[tuple[dict[Any, Task], Any]], keys: list[Any]) -> list[Any]:
@@ -228,8 +233,8 @@ class ClusterRunner(Runner):
                 continue
             if self.stop.is_set():
                 raise Stopped
-            passed_over = set(self.slots) - self._roster.workers(waiting=True).keys()
-            if not patient and any(self._roster.is_busy(str(home)) for home in passed_over):
+            passed_over = set(self.slots) - self._pool.workers(waiting=True).keys()
+            if not patient and any(self._pool.is_busy(str(home)) for home in passed_over):
                 raise _HeldUp
 
     def tiles(self, matrix: TiledMatrix, rows: Sequence[int], columns: Sequence[int]) -> Any:

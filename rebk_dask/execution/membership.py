@@ -70,7 +70,7 @@ def _require_version(process: str, version: str | None) -> None:
         )
 
 
-class Roster:
+class WorkerPool:
     """Passes over a worker that other work has occupied for long, until it is free again."""
 
     def __init__(self, client: Any, stop: threading.Event, nbytes: float) -> None:

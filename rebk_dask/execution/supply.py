@@ -12,8 +12,8 @@ from rebk_dask.errors import InputError, size_text
 from rebk_dask.execution.graph import Home, share_out
 from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.readers.arrays.persisted import PersistedTiles
-from rebk_dask.readers.common.witnesses import Reach, Survey
-from rebk_dask.readers.common.workers import Sight
+from rebk_dask.readers.common.dependencies import DependencyScan, Reachable
+from rebk_dask.readers.common.workers import Visibility
 from rebk_dask.storage.raw_files import Access
 
 Place = tuple[int, int]
@@ -61,11 +61,11 @@ class Supply:
         self.futures: dict[Place, Any] = {}
         self.outline, self.held = source, False
         self.served: str | None = None  # why the client reads what the workers might have
-        self._sight = Sight(client, ())
+        self._visibility = Visibility(client, ())
         if source.in_memory:
             self._hold()
-        elif (survey := Survey(source)).travels:
-            self._sight = Sight(client, [*survey.witnesses.values(), Reach(source)])
+        elif (scan := DependencyScan(source)).travels:
+            self._visibility = Visibility(client, [*scan.dependencies.values(), Reachable(source)])
         else:
             self._hold(f"{source.location or 'A'} cannot be opened by another process.")
 
@@ -76,8 +76,8 @@ class Supply:
     def still_holds(self) -> bool:
         """Whether every worker has had the right tiles. If not, the client serves from now on."""
         if isinstance(self._source, PersistedTiles):
-            self._source.sight.require()
-        elif not self.held and (fault := self._sight.fault()):
+            self._source.visibility.require()
+        elif not self.held and (fault := self._visibility.fault()):
             self._hold(fault)
             return False
         return True

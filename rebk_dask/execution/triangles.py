@@ -31,7 +31,7 @@ def _merge(upper: Array, lower: Array) -> Array:
 
 @saved("pile")
 @dataclass(eq=False)
-class Pile:
+class TriangleTree:
     """Triangles merged in pairs of equal weight, as in pairwise summation."""
 
     count: int = 0
@@ -54,14 +54,14 @@ def reduce_rows(R: Array, blocks: Iterable[Array], leaf_rows: int | None = None)
     are merged in pairs. So rounding grows with the rows of a leaf, and hardly with all the rows.
     By default a leaf is so long that the merges cost next to no time or memory.
     """
-    pile, taken, leaf_rows = Pile(), 0, leaf_rows or max(LEAF_ROWS, R.size)
+    tree, taken, leaf_rows = TriangleTree(), 0, leaf_rows or max(LEAF_ROWS, R.size)
     for block in blocks:
         if taken >= leaf_rows:
-            pile.add(R)
+            tree.add(R)
             R, taken = np.zeros_like(R), 0
         R, taken = qr_update(R, block), taken + len(block)
-    pile.add(R)
-    return pile.merged(len(R))
+    tree.add(R)
+    return tree.merged(len(R))
 
 
 def streamed_qr(B: Operator, scale: Array, b: Rows | None, y: Array) -> Array:

@@ -5,7 +5,7 @@ in for (BᴴB)⁺. Nothing outside a metric's own file asks which one it has.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from rebk_dask.execution.costs import Costs
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.partition import Partition
 from rebk_dask.numeric import EPS, Array, Rows, norms
+from rebk_dask.result.archive import HasRenamedFields, stored_as
 
 
 class Unfit(Exception):
@@ -38,7 +39,7 @@ class Equations:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Metric:
+class Metric(HasRenamedFields):
     scale: Array  # the norms of B's columns
     rank: int
     size: float  # √trace(M)
@@ -48,7 +49,8 @@ class Metric:
     keeps_range: bool = True  # whether steps stay out of a null space of B
     suspect: Array | None = None  # a vector that counted as null, and is yet to be tried on B
     lost: Array | None = None  # each column's share in what was cut, if b visibly follows that
-    tilt: float = 0.0  # at most the angle between B's null space and the one that M avoids
+    #: At most the angle between B's null space and the one that M avoids.
+    null_angle: float = field(default=0.0, metadata=stored_as("tilt"))
 
     def reduce(self, g: Array) -> Array:
         """g in the form that `apply` takes. It is linear, so the chain can recur on it."""

@@ -19,7 +19,7 @@ from rebk_dask.methods.system import Stage
 from rebk_dask.metrics.interface import Metric, Offer, Rung
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import Memory
-from rebk_dask.planning.planner import Planner, Tenure
+from rebk_dask.planning.planner import Planner, RungRecord
 from rebk_dask.result import Plan, Status
 
 _HOPED_PASSES = 60  # what the iteration and its probe take on a well-conditioned matrix
@@ -84,7 +84,7 @@ class BoundedPlanner(Planner):
             why = "that could get no further" if stage.stuck else "the iteration proved slow"
             decisions.reasons.append(f"After {passes:.0f} passes {why}.")
             successor = self._take(offer, stage.x, passes)
-            decisions.fallback = stage, Tenure(began=passes)
+            decisions.fallback = stage, RungRecord(began=passes)
         else:
             return stage
         successor.iterations = stage.iterations
@@ -97,7 +97,7 @@ class BoundedPlanner(Planner):
             return self._best(
                 self._hoped(passes) * (_SLOWER if stage.status.converged else _RESCUE)
             )
-        spent = passes - self.decisions.tenure.began
+        spent = passes - self.decisions.record.began
         due = spent >= _PATIENCE and passes >= self._next_look
         if not (due and isinstance(stage, Iteration) and stage.status is None):
             return None
@@ -115,7 +115,7 @@ class BoundedPlanner(Planner):
             return Ties(x=stage.x, rung=stage.rung, model=model)
         if decisions.fallback is None:
             return self._take(_ITERATION, stage.x, passes)
-        (earlier, decisions.tenure), decisions.fallback = decisions.fallback, None
+        (earlier, decisions.record), decisions.fallback = decisions.fallback, None
         return earlier
 
     def _hoped(self, passes: float) -> float:
@@ -141,7 +141,7 @@ class BoundedPlanner(Planner):
             x = self.system.box.project(self.system.x0)
         self.decisions.tried.append(offer.rung)
         self.decisions.reasons.append(offer.sentence)
-        self.decisions.tenure = Tenure(began=passes)
+        self.decisions.record = RungRecord(began=passes)
         return (Reduced if isinstance(offer.rung, Reduction) else Iteration)(x=x, rung=offer.rung)
 
     def describe(self, stage: Stage) -> Plan:

@@ -26,7 +26,7 @@ from rebk_dask.planning.ladder import LADDER
 from rebk_dask.planning.memory import Memory
 from rebk_dask.planning.paper import paper_stage
 from rebk_dask.result import Plan, Status
-from rebk_dask.result.archive import saved
+from rebk_dask.result.archive import saved, stored_as
 
 # Reading may be far slower than the nominal rate. So a run of more than a few passes is priced at
 # some moments at least, and a factor whose arithmetic takes less is used to cut it short.
@@ -43,7 +43,7 @@ _NOISY_SECONDS = 2.0  # that a factor may take where noisy products have stopped
 
 @saved("tenure")
 @dataclass(frozen=True)
-class Tenure:
+class RungRecord:
     """Of the present rung."""
 
     began: float = 0.0  # passes
@@ -58,10 +58,10 @@ class Decisions:
 
     reasons: list[str] = field(default_factory=list)
     tried: list[Rung] = field(default_factory=list)
-    tenure: Tenure = Tenure()
+    record: RungRecord = field(default=RungRecord(), metadata=stored_as("tenure"))
     refused: list[Rung] = field(default_factory=list)  # they could not be made
     singular: bool = False  # a null space has been in the way
-    fallback: tuple[Stage, Tenure] | None = None  # while a successor is being set up
+    fallback: tuple[Stage, RungRecord] | None = None  # while a successor is being set up
 
 
 class Planner:
@@ -94,7 +94,7 @@ class Planner:
             rung, wide, metric = made
             say(f"The {rung.name} metric of the earlier result is used again.")
             self.decisions.tried.append(rung)
-            self.decisions.tenure = Tenure(promised=_FEW_PASSES * rung.exact)
+            self.decisions.record = RungRecord(promised=_FEW_PASSES * rung.exact)
             return OneBlock(x=system.x0, rung=rung, wide=wide, judge=judge_of(system, wide, metric))
         if options.rcond is not None:
             say("rcond is a cut-off on singular values, which a streamed QR provides.")
@@ -116,8 +116,8 @@ class Planner:
         if stage.ready and stage.rung is not None and stage.rung.phase == stage.phase:
             decisions.fallback = None
             self.system.forget_notes()  # the metric has kept what it needs of them
-        rung, tenure, blocked = stage.rung, decisions.tenure, stage.stuck or stage.misfit
-        spent = passes - tenure.began
+        rung, record, blocked = stage.rung, decisions.record, stage.stuck or stage.misfit
+        spent = passes - record.began
         due = stage.status is None and passes >= self._next_look
         due &= spent >= _OPERATOR_PATIENCE or not self.costs.matrix.matrix_free
         if rung is None or not (blocked or (due and spent >= rung.patience)):
@@ -127,9 +127,9 @@ class Planner:
         forecast = inf if blocked else stage.passes_remaining or 0.0
         remaining = min(forecast, _FORESIGHT * (spent + 1))
         remaining = inf if blocked else max(remaining, spent / 2 * (spent > _FEW_PASSES))
-        if remaining <= _LAST_PASSES or spent + remaining < _GRACE * tenure.promised:
+        if remaining <= _LAST_PASSES or spent + remaining < _GRACE * record.promised:
             return stage
-        if rung.on_trial and decisions.fallback is not None and forecast >= tenure.left_behind:
+        if rung.on_trial and decisions.fallback is not None and forecast >= record.left_behind:
             stage.refusal = "it was no faster"
             return self._fall_back(stage, rung, passes)
         decisions.singular |= stage.misfit
@@ -160,13 +160,13 @@ class Planner:
         kept = "x starts again" if start is self.system.x0 else "the progress is kept"
         why = _complaint(stage, rung)
         decisions.reasons.append(f"After {passes:.0f} passes {why}, so the plan changes; {kept}.")
-        decisions.fallback = (stage, tenure) if best.rung.phase or best.rung.on_trial else None
+        decisions.fallback = (stage, record) if best.rung.phase or best.rung.on_trial else None
         successor = self._stage(best, start, in_range=start is self.system.x0 or stage.keeps_range)
         successor.iterations, successor.earlier = stage.iterations, stage.best()
         if stage.misfit and successor.earlier is None:
             successor.earlier = stage.current(), stage.unfinished_estimate()
-        decisions.tenure = replace(
-            decisions.tenure, began=passes, left_behind=max(forecast, remaining)
+        decisions.record = replace(
+            decisions.record, began=passes, left_behind=max(forecast, remaining)
         )
         return successor
 
@@ -176,7 +176,7 @@ class Planner:
         decisions.refused.append(decisions.tried.pop())
         if decisions.fallback is None:
             return self.first()
-        (earlier, decisions.tenure), decisions.fallback = decisions.fallback, None
+        (earlier, decisions.record), decisions.fallback = decisions.fallback, None
         self._next_look = passes
         return self.next(earlier, passes)
 
@@ -198,7 +198,7 @@ class Planner:
             self.deadline - time.perf_counter(),
             tuple(self.decisions.tried),
             singular=self.decisions.singular,
-            left_behind=self.decisions.tenure.left_behind,
+            left_behind=self.decisions.record.left_behind,
             **seen,
         )
 
@@ -234,7 +234,7 @@ class Planner:
     def _stage(self, offer: Offer, x: Array, in_range: bool = True) -> Stage:
         system, rung, first = self.system, offer.rung, not self.decisions.tried
         self.decisions.tried.append(rung)
-        self.decisions.tenure = Tenure(promised=offer.passes * rung.exact)
+        self.decisions.record = RungRecord(promised=offer.passes * rung.exact)
         self.decisions.reasons.append(offer.sentence)
         if isinstance(rung, SweepRung):
             rows, columns, depth = self.blocks.for_sweeps()

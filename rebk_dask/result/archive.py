@@ -14,26 +14,47 @@ from rebk_dask.result.files import replacing
 from rebk_dask.result.nesting import parse_json
 
 _MANIFEST = "manifest"
-_KIND = "@"
+_KIND, _KEY = "@", "stored as"
 _Kind = TypeVar("_Kind", bound=type)
-_classes: dict[str, tuple[type, dict[str, str]]] = {}
-_tags: dict[type, tuple[str, dict[str, str]]] = {}
+_classes: dict[str, type] = {}
+_tags: dict[type, str] = {}
 
 
-def saved(tag: str, **keys: str) -> Callable[[_Kind], _Kind]:
-    """Let a class be saved under ``tag``. A renamed field keeps its key by ``field="key"``."""
+def saved(tag: str) -> Callable[[_Kind], _Kind]:
+    """Let a class be saved under ``tag``."""
 
     def register(kind: _Kind) -> _Kind:
-        _classes[tag], _tags[kind] = (kind, {key: name for name, key in keys.items()}), (tag, keys)
+        _classes[tag], _tags[kind] = kind, tag
         return kind
 
     return register
 
 
+def stored_as(key: str) -> dict[str, str]:
+    """The metadata of a field that has been renamed. Files go on calling it ``key``."""
+    return {_KEY: key}
+
+
+def _key(field: dataclasses.Field[Any]) -> str:
+    return field.metadata.get(_KEY, field.name)
+
+
+def _by_field(kind: Any, entry: dict[str, Any]) -> dict[str, Any]:
+    known = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    names = {_key(field): field.name for field in known}
+    return {names.get(key, key): value for key, value in entry.items()}
+
+
+class HasRenamedFields:
+    """For a dataclass of which users keep pickles."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_by_field(type(self), state))
+
+
 def build(tag: str, entry: dict[str, Any]) -> Any:
     """Only registered classes can be made."""
-    kind, names = _classes[tag]
-    return kind(**{names.get(key, key): value for key, value in entry.items()})
+    return _classes[tag](**_by_field(_classes[tag], entry))
 
 
 def save(path: str, header: dict[str, Any], content: Any) -> None:
@@ -49,11 +70,11 @@ def save(path: str, header: dict[str, Any], content: Any) -> None:
             parts = [value.data, value.indices, value.indptr]
             return {_KIND: value.format, "parts": list(map(encode, parts)), "shape": value.shape}
         if isinstance(value, Enum):
-            return {_KIND: _tags[type(value)][0], "value": value.value}
+            return {_KIND: _tags[type(value)], "value": value.value}
         if dataclasses.is_dataclass(value):
-            names = (field.name for field in dataclasses.fields(value) if field.init)
-            tag, keys = _tags[type(value)]
-            return {_KIND: tag} | {keys.get(n, n): encode(getattr(value, n)) for n in names}
+            fields = (field for field in dataclasses.fields(value) if field.init)
+            entry = {_key(field): encode(getattr(value, field.name)) for field in fields}
+            return {_KIND: _tags[type(value)]} | entry
         if isinstance(value, dict):
             return {key: encode(item) for key, item in value.items()}
         if isinstance(value, list) and _stackable(value):

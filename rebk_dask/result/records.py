@@ -9,7 +9,7 @@ import numpy as np
 from rebk_dask.errors import size_text
 from rebk_dask.numeric import Array
 from rebk_dask.result import curve, views
-from rebk_dask.result.archive import saved
+from rebk_dask.result.archive import HasRenamedFields, saved, stored_as
 
 
 @saved("status")
@@ -166,7 +166,7 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(HasRenamedFields):
     """The outcome of a solve.
 
     Attributes
@@ -221,7 +221,8 @@ class Result:
     target_names: tuple[str, ...] | None = field(default=None, repr=False)
     rows_used: Any = field(default=None, repr=False)
     _caveats: tuple[str, ...] = field(default=(), repr=False)
-    _keepsake: Any = field(default=None, repr=False)  # the metric, for ``reuse``
+    #: The metric, for ``reuse``.
+    _reusable: Any = field(default=None, repr=False, metadata=stored_as("_keepsake"))
 
     def summary(self) -> str:
         """How the solve ended and, if it stopped short, what to change."""

@@ -48,7 +48,7 @@ class Fingerprint:
     #: Choices that the resumed run has to follow.
     layout: dict[str, Any]
     #: By what they stand for, numbers that must agree to within ``allowed``. They may cost a pass.
-    imprints: Callable[[], dict[str, Array]] = dict
+    signatures: Callable[[], dict[str, Array]] = dict
     allowed: float = 0.0
 
 
@@ -109,8 +109,8 @@ class Checkpoint:
         for name in identity if header else ():
             if header["problem"].get(name) != identity[name]:
                 raise self.another(name)
-        imprints = fingerprint.imprints()
-        self._imprint = np.concatenate([np.empty(0), *imprints.values()])
+        signatures = fingerprint.signatures()
+        self._signature = np.concatenate([np.empty(0), *signatures.values()])
         self._own_header = {"format": FORMAT, "version": FORMAT_VERSION, "problem": identity}
         self._own_header |= {"rtol": rtol, **fingerprint.layout}
         if not header:
@@ -121,11 +121,11 @@ class Checkpoint:
             state, theirs = content if isinstance(content, list) else (content, np.empty(0))
         except Exception as error:
             raise StoreError(f"The checkpoint {self.path} is damaged: {error!r}") from None
-        same = np.zeros(len(self._imprint), bool)
+        same = np.zeros(len(self._signature), bool)
         if theirs.shape == same.shape:
-            same = np.isclose(theirs, self._imprint, rtol=0, atol=fingerprint.allowed)
-        for name, imprint in reversed(imprints.items()):
-            same, own = np.split(same, [len(same) - len(imprint)])
+            same = np.isclose(theirs, self._signature, rtol=0, atol=fingerprint.allowed)
+        for name, signature in reversed(signatures.items()):
+            same, own = np.split(same, [len(same) - len(signature)])
             if not own.all():
                 raise self.another(name)
         _reopen(state, rtol, tighter=rtol < header.get("rtol", 1))
@@ -143,7 +143,7 @@ class Checkpoint:
         if self._due == inf or ((started := time.monotonic()) < self._due and not now):
             return
         try:
-            archive.save(self.path, self._own_header, [state, self._imprint])
+            archive.save(self.path, self._own_header, [state, self._signature])
         except OSError as error:  # a full disk should not cost the solve as well
             warnings.warn(f"The checkpoint {self.path} could not be saved: {error}", stacklevel=1)
         self._due = started + (time.monotonic() - started) / _SHARE

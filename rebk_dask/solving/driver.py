@@ -306,7 +306,7 @@ class Driver:
             target_names=outline.target_names,
             rows_used=int(used[0]) if (used == used[0]).all() else used.reshape(outline.trailing),
             _caveats=tuple(solution.caveats) if status.converged else (),
-            _keepsake=self._reusable,
+            _reusable=self._reusable,
         )
         self._save(now=True)
         self.status = status

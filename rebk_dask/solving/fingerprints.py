@@ -18,7 +18,7 @@ from rebk_dask.planning.planner import Planner
 from rebk_dask.solving.checkpoint import Fingerprint, digest
 from rebk_dask.solving.residuals import with_own_gaps
 
-_ROUNDING = 1e-11  # by which imprints may differ
+_ROUNDING = 1e-11  # by which signatures may differ
 _NOISE_MARGIN = 10  # or so many times the noise of an operator
 _PROBES = 4  # enough that a column does not cancel against them all
 _SETTINGS = "damp", "method", "rcond", "seed", "stepsize", "relative_stepsize"
@@ -31,14 +31,14 @@ def of_system(planner: Planner, staged: bool) -> Fingerprint:
     stored = isinstance(source := matrix.source, StoreTiles) and not staged
     tiles = digest(source.checksums) if stored and isinstance(source, StoreTiles) else None
 
-    def imprints() -> dict[str, Array]:
+    def signatures() -> dict[str, Array]:
         plain = tiles and planner.working.problem.penalty is None
-        own = _summary(survey) if survey else np.zeros(1) if plain else _imprint(planner)
-        return {"A, b or weights" if survey else "A": own, "penalty": _penalty_imprint(planner)}
+        own = _summary(survey) if survey else np.zeros(1) if plain else _signature(planner)
+        return {"A, b or weights" if survey else "A": own, "penalty": _penalty_signature(planner)}
 
     layout = {"streamed": system.streamed, "widened": bool(matrix.damp_axis)}
     allowed = max(_ROUNDING, _NOISE_MARGIN * max(matrix.noise))
-    return Fingerprint(_identity(planner, tiles), layout, imprints, allowed)
+    return Fingerprint(_identity(planner, tiles), layout, signatures, allowed)
 
 
 def of_groups(
@@ -61,8 +61,8 @@ def of_groups(
     if problem.penalty is not None:
         matrices["penalty"] = A.matrix.of_penalty(problem.penalty)
 
-    def imprint(matrix: TiledMatrix) -> Array:
-        (sums,) = replace(A, matrix=matrix).fold("imprint", _probed, merge=np.add)
+    def signature(matrix: TiledMatrix) -> Array:
+        (sums,) = replace(A, matrix=matrix).fold("fingerprint", _probed, merge=np.add)
         lengths = norms(sums.T)
         return np.append(ratio(sums, lengths[:, None]), np.log(lengths + (lengths == 0)))
 
@@ -70,7 +70,7 @@ def of_groups(
     return Fingerprint(
         identity,
         {"streamed": streamed},
-        lambda: {name: imprint(matrix) for name, matrix in matrices.items()},
+        lambda: {name: signature(matrix) for name, matrix in matrices.items()},
         max(_ROUNDING, 1e3 * float(np.finfo(problem.tiles.dtype).eps) * noisy),
     )
 
@@ -120,12 +120,12 @@ def _penalty_identity(planner: Planner) -> str | None:
     return digest(np.ravel(problem.damping))
 
 
-def _penalty_imprint(planner: Planner) -> Array:
+def _penalty_signature(planner: Planner) -> Array:
     A = planner.system.A
     if A.matrix.below is None:
         return np.empty(0)
     L = replace(A, matrix=replace(A.matrix.below, scale=1.0))
-    product = L.H.times("imprint", _patternless(L.shape[0]))[:, 0]
+    product = L.H.times("fingerprint", _patternless(L.shape[0]))[:, 0]
     return np.append(ratio(product, size := norm(product)), np.log(size or 1.0))
 
 
@@ -146,7 +146,7 @@ def _summary(survey: Survey) -> Array:
     return np.concatenate([cosines.ravel(), np.log(sizes + (sizes == 0))])
 
 
-def _imprint(planner: Planner) -> Array:
+def _signature(planner: Planner) -> Array:
     """Tells matrices apart whatever their tiles, at the cost of a pass. A store has checksums."""
     system = planner.system
     if not system.frobenius:
@@ -154,7 +154,7 @@ def _imprint(planner: Planner) -> Array:
     equations = system.equations(system.wide)
     B, lengths = equations.B, equations.scale
     v = _patternless(B.shape[0]).astype(system.b.dtype)
-    product = B.normal("imprint", np.zeros((B.shape[1], 1), v.dtype), v)[0][:, 0]
+    product = B.normal("fingerprint", np.zeros((B.shape[1], 1), v.dtype), v)[0][:, 0]
     return np.append(
         product / np.where(lengths > 0, lengths, 1),
         np.log(system.frobenius / planner.working.A_scale),

@@ -17,10 +17,9 @@ from rebk_dask.metrics.factor import Factor
 from rebk_dask.metrics.qr import StreamedQR
 from rebk_dask.metrics.sketch import Sketch
 from rebk_dask.numeric import ratio
-from rebk_dask.planning.planner import Decisions, Tenure
+from rebk_dask.planning.planner import Decisions, RungRecord
 from rebk_dask.result.archive import build
 from rebk_dask.solving.solver import State
-from rebk_dask.solving.tables.stage import TableStage
 
 Entry = dict[str, Any]
 
@@ -69,7 +68,7 @@ def _state(stage: Stage, decisions: Entry, **rest: Any) -> Any:
     tried = [*tried, stage.rung] if stage.rung else []
     promised = _SKETCH_PASSES * isinstance(stage.rung, Sketch)
     began, to_beat = decisions["stage_began"], decisions["to_beat"]
-    made = Decisions(decisions["reasons"], tried, Tenure(began, promised, to_beat))
+    made = Decisions(decisions["reasons"], tried, RungRecord(began, promised, to_beat))
     return build("state", {"stage": stage, "decisions": made, **rest})
 
 
@@ -99,4 +98,4 @@ def from_table_version_1(tag: str, entry: Entry) -> Any:
     if tag != "table state":
         return build(tag, entry)
     spent = {name: entry.pop(name) for name in ("passes", "elapsed", "history")}
-    return State(TableStage(x=np.empty((0, 0)), **entry), **spent)
+    return State(build("table", {"x": np.empty((0, 0)), **entry}), **spent)

@@ -78,7 +78,7 @@ def reusable_triangle(small: Small, rows: int, x: Array) -> Reusable:
 
 
 def require_same_triangle(earlier: Result, small: Small, rows: int) -> None:
-    kept = earlier._keepsake
+    kept = earlier._reusable
     ours: Any = reusable_triangle(small, rows, kept.x if len(kept.x) == len(small.x0) else small.x0)
     _require_same_settings(ours.settings, kept)
     allowed = 10 * _ROUNDING
@@ -102,7 +102,7 @@ def reused(
     earlier: Result, working: Formulation, rcond: float | None
 ) -> tuple[Rung, bool, Metric] | None:
     """The metric of ``earlier``, if it has one that serves. Costs a pass."""
-    kept, system = earlier._keepsake, working.system
+    kept, system = earlier._reusable, working.system
     if kept is None or kept.sums is None:
         raise InputError("reuse needs the result of a solve that ran to its final check.")
     _require_same_settings(_settings(working, rcond), kept)

@@ -47,11 +47,7 @@ def run_with(
         driver.observers.insert(0, watch.check_now_and_then)
         with watch.guarding():
             if not _solve_as_it_is_read(driver, opening, bounds):
-                _solve_in_passes(
-                    driver,
-                    opening,
-                    bounds,
-                )
+                _solve_in_passes(driver, opening, bounds)
         return driver.result()
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rebk_dask.execution.triangles import Pile, reduce_rows, triangle_of
+from rebk_dask.execution.triangles import TriangleTree, reduce_rows, triangle_of
 from rebk_dask.numeric import EPS
 
 
@@ -27,10 +27,10 @@ def test_rounding_does_not_grow_with_the_rows():
 
 def test_a_pile_leaves_its_triangles_unchanged():
     given = np.triu(np.random.default_rng(0).standard_normal((7, 4, 4)))
-    pile, copies = Pile(), [np.asfortranarray(R) for R in given]
-    assert_array_equal(pile.merged(4), np.zeros((4, 4)))
+    tree, copies = TriangleTree(), [np.asfortranarray(R) for R in given]
+    assert_array_equal(tree.merged(4), np.zeros((4, 4)))
     for R in copies:
-        pile.add(R)
-        merged = pile.merged(4)
+        tree.add(R)
+        merged = tree.merged(4)
     assert_array_equal(copies, given)
     assert_allclose(np.abs(merged), np.abs(np.linalg.qr(np.vstack(given), mode="r")), atol=1e-14)

@@ -22,7 +22,7 @@ _BOLDER = 10  # by which the shift falls after a step that it has held back
 _NOISE = 4 * EPS
 _EVEN = 16  # the ratio of scales up to which rounding in a row space is harmless
 _RESOLVED = 1e-6  # the share of the largest eigenvalue of CCᵀ from which the least is accurate
-# The rounding in x* can leave a gap of this many tilts, which closes only a variable at a time.
+# The rounding in x* can leave a gap of this many null angles, which closes only a variable at a time.
 _BLUR, _PATIENCE = 1e3, 4
 
 
@@ -32,7 +32,7 @@ class Span(NamedTuple):
     gain: float  # as `Model.floor` takes them
     squared_gain: float
     V: Array | None = None  # their row space, in plain variables, if they are dependent
-    tilt: float = 0.0  # how far rounding may have turned that
+    null_angle: float = 0.0  # how far rounding may have turned that
     dropped: float = 0.0  # the part of the largest singular value cut that is no mere rounding
 
     @classmethod
@@ -87,7 +87,7 @@ def nearest(
             raise Stopped
         x, free = box.project(v), box.inside(v)
         gap, size = V.T @ (fit - x), max(norm(x), norm(fit))
-        noise, blur = _NOISE * size, _BLUR * (_NOISE + span.tilt) * size
+        noise, blur = _NOISE * size, _BLUR * (_NOISE + span.null_angle) * size
         idle = 0 if norm(gap) < best[0] / 2 else idle + 1
         best = (norm(gap), x, free) if norm(gap) < best[0] else best
         if best[0] <= noise or (best[0] <= blur and idle >= _PATIENCE):
@@ -104,7 +104,7 @@ def nearest(
         return fit, np.inf, 0.0
     free = free | box.inside(fit)  # one that was let go may have left no gap to speak of
     s = np.ones(1) if free.all() or not V.size else np.linalg.svd(V[free], compute_uv=False)
-    gain = 1 / s[s > _BOLDER * max(span.tilt, _NOISE)].min(initial=1.0)
+    gain = 1 / s[s > _BOLDER * max(span.null_angle, _NOISE)].min(initial=1.0)
     if norm(x - fit) <= _BOLDER * distance:  # there was no choice, and its bounds are the crisper
         return fit, gain, gain * distance + norm(x - fit)
     return x, gain, gain * distance

@@ -26,8 +26,10 @@ _NULL_MARGIN = 8  # by which a sketch's null vector may miss the rank cut-off
 # The last step is taken without its pass where step lengths agree this closely, the error falls
 # at least this fast, and this margin still leaves it within the tolerance.
 _ALIKE, _FAST, _BLIND_MARGIN = 0.05, 0.4, 1.1
-_NEGLIGIBLE_TILT = 0.1  # of the tolerance
-_LEVELLING = 1e-4  # the share of a tilt's error that is left by a metric of full accuracy
+_NEGLIGIBLE_ANGLE = 0.1  # of the tolerance
+_LEFT_BY_REALIGNING = (
+    1e-4  # the share of the null angle's error that is left by a metric of full accuracy
+)
 
 _MILDLY_CONDITIONED = 1e4  # ‖column‖²/damp², up to which that bound takes fewer steps than a probe
 _FLOOR_MARGIN = 100
@@ -62,7 +64,7 @@ class OneBlock(Stage):
     columns: Array = field(default_factory=lambda: np.arange(0))  # that the next step moves
     residual: Array | None = None  # at the start of the cycle
     squares: Array | None = None  # of its lengths
-    shift: Array | float = 0.0  # for each fresh g, against the metric's tilt
+    shift: Array | float = 0.0  # for each fresh g, against the metric's null angle
 
     def advance(self, system: System, allowance: Allowance) -> None:
         if self.judge is None:
@@ -160,7 +162,7 @@ class OneBlock(Stage):
         stuck = judge.stuck(errors, fresh.lengths[k:width])
         if judge.probing is not None:
             self.status = Status.STALLED if stuck[-1] or not cycle.can_go_on[-1] else None
-        elif (done | stuck).all() and self._level(system, judge, fresh.residual):
+        elif (done | stuck).all() and self._realign(system, judge, fresh.residual):
             return
         elif (done | stuck).all():
             self.check = self.check or system.with_gradient(fresh.residual)
@@ -174,22 +176,24 @@ class OneBlock(Stage):
         if not len(self.columns):
             self.columns = np.flatnonzero(~done)
 
-    def _level(self, system: System, judge: Judge, residual: Array) -> bool:
+    def _realign(self, system: System, judge: Judge, residual: Array) -> bool:
         """Where the metric's null space may be too far from B's, measure that and undo it.
 
         Returns whether that calls for another cycle.
         """
         metric, negligible = (
             judge.metric,
-            _NEGLIGIBLE_TILT * system.tolerances(system.sizes(self.x)),
+            _NEGLIGIBLE_ANGLE * system.tolerances(system.sizes(self.x)),
         )
-        if not metric.tilt or (judge.tilt_errors(self.x, residual) <= negligible).all():
+        if not metric.null_angle or (judge.angle_errors(self.x, residual) <= negligible).all():
             return False
-        x, shift, moved = side_of(self.wide).level(system, metric, self.x, residual)
-        judge.levelled, judge.leak = True, moved
+        x, shift, moved = side_of(self.wide).realign(system, metric, self.x, residual)
+        judge.realigned, judge.leak = True, moved
         if (moved <= negligible).all():
             return False
-        judge.leak = moved * min(1.0, max(_LEVELLING, EPS * metric.scaled_size**2, metric.tilt))
+        judge.leak = moved * min(
+            1.0, max(_LEFT_BY_REALIGNING, EPS * metric.scaled_size**2, metric.null_angle)
+        )
         judge.previous = self.cycle = self.check = self.earlier = None
         self.x, self.shift = x, shift
         return True

@@ -12,7 +12,7 @@ from rebk_dask.methods.system import Check, System
 from rebk_dask.metrics.interface import Metric
 from rebk_dask.numeric import EPS, Array, norms
 from rebk_dask.result import Status
-from rebk_dask.result.archive import saved
+from rebk_dask.result.archive import saved, stored_as
 
 _AIM = 0.8  # the share of the tolerance that a cycle aims at, so that its check passes
 _LEAST_EIGENVALUE = 1e-13  # below this, the normal equations say nothing reliable
@@ -34,7 +34,8 @@ class Judge:
     progress: list[float] = field(default_factory=list)  # of the error over its tolerance
     damp: float = 0.0  # no singular value is smaller, which bounds the error without a probe
     bounded: bool = False  # that bound met the tolerance first, so the probe was dropped
-    levelled: bool = False  # the metric's tilt has been undone
+    #: Whether the metric's null angle has been undone.
+    realigned: bool = field(default=False, metadata=stored_as("levelled"))
 
     @property
     def probing(self) -> Probe | None:
@@ -59,7 +60,7 @@ class Judge:
 
     def _bound(self, cycle: ConjugateGradients, k: int) -> Array:
         gradients = self.metric.gradient_norms(cycle.h[:, :k]) if self.damp else None
-        if gradients is None or self.metric.tilt:
+        if gradients is None or self.metric.null_angle:
             return np.full(k, np.inf)
         with np.errstate(over="ignore"):
             return side_of(self.wide).damped_errors(gradients, self.damp)
@@ -69,9 +70,9 @@ class Judge:
         if self.bounded and self.probe is not None:
             self.bounded, self.probe.full_rank = False, None
 
-    def tilt_errors(self, x: Array, residual: Array) -> Array:
-        errors = side_of(self.wide).tilt_error(self.metric, x, norms(residual))
-        return errors * (not self.levelled)
+    def angle_errors(self, x: Array, residual: Array) -> Array:
+        errors = side_of(self.wide).angle_error(self.metric, x, norms(residual))
+        return errors * (not self.realigned)
 
     def count_leak(self, cycle: ConjugateGradients, k: int) -> None:
         self.leak = self.leak + side_of(self.wide).leak(self.metric, cycle)[:k]
@@ -155,9 +156,9 @@ class Judge:
     ) -> tuple[Status, float]:
         metric, residuals = self.metric, norms(check.residual)
         sensitivity = metric.sensitivity(x, residuals, self.smallest, self.wide)
-        if self.may_drift or self.levelled:
+        if self.may_drift or self.realigned:
             errors = np.maximum(errors, self.leak)  # no residual shows this part
-        errors = np.maximum(errors, self.tilt_errors(x, check.residual))
+        errors = np.maximum(errors, self.angle_errors(x, check.residual))
         slack = 1 if self.probe is not None else _TYPICAL_TO_WORST * np.sqrt(metric.rank)
         rounding, mismatch = system.A.matrix.noise
         trusted = verdict.is_explained(

@@ -52,13 +52,13 @@ class Tall:
         """How far rounding may have moved x along a null space in this cycle."""
         return cycle.leak * metric.size / np.sqrt(metric.rank)
 
-    def tilt_error(self, metric: Metric, x: Array, residuals: Array) -> Array:
-        return metric.tilt * norms(x)
+    def angle_error(self, metric: Metric, x: Array, residuals: Array) -> Array:
+        return metric.null_angle * norms(x)
 
-    def level(
+    def realign(
         self, system: System, metric: Metric, x: Array, residual: Array
     ) -> tuple[Array, Array | float, Array]:
-        """Undo the metric's tilt, in one pass. Returns x, a shift for g, and how far x moves."""
+        """Undo the metric's null angle, in one pass. Returns x, a shift for g, and how far x moves."""
         # This is the x-chain: BᴴB times anything is in the range, to rounding.
         gained = x - system.x0
         move = metric.null_part(system.A.normal("null-space", metric.solve(gained))[0] - gained)
@@ -107,10 +107,10 @@ class Wide:
         """B t is rounded at the size of its terms, however much they cancel."""
         return EPS * norms(metric.scale[:, None] * cycle.t)
 
-    def tilt_error(self, metric: Metric, x: Array, residuals: Array) -> Array:
-        return metric.tilt * metric.size * residuals
+    def angle_error(self, metric: Metric, x: Array, residuals: Array) -> Array:
+        return metric.null_angle * metric.size * residuals
 
-    def level(
+    def realign(
         self, system: System, metric: Metric, x: Array, residual: Array
     ) -> tuple[Array, Array | float, Array]:
         # What the metric takes for the inconsistent part of b has a little in the range.

@@ -153,18 +153,18 @@ def _tried(
     )
     V = metric.null.part(V[:, : min(2, k)])
     V /= norms(scale * V)
-    level, tilt = _NULL_MARGIN * equations.cutoff, np.zeros(V.shape[1])
+    level, angle = _NULL_MARGIN * equations.cutoff, np.zeros(V.shape[1])
     for _ in range(3):
         product, lengths, _ = equations.B.normal("null-space", V)
         if (lengths <= level).all():
-            tilt += lengths * metric.size  # ‖δ‖ ≤ ‖M‖^½ ‖Bδ‖
-            worst = float((tilt / norms(V)).max() * np.sqrt(metric.null.dimension))
+            angle += lengths * metric.size  # ‖δ‖ ≤ ‖M‖^½ ‖Bδ‖
+            worst = float((angle / norms(V)).max() * np.sqrt(metric.null.dimension))
             noisy = lengths.max() > np.sqrt(EPS) / 8  # the data's own rounding, and not ours
-            return replace(metric, tilt=worst, dropped=float(lengths.max()) * noisy)
+            return replace(metric, null_angle=worst, dropped=float(lengths.max()) * noisy)
         error = stoppable(equations.B.runner.stop, lambda _, g=product: metric.solve(g))  # type: ignore[misc]
         if (inner(error, product) < lengths**2 / 2)[lengths > level].any():
             return None  # no small change makes it null
-        V, tilt = V - error, tilt + norms(error)
+        V, angle = V - error, angle + norms(error)
     return None
 
 

@@ -124,13 +124,13 @@ class _Lazy:
             watch_behind(part, self._context.watch, client is not None)
         if client is None or not parts:
             return None
-        names, sight = for_the_cluster(parts, client)
+        names, visibility = for_the_cluster(parts, client)
         chosen = {name: parts[name] for name in names}
         try:
-            self._known = persist(chosen, client, sight, self._stays)
+            self._known = persist(chosen, client, visibility, self._stays)
         except (OSError, InputError) as error:
             # A task read what the workers cannot, or a worker that cannot see the data has joined.
-            if needs_cluster(chosen) or not (isinstance(error, OSError) or sight.fault()):
+            if needs_cluster(chosen) or not (isinstance(error, OSError) or visibility.fault()):
                 raise
         for value in self._known.values():
             if isinstance(value, PersistedTiles):

@@ -12,13 +12,13 @@ from rebk_dask.matrix.tiles.columns import with_ones
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile
 from rebk_dask.readers.arrays.chunks import grid_of, joined, measure, plain, sizes_of
-from rebk_dask.readers.common.witnesses import Survey
-from rebk_dask.readers.common.workers import Sight, free_workers, running
+from rebk_dask.readers.common.dependencies import DependencyScan
+from rebk_dask.readers.common.workers import Visibility, free_workers, running
 from rebk_dask.storage.raw_files import Access
 
 
 class PersistedTiles(TileSource):
-    """Futures of tiles. Dask computes a lost one again, so ``sight`` must hold for any worker."""
+    """Futures of tiles. Dask computes a lost one again, so ``visibility`` must hold for any worker."""
 
     in_memory = True
 
@@ -28,14 +28,14 @@ class PersistedTiles(TileSource):
         dtype: Any,
         nonzeros: Array | None,
         futures: dict[tuple[int, int], Any],
-        sight: Sight,
+        visibility: Visibility,
     ) -> None:
         super().__init__(grid, dtype, nonzeros)
-        self.futures, self.sight = futures, sight
+        self.futures, self.visibility = futures, visibility
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
         tile = self.futures[i, j].result()
-        self.sight.require()
+        self.visibility.require()
         return tile.astype(self.dtype, copy=False)
 
     def prepend_ones(self) -> None:
@@ -71,28 +71,31 @@ def _inspect(chunk: Any) -> tuple[int, ...]:
     return *measure(tile), tile is not chunk
 
 
-def for_the_cluster(parts: Mapping[str, da.Array], client: Any) -> tuple[list[str], Sight]:
+def for_the_cluster(parts: Mapping[str, da.Array], client: Any) -> tuple[list[str], Visibility]:
     """The parts that the workers are to evaluate. The client must evaluate the others."""
-    surveys = {name: Survey(part.__dask_graph__()) for name, part in parts.items()}
+    scans = {name: DependencyScan(part.__dask_graph__()) for name, part in parts.items()}
 
-    def sight_of(names: Any) -> Sight:
-        found = {key: each for name in names for key, each in surveys[name].witnesses.items()}
-        return Sight(client, found.values())
+    def visibility_of(names: Any) -> Visibility:
+        found = {key: each for name in names for key, each in scans[name].dependencies.items()}
+        return Visibility(client, found.values())
 
-    sight = sight_of(parts)
-    if all(survey.travels for survey in surveys.values()) and not sight.fault():
-        return list(parts), sight
-    bound = [name for name, survey in surveys.items() if survey.needs_cluster]
-    (sight := sight_of(bound)).require()
-    return bound, sight
+    visibility = visibility_of(parts)
+    if all(scan.travels for scan in scans.values()) and not visibility.fault():
+        return list(parts), visibility
+    bound = [name for name, scan in scans.items() if scan.needs_cluster]
+    (visibility := visibility_of(bound)).require()
+    return bound, visibility
 
 
 def needs_cluster(parts: Mapping[str, da.Array]) -> bool:
-    return any(Survey(part.__dask_graph__()).needs_cluster for part in parts.values())
+    return any(DependencyScan(part.__dask_graph__()).needs_cluster for part in parts.values())
 
 
 def persist(
-    parts: Mapping[str, da.Array], client: Any, sight: Sight, stays: Callable[[str, int], bool]
+    parts: Mapping[str, da.Array],
+    client: Any,
+    visibility: Visibility,
+    stays: Callable[[str, int], bool],
 ) -> dict[str, Any]:
     """From one graph: the tiles of A, and of each part that ``stays`` given its name and bytes, and
     the values of the others."""
@@ -103,12 +106,12 @@ def persist(
     futures = client.futures_of(list(held.values()))
     try:
         values = {
-            name: _tiles(part, client, sight, placement)
+            name: _tiles(part, client, visibility, placement)
             if name == "A" or stays(name, _bytes(part, client, placement))
             else _gather(part, client)
             for name, part in held.items()
         }
-        sight.require()  # a worker may have joined meanwhile
+        visibility.require()  # a worker may have joined meanwhile
     except BaseException:
         for future in futures:  # a failed one holds its traceback, which holds all the others
             future.release()
@@ -132,7 +135,7 @@ def _gather(vector: da.Array, client: Any) -> Array:
     return joined(client.gather(list(_futures(vector, client).values())), vector.numblocks)
 
 
-def _tiles(array: da.Array, client: Any, sight: Sight, placement: Any) -> PersistedTiles:
+def _tiles(array: da.Array, client: Any, visibility: Visibility, placement: Any) -> PersistedTiles:
     futures = _futures(array, client)
     inspections = client.map(_inspect, list(futures.values()), pure=False, **placement)
     try:
@@ -151,7 +154,7 @@ def _tiles(array: da.Array, client: Any, sight: Sight, placement: Any) -> Persis
     nonzeros = entries if entries.min() >= 0 else None
     if nonzeros is None:
         _replace(client, tiles, [place for place in tiles if entries[place] >= 0], _filled_in)
-    return PersistedTiles(grid_of(chunks), array.dtype, nonzeros, tiles, sight)
+    return PersistedTiles(grid_of(chunks), array.dtype, nonzeros, tiles, visibility)
 
 
 def _filled_in(tile: Any) -> Tile:

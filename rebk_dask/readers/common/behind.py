@@ -8,7 +8,7 @@ from typing import Any
 import zarr
 from dask.base import is_dask_collection
 
-from rebk_dask.readers.common.witnesses import Files, Survey
+from rebk_dask.readers.common.dependencies import DependencyScan, Files
 from rebk_dask.storage.watch import Watch
 from rebk_dask.storage.zarr_store import watch_array
 
@@ -23,14 +23,14 @@ def watch_behind(value: Any, watch: Watch, on_cluster: bool = False) -> None:
         return
     behind = _Behind(value.__dask_graph__() if lazy else value)
     # Those that a graph appends notes to are no input.
-    named = (each.name for each in behind.witnesses.values() if isinstance(each, Files))
+    named = (each.name for each in behind.dependencies.values() if isinstance(each, Files))
     for path in {*behind.paths, *(name for name in named if not name.endswith(".txt"))}:
         watch.add(os.path.abspath(path), lasting=lazy and on_cluster)
     for array in behind.arrays:
         watch_array(array, watch, lasting=lazy and on_cluster)
 
 
-class _Behind(Survey):
+class _Behind(DependencyScan):
     """It goes on past what cannot be pickled, as open files and their locks cannot."""
 
     def __init__(self, value: Any) -> None:

@@ -11,7 +11,7 @@ import cloudpickle
 
 from rebk_dask.dask_internals import running_workers, seceded_tasks
 from rebk_dask.errors import InputError
-from rebk_dask.readers.common.witnesses import Witness
+from rebk_dask.readers.common.dependencies import Dependency
 
 POLL_SECONDS = 0.2
 _SOLVE_TASK = re.compile(r".+-0[0-9a-f]{15}")
@@ -42,38 +42,40 @@ def free_workers(client: Any) -> list[str]:
     return sorted(threads.keys() - occupied(client, threads) or threads)
 
 
-def _look(witness: Witness, depth: str) -> Any:
+def _fingerprint(dependency: Dependency, depth: str) -> Any:
     try:
-        return witness.look(depth)
+        return dependency.fingerprint(depth)
     except Exception:  # each back end has exception classes of its own
         return "unreadable"
 
 
-async def _look_there(packed: bytes, depth: str) -> list[Any]:
+async def _fingerprint_there(packed: bytes, depth: str) -> list[Any]:
     """In a thread, or the worker would miss its heartbeats."""
-    return await asyncio.to_thread(lambda: [_look(each, depth) for each in pickle.loads(packed)])
+    return await asyncio.to_thread(
+        lambda: [_fingerprint(each, depth) for each in pickle.loads(packed)]
+    )
 
 
-class Sight:
+class Visibility:
     """Compares what each worker sees with what the client sees, once for each worker."""
 
-    def __init__(self, client: Any, witnesses: Iterable[Witness]) -> None:
-        self._client, self._witnesses = client, list(witnesses)
+    def __init__(self, client: Any, dependencies: Iterable[Dependency]) -> None:
+        self._client, self._dependencies = client, list(dependencies)
         self._here: dict[tuple[int, str], Any] = {}
         self._passed: set[str] = set()
 
     def fault(self) -> str | None:
         """A sentence on a worker that sees something else, if there is one now."""
-        if not self._witnesses:
+        if not self._dependencies:
             return None
         new = sorted(self._client.nthreads().keys() - self._passed)
         # The very same files need no reading. Others may still be faithful copies.
-        doubts = self._differing("identity", dict.fromkeys(new, range(len(self._witnesses))))
+        doubts = self._differing("identity", dict.fromkeys(new, range(len(self._dependencies))))
         faults = self._differing("layout", doubts) or self._differing("content", doubts)
         if faults:
             time.sleep(POLL_SECONDS)  # for the scheduler to notice a worker that died unasked
             for worker in sorted(faults.keys() & self._client.nthreads().keys()):
-                name = self._witnesses[faults[worker][0]].name
+                name = self._dependencies[faults[worker][0]].name
                 return f"The worker {worker} cannot see {name} as the client sees it."
             return self.fault()
         self._passed.update(new)
@@ -88,17 +90,17 @@ class Sight:
             )
 
     def _differing(self, depth: str, asked: dict[str, Any]) -> dict[str, list[int]]:
-        """For each worker, those of the numbered witnesses that it sees differently."""
+        """For each worker, those of the numbered dependencies that it sees differently."""
         numbers = sorted({number for some in asked.values() for number in some})
         if not numbers:
             return {}
-        packed = cloudpickle.dumps([self._witnesses[number] for number in numbers])
+        packed = cloudpickle.dumps([self._dependencies[number] for number in numbers])
         answers = self._client.run(
-            _look_there, packed, depth, workers=list(asked), on_error="return"
+            _fingerprint_there, packed, depth, workers=list(asked), on_error="return"
         )
         for number in numbers:
             if (number, depth) not in self._here:
-                self._here[number, depth] = _look(self._witnesses[number], depth)
+                self._here[number, depth] = _fingerprint(self._dependencies[number], depth)
         differing = {
             worker: [
                 number

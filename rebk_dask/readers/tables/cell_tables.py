@@ -10,7 +10,7 @@ from rebk_dask.matrix.stream import Stream
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.selection import Selection
 from rebk_dask.readers.tables.batches import table_stream
-from rebk_dask.readers.tables.census import Census
+from rebk_dask.readers.tables.column_types import ColumnTypes
 from rebk_dask.readers.tables.layout import Layout, choose_columns
 from rebk_dask.readers.tables.parsing import Batch, RowParser
 from rebk_dask.readers.tables.parts import TablePart, TableParts
@@ -41,7 +41,7 @@ class CellTable(ABC, Generic[Parser]):
     def error(self, problem: str, line: int | None = None) -> InputError: ...
 
     @abstractmethod
-    def survey(self, census: Census, budget: int) -> None:
+    def survey(self, types: ColumnTypes, budget: int) -> None:
         """Read ahead until each column has shown its kind. The cells that this finds beyond the
         first rows then count in how `parser` takes the numbers to be written."""
 

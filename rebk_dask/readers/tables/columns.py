@@ -7,7 +7,7 @@ from typing import Any
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.tables.arrow import ArrowTable, remote_parts
 from rebk_dask.readers.tables.cell_tables import CellTable
-from rebk_dask.readers.tables.census import Census
+from rebk_dask.readers.tables.column_types import ColumnTypes
 from rebk_dask.readers.tables.frame_columns import FrameTable, plain_column
 from rebk_dask.storage.location import reading_ahead
 
@@ -34,8 +34,8 @@ def _of_cells(
 ) -> Iterator[list[Any]]:
     import pyarrow as pa
 
-    table.survey(census := Census(k for k in positions if k not in text), budget)
-    numeric = census.numeric
+    table.survey(types := ColumnTypes(k for k in positions if k not in text), budget)
+    numeric = types.numeric
     others = sorted(set(positions) - set(numeric))
     if 0 in numeric and table.names and not table.names[0]:
         warnings.warn(

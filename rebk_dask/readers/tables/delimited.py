@@ -10,7 +10,7 @@ from rebk_dask.readers.common.lines import TextFile, run_bytes
 from rebk_dask.readers.common.selection import Selection, describe, named
 from rebk_dask.readers.tables.cell_tables import CellTable
 from rebk_dask.readers.tables.cells import Notation, Row
-from rebk_dask.readers.tables.census import ENOUGH_CELLS, Census
+from rebk_dask.readers.tables.column_types import ENOUGH_CELLS, ColumnTypes
 from rebk_dask.readers.tables.dialect import EmptyFile, sniff
 from rebk_dask.readers.tables.layout import Layout, notation
 from rebk_dask.readers.tables.line_parser import LineParser
@@ -70,13 +70,13 @@ class DelimitedTable(CellTable[LineParser]):
     def error(self, problem: str, line: int | None = None) -> InputError:
         return self._first.text.error(problem, line)
 
-    def survey(self, census: Census, budget: int) -> None:
+    def survey(self, types: ColumnTypes, budget: int) -> None:
         for file in self._files():
-            for k in census.undecided:
-                census.add(k, file.layout.cells(file.places[k]))
-            if census.undecided:
-                self._surveyed[file.number] = list(self._later_cells(file, census, budget))
-            if not census.undecided:
+            for k in types.undecided:
+                types.add(k, file.layout.cells(file.places[k]))
+            if types.undecided:
+                self._surveyed[file.number] = list(self._later_cells(file, types, budget))
+            if not types.undecided:
                 return
 
     def parser(self, numbers: Sequence[int], text: Sequence[int] | None = None) -> LineParser:
@@ -133,19 +133,19 @@ class DelimitedTable(CellTable[LineParser]):
             raise InputError(problem)
         return [k for (k,) in places]
 
-    def _later_cells(self, file: _File, census: Census, budget: int) -> Iterator[Row]:
+    def _later_cells(self, file: _File, types: ColumnTypes, budget: int) -> Iterator[Row]:
         """Those below the first rows that it takes to decide, each in a row of its own."""
         last, any_notation = file.layout.body[-1], Notation(".", None)
         parser = file.parser((), (), any_notation, drops=True)
         rest = TextPart(file.text.location, parser, self.selection.encoding, last.last_line)
         with rest.opened() as text:
             for line, run in text.runs(run_bytes(budget), quoted=True):
-                if not (undecided := census.undecided):
+                if not (undecided := types.undecided):
                     return
                 batch = file.parser((), undecided, any_notation, drops=True).parse(run, line)
                 for k, column in zip(undecided, batch.text, strict=True):
                     found = column.drop_null()[: 20 * ENOUGH_CELLS].to_pylist()
-                    census.add(k, found)
+                    types.add(k, found)
                     yield from (Row(line, [""] * file.places[k] + [cell]) for cell in found)
 
     def _parser(

@@ -15,7 +15,7 @@ from dask.task_spec import Task, TaskRef
 from rebk_dask.readers.arrays.persisted import for_the_cluster
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.spool import Spool
-from rebk_dask.readers.common.workers import Sight
+from rebk_dask.readers.common.workers import Visibility
 
 Graph = dict[Any, Any]
 Convert = Callable[[Any], Iterator[list[Any]]]
@@ -30,9 +30,9 @@ def partition_batches(
     apart = _own_graphs(graph, keys)
     done = 0
     if client is not None:
-        chosen, sight = for_the_cluster({"frame": parts[0]}, client)
+        chosen, visibility = for_the_cluster({"frame": parts[0]}, client)
         if chosen:
-            for partition in _from_cluster(parts, apart, client, sight):
+            for partition in _from_cluster(parts, apart, client, visibility):
                 yield from convert(partition)
             return
     if apart is None:
@@ -66,7 +66,7 @@ def _own_graphs(graph: Graph, keys: list[Any]) -> list[Graph] | None:
 
 
 def _from_cluster(
-    parts: list[Any], apart: list[Graph] | None, client: Any, sight: Sight
+    parts: list[Any], apart: list[Graph] | None, client: Any, visibility: Visibility
 ) -> Iterator[Any]:
     """Partitions that share tasks are all begun at once. The workers spill what they must."""
     if apart is None:
@@ -78,7 +78,7 @@ def _from_cluster(
     try:
         while futures:
             partition = futures[0].result()
-            sight.require()  # a worker may have joined meanwhile
+            visibility.require()  # a worker may have joined meanwhile
             futures.extend(islice(later, 1))
             futures.pop(0).release()
             yield partition

@@ -8,7 +8,7 @@ import numpy as np
 import xxhash
 
 from rebk_dask.numeric import Array
-from rebk_dask.readers.common.witnesses import Files, Witness
+from rebk_dask.readers.common.dependencies import Dependency, Files
 from rebk_dask.readers.tables.arrow_values import all_finite
 from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.storage.downloads import Part
@@ -90,7 +90,7 @@ class Ends:
     def name(self) -> str:
         return str(self.location)
 
-    def look(self, depth: str = "content") -> Any:
+    def fingerprint(self, depth: str = "content") -> Any:
         if self.location.version is not None:  # to which each read is held
             return self.location.version
         size = self.location.size
@@ -115,10 +115,10 @@ class _Served:
     def name(self) -> str:
         return str(self.file)
 
-    def look(self, depth: str) -> Any:
+    def fingerprint(self, depth: str) -> Any:
         return depth == "layout" or self.file.read_bytes(max(0, self.file.size - 1))
 
 
-def witnesses_of(parts: list[TablePart]) -> list[Witness]:
+def dependencies_of(parts: list[TablePart]) -> list[Dependency]:
     files = sources_of(parts)
     return [Files(file.address) for file in files] if files[0].local else [_Served(files[0])]

@@ -10,7 +10,7 @@ from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.selection import describe, named
 from rebk_dask.readers.tables.cell_tables import CellTable
 from rebk_dask.readers.tables.cells import Row, is_gap, is_number
-from rebk_dask.readers.tables.census import Census
+from rebk_dask.readers.tables.column_types import ColumnTypes
 from rebk_dask.readers.tables.layout import first_rows, lay_out, notation
 from rebk_dask.readers.tables.parsing import BLANK_IS_PASSED_OVER, Batch, RowParser
 from rebk_dask.readers.tables.sheets import Sheet, Uncalculated, Workbook
@@ -42,17 +42,17 @@ class SheetTable(CellTable[RowParser]):
     def error(self, problem: str, line: int | None = None) -> InputError:
         return self.source.error(problem, line)
 
-    def survey(self, census: Census, budget: int) -> None:
-        for k in census.undecided:
-            census.add(k, self.layout.cells(k))
+    def survey(self, types: ColumnTypes, budget: int) -> None:
+        for k in types.undecided:
+            types.add(k, self.layout.cells(k))
         for _, row in self._data_rows(self.source.rows(), ()):
-            if not (undecided := census.undecided):
+            if not (undecided := types.undecided):
                 return
             filled = [k for k in undecided if not is_gap(row.cells[k])]
             if filled and row.line > self.layout.body[-1].line:
                 self._surveyed.append(row)
                 for k in filled:
-                    census.add(k, [row.cells[k]])
+                    types.add(k, [row.cells[k]])
 
     def parser(self, numbers: Sequence[int], text: Sequence[int] | None = None) -> RowParser:
         shown = replace(self.layout, body=self.layout.body + self._surveyed)

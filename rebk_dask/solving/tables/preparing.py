@@ -23,7 +23,7 @@ from rebk_dask.matrix.stream import Stream
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import Limits, current_client, limits_of
 from rebk_dask.readers.common.workers import running
-from rebk_dask.readers.tables.parts import CutInQuotes, TablePart, witnesses_of
+from rebk_dask.readers.tables.parts import CutInQuotes, TablePart, dependencies_of
 from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.solving.tables import table
 from rebk_dask.solving.tables.reader import PartReader
@@ -37,7 +37,7 @@ _STRIPS = 5  # in a task's memory at once
 
 @dataclass(frozen=True)
 class _Mark:
-    """A file in the new store, for as long as it may be written. It is also a witness."""
+    """A file in the new store, for as long as it may be written. It is also a dependency."""
 
     root: Location
     token: str
@@ -54,7 +54,7 @@ class _Mark:
         if self.file.stat() is None:
             raise StoreError(f"{self.root} is not being written here.")
 
-    def look(self, depth: str) -> bool:
+    def fingerprint(self, depth: str) -> bool:
         self.require()
         self.file.write(b"written")
         return True
@@ -176,8 +176,8 @@ def _fill(
 ) -> int:
     """Returns the rows. Each task holds about ``held`` bytes of strips."""
     parts = stream.parts.cut(True)
-    witnesses = [mark, *witnesses_of(parts)]
-    with PartReader(client, limits, witnesses, threading.Event(), held // 2) as reader:
+    dependencies = [mark, *dependencies_of(parts)]
+    with PartReader(client, limits, dependencies, threading.Event(), held // 2) as reader:
         try:
             heights = _heights(parts, reader)
         except CutInQuotes:

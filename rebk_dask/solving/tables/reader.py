@@ -11,8 +11,8 @@ from dask.system import CPU_COUNT
 from rebk_dask.execution.graph import Call, Runner
 from rebk_dask.execution.local import LocalRunner
 from rebk_dask.planning.memory import Limits
-from rebk_dask.readers.common.witnesses import Witness
-from rebk_dask.readers.common.workers import Sight
+from rebk_dask.readers.common.dependencies import Dependency
+from rebk_dask.readers.common.workers import Visibility
 from rebk_dask.readers.tables.parts import TablePart
 
 _LEAST_BUDGET, _MOST_BUDGET = 2**23, 2**26
@@ -25,14 +25,14 @@ class PartReader(ExitStack):
         self,
         client: Any,
         limits: Limits,
-        witnesses: Iterable[Witness],
+        dependencies: Iterable[Dependency],
         stop: threading.Event,
         least_budget: int = _LEAST_BUDGET,
     ) -> None:
         super().__init__()
-        self._sight = None if client is None else Sight(client, witnesses)
+        self._visibility = None if client is None else Visibility(client, dependencies)
         #: Why the workers are not used.
-        self.fault = self._sight and self._sight.fault()
+        self.fault = self._visibility and self._visibility.fault()
         room, name, threads = limits.each // 2, uuid.uuid4().hex, limits.threads
         if client is None or self.fault:
             threads = max(1, min(CPU_COUNT, room // max(least_budget, _LEAST_BUDGET)))
@@ -68,7 +68,11 @@ class PartReader(ExitStack):
             with closing(runner.each(calls[done:])) as outcomes:
                 for outcome in outcomes:
                     # A worker that has just joined may have had the task.
-                    if self._sight and runner.distributed and (fault := self._sight.fault()):
+                    if (
+                        self._visibility
+                        and runner.distributed
+                        and (fault := self._visibility.fault())
+                    ):
                         self.fault = fault
                         break
                     if isinstance(outcome, BaseException):

@@ -11,7 +11,7 @@ import numpy as np
 from dask.task_spec import DataNode, Task
 
 from rebk_dask.errors import InputError
-from rebk_dask.execution.triangles import Pile
+from rebk_dask.execution.triangles import TriangleTree
 from rebk_dask.numeric import Array
 from rebk_dask.readers.tables.parts import Ends
 from rebk_dask.solving.tables import tasks
@@ -57,7 +57,7 @@ class Reads:
 
         def add(k: int, summary: tasks.Summary) -> None:
             stage.tally = self.pieces[k].part.review(stage.tally, summary.tally)
-            stage.pile.add(summary.R)
+            stage.tree.add(summary.R)
             stage.heights.append(summary.rows)
             stage.dropped += summary.dropped
             stage.distortion = max(stage.distortion, summary.distortion)
@@ -76,18 +76,18 @@ class Reads:
         self, x: Array, basis: Array | None, z: Array | None
     ) -> Generator[float, None, tuple[Array, float]]:
         """The triangle of [A·basis, b − Ax] and its distortion. Fills in ``z``, if given."""
-        pile, distortions, ends = Pile(), [], np.cumsum([0, *self.stage.heights])
+        tree, distortions, ends = TriangleTree(), [], np.cumsum([0, *self.stage.heights])
 
         def add(k: int, summary: tasks.Summary) -> None:
             if summary.rows != self.stage.heights[k]:
                 raise tasks.changed(self.pieces[k].part)
-            pile.add(summary.R)
+            tree.add(summary.R)
             distortions.append(summary.distortion)
             if z is not None and summary.z:
                 np.concatenate(summary.z, out=z[ends[k] : ends[k + 1]])
 
         yield from self._pass(tasks.revisit, [(x, basis, z is not None)] * len(self.pieces), add)
-        return pile.merged(self.form.width), max(distortions)
+        return tree.merged(self.form.width), max(distortions)
 
     def _pass(
         self,
@@ -111,7 +111,7 @@ class Reads:
 
     def lazy_z(self, x: Array) -> da.Array:
         name, graph, heights = f"z-0{uuid.uuid4().hex}", {}, self.stage.heights
-        ends = {file.address: Ends(file).look() for file in self.table.files}
+        ends = {file.address: Ends(file).fingerprint() for file in self.table.files}
         for k, piece in enumerate(self.pieces):
             given = piece, self.form, x, heights[k], ends[piece.part.source.address]
             nodes = (DataNode(None, value) for value in given)

@@ -141,7 +141,7 @@ class TableSolver(Solver):
         stage, options, form, x0 = self.stage, self.options, self._reads.form, self.table.x0
         if (rows := sum(stage.heights) - stage.dropped) < form.width:
             raise Unsuited
-        R, cutoff = stage.pile.merged(form.width), rank_cutoff((rows, len(x0)), form.dtype)
+        R, cutoff = stage.tree.merged(form.width), rank_cutoff((rows, len(x0)), form.dtype)
         given, bounds = (R, rows, x0, options.damp, options.rcond, cutoff), self.table.bounds
         return Small(*given) if bounds is None else BoundedSmall(*given, bounds.box(x0.shape))
 

@@ -18,7 +18,7 @@ from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import Limits
 from rebk_dask.readers.tables.arrow_values import all_finite
-from rebk_dask.readers.tables.parts import TablePart, sources_of, witnesses_of
+from rebk_dask.readers.tables.parts import TablePart, dependencies_of, sources_of
 from rebk_dask.solving.checkpoint import TABLE_VERSION, Checkpoint, Fingerprint, digest
 from rebk_dask.solving.opening import Opening
 from rebk_dask.solving.solution import Outline
@@ -115,7 +115,7 @@ class Table:
         return sources_of(self._parts)
 
     def reader(self, opening: Opening) -> PartReader:
-        return PartReader(opening.client, self.limits, witnesses_of(self._parts), opening.stop)
+        return PartReader(opening.client, self.limits, dependencies_of(self._parts), opening.stop)
 
     def form(self, budget: int) -> Form:
         stream, selection = self.stream, self.options.selection
@@ -179,7 +179,7 @@ def _stamp(file: Location) -> str | None:
 def _plain(options: Options) -> bool:
     """Whether the solve is left to choose its own way."""
     given = options.block_size, options.partition, options.atol, options.penalty
-    kept = None if options.reuse is None else options.reuse._keepsake
+    kept = None if options.reuse is None else options.reuse._reusable
     return (
         options.method == "auto"
         and all(value is None for value in given)

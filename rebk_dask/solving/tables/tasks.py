@@ -179,7 +179,7 @@ def changed(part: TablePart) -> InputError:
 
 
 def z_chunk(piece: Piece, form: Form, x: Array, rows: int, ends: str) -> Array:
-    if Ends(piece.part.source).look() != ends:
+    if Ends(piece.part.source).fingerprint() != ends:
         raise changed(piece.part)
     if (summary := revisit(piece, form, x, None, True)).rows != rows:
         raise changed(piece.part)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.execution.triangles import LEAF_ROWS, Pile, reduce_rows, triangle_of
+from rebk_dask.execution.triangles import LEAF_ROWS, TriangleTree, reduce_rows, triangle_of
 from rebk_dask.numeric import EPS, Array, norms
 from rebk_dask.readers.tables.parts import Columns
 
@@ -29,14 +29,14 @@ class Reducer:
 
     def __init__(self, columns: int, targets: int) -> None:
         self._n, self._width = 1 + columns, 1 + columns + targets
-        self._pile, self.distortion = Pile(), 0.0
+        self._tree, self.distortion = TriangleTree(), 0.0
         self._block = np.empty((LEAF_ROWS, self._width), order="F")
         self._shift, self._fit = np.zeros(self._width), np.zeros((self._n, targets))
         self._failures = self._pause = 0
         self._guessed = False
 
     def triangle(self) -> Array:
-        return self._pile.merged(self._width)
+        return self._tree.merged(self._width)
 
     def add(self, values: Any, roots: Array | None) -> None:
         if not len(values):
@@ -45,13 +45,13 @@ class Reducer:
         if self._pause < 0 and len(values) > 4 * self._width:
             if (R := self._by_gram(values, roots)) is not None:
                 self._failures = 0
-                return self._pile.add(R)
+                return self._tree.add(R)
             self._guessed, self._failures = False, self._failures + 1
             self._pause = min(2**self._failures - 1, _LONGEST_PAUSE)
         values, starts = np.asarray(values), range(0, len(values), LEAF_ROWS)
         blocks = (self._filled(values, roots, start, shifted=False) for start in starts)
         empty = np.zeros((self._width, self._width), order="F")
-        self._pile.add(reduce_rows(empty, blocks, LEAF_ROWS))
+        self._tree.add(reduce_rows(empty, blocks, LEAF_ROWS))
 
     def _filled(self, values: Array, roots: Array | None, start: int, shifted: bool) -> Array:
         rows = slice(start, start + LEAF_ROWS)

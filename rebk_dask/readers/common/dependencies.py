@@ -1,4 +1,4 @@
-"""What a tile source or a Dask graph reads, in a form that any process can look at.
+"""What a tile source or a Dask graph reads, in a form that any process can fingerprint.
 
 Zarr reads a missing chunk as the fill value, and a file may have a namesake on another machine. So
 a read that succeeds on a worker does not show that the worker sees the client's data.
@@ -33,11 +33,11 @@ _SAMPLED_CHUNKS = 16
 _SAMPLED_BYTES = 2**16
 
 
-class Witness(Protocol):
+class Dependency(Protocol):
     @property
     def name(self) -> str: ...
 
-    def look(self, depth: str) -> Any:
+    def fingerprint(self, depth: str) -> Any:
         """Equal for two processes where they see the same "layout", "identity" or "content"."""
 
 
@@ -54,7 +54,7 @@ class Files:
             below.sort()
             yield from (os.path.join(folder, file) for file in sorted(files))
 
-    def look(self, depth: str) -> Any:
+    def fingerprint(self, depth: str) -> Any:
         digest = xxhash.xxh3_128()
         for path in self._paths():
             status = os.stat(path)
@@ -78,7 +78,7 @@ class Chunks:
     array: Any
     whole: bool
 
-    def look(self, depth: str) -> Any:
+    def fingerprint(self, depth: str) -> Any:
         return None if depth == "layout" else sync(self._digest())
 
     async def _digest(self) -> bytes:
@@ -98,7 +98,7 @@ class Chunks:
 
 
 @dataclass(frozen=True)
-class Reach:
+class Reachable:
     """A source's own test, which suffices where its tiles have checksums."""
 
     source: TileSource
@@ -107,11 +107,11 @@ class Reach:
     def name(self) -> str:
         return self.source.location or "A"
 
-    def look(self, depth: str) -> Any:
+    def fingerprint(self, depth: str) -> Any:
         return depth == "layout" or self.source.reachable()
 
 
-def _of_zarr(array: Any) -> Witness | None:
+def _of_zarr(array: Any) -> Dependency | None:
     store = array.store
     while isinstance(store, WrapperStore):
         store = store._store
@@ -133,13 +133,13 @@ def _of_zarr(array: Any) -> Witness | None:
     return Chunks(name, array, protocol in ("memory", "dir", "zip"))
 
 
-class Survey(cloudpickle.Pickler):
+class DependencyScan(cloudpickle.Pickler):
     """What ``value`` would take to a worker, found by pickling it to nowhere."""
 
     def __init__(self, value: Any) -> None:
         nowhere = SimpleNamespace(write=lambda data: None)
         super().__init__(nowhere, protocol=5, buffer_callback=lambda buffer: None)
-        self.witnesses: dict[Any, Witness] = {}
+        self.dependencies: dict[Any, Dependency] = {}
         self.needs_cluster = False  # it holds futures, or a peer-to-peer shuffle
         self.travels = True
         try:
@@ -167,6 +167,8 @@ class Survey(cloudpickle.Pickler):
             return 0
         return 0 if isinstance(value, np.ndarray) else None
 
-    def _note(self, witness: Witness | None) -> None:
-        if witness is not None:
-            self.witnesses[witness if isinstance(witness, Files) else id(witness)] = witness
+    def _note(self, dependency: Dependency | None) -> None:
+        if dependency is not None:
+            self.dependencies[dependency if isinstance(dependency, Files) else id(dependency)] = (
+                dependency
+            )

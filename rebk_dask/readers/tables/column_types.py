@@ -11,7 +11,7 @@ ENOUGH_CELLS = 10
 _QUANTITY = re.compile(r"\(\d+([.,]\d+)*\)|[-+−]?\d+([.,]\d+)*\s?[-−%]?")
 
 
-class Census:
+class ColumnTypes:
     """How many numbers and words some columns have shown."""
 
     def __init__(self, columns: Iterable[int]) -> None:

@@ -23,12 +23,12 @@ def is_large(value: Any) -> bool:
     return size + sum(memoryview(buffer).nbytes for buffer in buffers) > _LARGE_BYTES
 
 
-class ParcelGraph(Graph):
-    """Its ``parcels`` must be scattered before it runs, each to the first worker that needs it."""
+class ScatteringGraph(Graph):
+    """Its ``scattered`` must be scattered before it runs, each to the first worker that needs it."""
 
     def __init__(self, runner: Runner) -> None:
         super().__init__(runner)
-        self.parcels: dict[Home, dict[Any, Any]] = defaultdict(dict)
+        self.scattered: dict[Home, dict[Any, Any]] = defaultdict(dict)
         self._met: dict[int, tuple[Any, Any]] = {}  # it holds each value, so that no id is reused
 
     def argument(self, value: Any, home: Home) -> Any:
@@ -39,6 +39,6 @@ class ParcelGraph(Graph):
         if id(value) not in self._met:
             if is_large(value):
                 lazy = TaskRef(self.runner.new_key("vectors"))
-                self.parcels[home or self.runner.slots[0]][lazy.key] = value
+                self.scattered[home or self.runner.slots[0]][lazy.key] = value
             self._met[id(value)] = value, lazy
         return self._met[id(value)][1]
