@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 OLDEST := .venv-oldest
 
-.PHONY: demo test test-slow test-oldest test-s3 s3-server lint docs bench
+.PHONY: demo test test-slow test-oldest test-s3 s3-server lint docs bench compare
 
 demo: $(VENV)/.base
 	$(BIN)/rebk demo
@@ -38,6 +38,10 @@ docs: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# make compare COMMIT=9a8d25d ARGS="speed hard"
+compare: $(VENV)/.dev
+	$(BIN)/python -m benchmarks --against $(COMMIT) --no-peers $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

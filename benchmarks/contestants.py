@@ -17,8 +17,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from threadpoolctl import threadpool_limits
 
 import rebk_dask as rk
-from benchmarks.harness import ACCURACY, Timing, forget, relative_error, timed
-from rebk_dask.host import peak_memory
+from benchmarks.harness import ACCURACY, Timing, forget, peak_memory, relative_error, timed
 
 
 @contextmanager

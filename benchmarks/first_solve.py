@@ -14,8 +14,7 @@ from scipy.sparse.linalg import lsmr, lsqr
 
 import rebk_dask as rk
 from benchmarks import workloads
-from benchmarks.harness import ACCURACY, isolated, print_table, timed
-from rebk_dask.emitted import kept
+from benchmarks.harness import ACCURACY, Settings, isolated, our_row, print_table, timed
 
 DENSE = (10_000, 500), (40_000, 1000), (100_000, 1000), (1_000_000, 50)
 SPARSE = (200_000, 20_000, 15), (1_500_000, 150_000, 15)
@@ -49,14 +48,19 @@ def _scipy(work):
 
 
 def _first_ever(work):
+    from rebk_dask.emitted import kept
+
     with tempfile.TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"], kept.FOLDER = cache, Path(cache)
         return _ours(work)
 
 
 def _row(name, work):
-    later = isolated(_ours, work, repeats=12)
-    turns = [(isolated(_ours, work), isolated(_scipy, work)) for _ in range(TURNS)]
+    later = our_row(f"{name}, later solves", _ours, work, repeats=12, seconds=float)
+    turns = [
+        (our_row(f"{name}, first solve", _ours, work, seconds=float), isolated(_scipy, work))
+        for _ in range(TURNS if Settings.peers else 1)
+    ]
     first, peer = np.median(turns, axis=0)
     seconds = isolated(_first_ever, work), first, later, peer
     return [name, *(f"{figure:.3g}" for figure in seconds), f"{peer / first:.2f}×"]

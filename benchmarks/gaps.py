@@ -5,10 +5,10 @@ import time
 import numpy as np
 
 import rebk_dask as rk
-from benchmarks.harness import print_table, relative_error
+from benchmarks.harness import our_row, print_table, relative_error
 
 
-def main(folder):
+def _measure():
     rng, days = np.random.default_rng(0), np.linspace(0, 4, 200)
     waves = [wave(2 * np.pi * k * days) for k in (1, 2) for wave in (np.sin, np.cos)]
     A, b = np.column_stack([days**0, days, *waves]), rng.standard_normal((200, 100_000))
@@ -27,6 +27,10 @@ def main(folder):
             times.append(time.perf_counter() - started)
         seconds.append(min(times))
         answers.append(x)
-    figures = *seconds, seconds[1] / seconds[0], relative_error(*answers)
+    return *seconds, seconds[1] / seconds[0], relative_error(*answers)
+
+
+def main(folder):
+    figures = our_row("100,000 pixels with gaps", _measure, seconds=lambda figures: figures[0])
     heading = ["200×6 design", "ours, s", "loop, s", "ratio (target 10×)", "difference"]
     print_table(heading, [["100,000 pixels", *(f"{figure:.3g}" for figure in figures)]])

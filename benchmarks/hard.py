@@ -19,7 +19,16 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 import rebk_dask as rk
 from benchmarks import contestants, hard_problems
-from benchmarks.harness import ACCURACY, Timing, isolated, print_table, relative_error, timed
+from benchmarks.harness import (
+    ACCURACY,
+    Settings,
+    Timing,
+    isolated,
+    our_row,
+    print_table,
+    relative_error,
+    timed,
+)
 from benchmarks.workloads import Workload
 
 CAP = 60.0  # seconds
@@ -164,7 +173,9 @@ def main(folder):
     for name in hard_problems.PROBLEMS:
         path = Path(folder, "problem")
         shape = isolated(_write, name, path)
-        us: Timing = isolated(ours, path)
+        us: Timing = our_row(name, ours, path)
+        if not Settings.peers:
+            continue
         peers = [isolated(by_lsmr, path), None, isolated(by_within, path)]
         peers[1] = by_superlu(path, min(CAP, peers[0], peers[2] or inf))
         best = min(seconds for seconds in peers if seconds is not None)
@@ -184,10 +195,12 @@ def main(folder):
             ]
         )
         print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    panel_store(folder)
+    if not Settings.peers:
+        return
     heading = "problem, shape, metric, passes, error, ours s, LSMR s, SuperLU s, within s"
     print_table([*heading.split(", "), "ours over the best peer"], rows)
     print(f"\nGeometric mean: {np.exp(np.mean(np.log(gains))):.1f}× as fast as LSMR (target 5×).")
-    panel_store(folder)
 
 
 def _panel_store(folder):
@@ -217,7 +230,8 @@ def panel_store(folder):
     size = sum(file.stat().st_size for file in Path(work.path, "A").rglob("*") if file.is_file())
     rows = []
     for workers in (0, 2):
-        run = isolated(contestants.ours, work, workers=workers, repeats=1, memory_limit="500MB")
+        name, options = f"panel store, {workers} workers", {"repeats": 1, "memory_limit": "500MB"}
+        run = our_row(name, contestants.ours, work, workers=workers, **options)
         figures = f"{run.seconds:.3g}", f"{run.passes:.0f}", f"{run.error:.0e}"
         rows.append(["two workers" if workers else "threads", *figures, f"{run.peak / 1e6:.0f}"])
     store = f"{size / 1e9:.1f} GB panel store within 500 MB"

@@ -7,11 +7,11 @@ import os
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
-
-from rebk_dask.host import peak_memory
 
 ACCURACY = 1e-7
 
@@ -29,6 +29,28 @@ class Timing:
 def isolated(function, *args, **kwargs):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args, **kwargs).result()
+
+
+class Settings:
+    comparison = None  # with an earlier commit
+    peers = True
+
+
+def our_row(name, function, *args, seconds=attrgetter("seconds"), **kwargs):
+    """`isolated`, for our own side of a row, which a comparison also runs on an earlier commit."""
+    run = partial(isolated, function, *args, **kwargs)
+    return run() if Settings.comparison is None else Settings.comparison.race(name, run, seconds)
+
+
+def peer_row(function, *args, **kwargs):
+    """`isolated`, for a peer that gives a `Timing`."""
+    return isolated(function, *args, **kwargs) if Settings.peers else Timing(np.nan, np.nan)
+
+
+def peak_memory():
+    """Not the package's own, which an earlier commit may lack."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
 
 
 def relative_error(x, exact):

@@ -3,6 +3,8 @@
 import os
 import shutil
 import time
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +12,7 @@ import scipy.io
 from scipy import sparse
 
 import rebk_dask as rk
-from benchmarks.harness import isolated, print_table
-from rebk_dask.host import peak_memory
+from benchmarks.harness import Settings, isolated, our_row, peak_memory, print_table
 
 
 def _repeated(path, head, body, times):
@@ -84,9 +85,9 @@ def main(folder):
         isolated(write, path, 1)
         os.sync()
         # They take turns, so that a slow spell hits both.
-        turns = [
-            (*isolated(_best, prepare, path), isolated(_best, baseline, path)[0]) for _ in range(3)
-        ]
+        ours = partial(our_row, f"prepare .{suffix}", _best, prepare, path, seconds=itemgetter(0))
+        count = 3 if Settings.peers else 1
+        turns = [(*ours(), isolated(_best, baseline, path)[0]) for _ in range(count)]
         (whole, _, bare), peak = np.min(turns, axis=0), max(turn[1] for turn in turns)
         figures = f"{whole:.1f}", f"{tenth:.2f}", f"{peak / 1e6:.0f}", name, f"{bare:.1f}"
         rows.append(

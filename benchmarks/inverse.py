@@ -8,6 +8,7 @@ import inspect
 import multiprocessing
 import os
 import time
+from functools import partial
 from math import inf
 from pathlib import Path
 
@@ -18,7 +19,14 @@ from threadpoolctl import threadpool_limits
 
 import rebk_dask as rk
 from benchmarks import contestants, inverse_problems
-from benchmarks.harness import isolated, print_table, relative_error, timed
+from benchmarks.harness import (
+    Settings,
+    isolated,
+    our_row,
+    print_table,
+    relative_error,
+    timed,
+)
 from benchmarks.long import FIGURES, SCALE, Report
 
 CAP = 180.0  # seconds for a peer
@@ -147,20 +155,37 @@ def _store(folder):
     path, rows = str(Path(folder, "mixtures.zarr")), max(2000, round(250_000 * SCALE))
     work = isolated(inverse_problems.mixtures, path, rows, 1000)
     os.sync()
-    ours = isolated(contestants.ours, work, repeats=2, bounds=(0, inf))
+    problem = f"non-negative, {rows:,}×1,000 store"
+    ours = our_row(problem, contestants.ours, work, repeats=2, bounds=(0, inf))
+    if not Settings.peers:
+        return []
     # A peer is ended once it has taken longer than an earlier one.
     peers = {"lsq_linear, BVLS": _store_directly(work, "bvls", CAP)}
     peers["nnls"] = _store_directly(work, "nnls", min(CAP, *peers.values()))
     cap = min(CAP, *peers.values())
     peers["lsq_linear, trust region"] = isolated(_store_by_trust_region, work, cap)
     name = min(peers, key=peers.get)
-    return [(f"non-negative, {rows:,}×1,000 store", ours, name, peers[name], 5)]
+    return [(problem, ours, name, peers[name], 5)]
+
+
+def _race(name, make, peers, *settings, **options):
+    """``peers(problem)`` gives the name, the seconds and our target for each."""
+    ours = our_row(name, _made_and_run, make, partial(_ours, **options), *settings)
+    theirs = isolated(_made_and_run, make, peers) if Settings.peers else []
+    return [(name, ours, *peer) for peer in theirs]
+
+
+def _made_and_run(make, run, *settings):
+    return run(make(), *settings)
 
 
 def _deblurring():
-    problem, name = inverse_problems.deblurring(), "non-negative deblurring, 512²"
+    given = "non-negative deblurring, 512²", inverse_problems.deblurring, _deblurring_peers
+    return _race(*given, IMAGE_RTOL, 2, bounds=(0, inf))
+
+
+def _deblurring_peers(problem):
     A, damp, n = problem.A, problem.damp, len(problem.x)
-    ours = _ours(problem, IMAGE_RTOL, 2, bounds=(0, inf))
     damped = LinearOperator(
         (2 * n, n),
         lambda x: np.append(A @ x, damp * x),
@@ -171,7 +196,7 @@ def _deblurring():
     with threadpool_limits(1):
         b, watch = np.append(problem.b, np.zeros(n)), Watch(problem.x, IMAGE_RTOL, CAP / 3)
         trust_region = _by_trust_region(damped, b, watch)
-    return [(name, ours, "lsq_linear", trust_region, 3), (name, ours, "L-BFGS-B", quasi_newton, 1)]
+    return [("lsq_linear", trust_region, 3), ("L-BFGS-B", quasi_newton, 1)]
 
 
 def _by_lsqr(A, b, watch):
@@ -181,10 +206,14 @@ def _by_lsqr(A, b, watch):
 
 
 def _tomography():
-    problem = inverse_problems.tomography()
-    ours, stack = _ours(problem, RTOL, 3), inverse_problems.stacked(problem)
+    name = "tomography with a gradient penalty, 256²"
+    return _race(name, inverse_problems.tomography, _tomography_peers, RTOL, 3)
+
+
+def _tomography_peers(problem):
+    stack = inverse_problems.stacked(problem)
     peer = min(_by_lsqr(*stack, Watch(problem.x, RTOL)) for _ in range(3))
-    return [("tomography with a gradient penalty, 256²", ours, "LSQR on the stack", peer, 1)]
+    return [("LSQR on the stack", peer, 1)]
 
 
 def _products():
@@ -217,14 +246,14 @@ def products(folder):
 
 
 def main(folder):
-    _show(_store(folder) + isolated(_deblurring) + isolated(_tomography))
+    _show(_store(folder) + _deblurring() + _tomography())
     products(folder)
 
 
 SECTIONS = {
     "inverse": main,
     "inverse-store": lambda folder: _show(_store(folder)),
-    "inverse-deblurring": lambda folder: _show(isolated(_deblurring)),
-    "inverse-tomography": lambda folder: _show(isolated(_tomography)),
+    "inverse-deblurring": lambda folder: _show(_deblurring()),
+    "inverse-tomography": lambda folder: _show(_tomography()),
     "inverse-products": products,
 }

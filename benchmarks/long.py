@@ -15,7 +15,15 @@ from scipy import linalg
 
 import rebk_dask as rk
 from benchmarks import contestants, long_problems, workloads
-from benchmarks.harness import ACCURACY, files_of, isolated, print_table, timed
+from benchmarks.harness import (
+    ACCURACY,
+    files_of,
+    isolated,
+    our_row,
+    peer_row,
+    print_table,
+    timed,
+)
 
 SCALE = float(os.environ.get("REBK_BENCH_SCALE", 1))
 LIMIT = "256MB"
@@ -34,6 +42,9 @@ class Report:
         print(*self.runs[-1], sep=" | ", file=sys.stderr, flush=True)
         return timing
 
+    def ours(self, name, work, **options):
+        return self.run(name, our_row(name, contestants.ours, work, **options))
+
     def figure(self, name, value, unit="", least=None, most=None):
         target = "" if most is None else f"at most {most:g}{unit}"
         target = target if least is None else f"at least {least:g}{unit}"
@@ -49,8 +60,8 @@ def _weighted(report, folder, rows, where, **options):
     with tempfile.TemporaryDirectory(dir=folder) as own:
         work, weights = isolated(long_problems.weighted_store, own, rows, 8, LIMIT)
         report.run(f"prepare {rows:,}×8 within {LIMIT}", work.prepared, solves=False)
-        timing = isolated(contestants.ours, work, repeats=1, weights=weights, **options)
-    return report.run(f"{rows:,}×8, weighted, {where}", timing)
+        name = f"{rows:,}×8, weighted, {where}"
+        return report.ours(name, work, repeats=1, weights=weights, **options)
 
 
 def _rows(report, folder):
@@ -74,8 +85,8 @@ def _workers(report, folder):
 def _store(report, folder):
     rows = _scaled(5_000_000, 1000)
     work = workloads.dense(folder, "thin", (rows, 50))
-    ours = report.run(f"{rows:,}×50 cached store", isolated(contestants.ours, work))
-    peer = isolated(contestants.normal_equations, work, repeats=4)
+    ours = report.ours(f"{rows:,}×50 cached store", work)
+    peer = peer_row(contestants.normal_equations, work, repeats=4)
     report.run("the same, normal equations in Dask", peer)
     report.figure("normal equations in Dask over ours", peer.seconds / ours.seconds, "×", least=2)
 
@@ -109,10 +120,9 @@ def _parquet(report, folder):
     rows = _scaled(25_000_000)
     work = isolated(long_problems.parquet_files, folder, rows, 20)
     size = sum(path.stat().st_size for path in files_of(work.path))
-    ours = isolated(contestants.ours, work, repeats=3, target="y")
-    report.run(f"{rows:,}×20 in Parquet, {size / 1e9:.2g} GB", ours)
-    scan = report.run("the same, Arrow's scan", isolated(_arrow_scan, work), solves=False)
-    peer = isolated(_polars_normal_equations, work)
+    ours = report.ours(f"{rows:,}×20 in Parquet, {size / 1e9:.2g} GB", work, repeats=3, target="y")
+    scan = report.run("the same, Arrow's scan", peer_row(_arrow_scan, work), solves=False)
+    peer = peer_row(_polars_normal_equations, work)
     report.run("the same, Polars' streamed normal equations", peer)
     report.figure("Parquet over Arrow's scan", ours.seconds / scan.seconds, "×", most=1.5)
     report.figure("Polars' normal equations over ours", peer.seconds / ours.seconds, "×")
@@ -123,9 +133,8 @@ def _sides(report, folder):
     work = workloads.dense(folder, "gaussian", (rows, workloads.SHAPE[1]))
     factors = np.random.default_rng(0).standard_normal((len(work.x), 16))
     b = work.b[:, None] + (rk.open_matrix(work.path).to_dask() @ factors).compute()
-    one = report.run(f"{rows:,}×{len(work.x)} store", isolated(contestants.ours, work))
-    many = isolated(contestants.ours, replace(work, b=b, x=work.x[:, None] + factors))
-    report.run("the same, 16 right-hand sides", many)
+    one = report.ours(f"{rows:,}×{len(work.x)} store", work)
+    many = report.ours("16 right-hand sides", replace(work, b=b, x=work.x[:, None] + factors))
     report.figure("16 right-hand sides over one", many.seconds / one.seconds, "×", most=2.5)
 
 
@@ -133,9 +142,8 @@ def _tiles(report, folder):
     rows, seconds = _scaled(327680, 2048), []
     for height in 2048, 205:
         work = workloads.dense(folder, "A", (rows, 1024), block_size=(height, 256), overwrite=True)
-        timing = isolated(contestants.ours, work, memory_limit="128MB")
-        report.run(f"{rows:,}×1024 within 128MB, {4 * -(-rows // height):,} tiles", timing)
-        seconds.append(timing.seconds)
+        name = f"{rows:,}×1024 within 128MB, {4 * -(-rows // height):,} tiles"
+        seconds.append(report.ours(name, work, memory_limit="128MB").seconds)
     report.figure("ten times the tiles", seconds[1] / seconds[0], "×", most=1.5)
 
 

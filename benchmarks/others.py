@@ -9,8 +9,7 @@ from scipy import sparse
 
 import rebk_dask as rk
 from benchmarks import contestants, workloads
-from benchmarks.harness import isolated, print_table, timed
-from rebk_dask.matrix.store.prepared import StoreTiles
+from benchmarks.harness import isolated, our_row, print_table, timed
 
 HEADING = ["workload", "seconds", "passes", "seconds a pass", "error", "peak, MB"]
 
@@ -32,6 +31,8 @@ def _small():
 
 def _checksum_cost(work):
     """The best times with and without verification, taken in turns."""
+    from rebk_dask.matrix.store.prepared import StoreTiles
+
     verified, best = StoreTiles.tile, {True: np.inf, False: np.inf}
     for verify in [True, False] * 6:
         StoreTiles.tile = (
@@ -53,7 +54,7 @@ def main(folder):
     work, rows = workloads.dense(folder, "gaussian"), []
 
     def add(name, work, **options):
-        rows.append(_row(name, isolated(contestants.ours, work, repeats=2, **options)))
+        rows.append(_row(name, our_row(name, contestants.ours, work, repeats=2, **options)))
 
     add("131072×2048 Gaussian store", work)
     add('the same, `method="accelerated"`', work, method="accelerated")
@@ -74,7 +75,8 @@ def main(folder):
         replace(work, path=store.path),
         memory_limit="1GB",
     )
-    rows += map(_row, ["1000×100 array", "the same with `numpy.linalg.lstsq`"], isolated(_small))
+    small = our_row("1000×100 array", _small, seconds=lambda sides: sides[0].seconds)
+    rows += map(_row, ["1000×100 array", "the same with `numpy.linalg.lstsq`"], small)
     print_table(HEADING, rows)
     print(f"\nChecksums add {checksums:.0%} (target: at most 15%).")
 
@@ -90,7 +92,7 @@ def scaling(folder):
         rows.append(
             _row(
                 f"{name}: {height}×1024",
-                isolated(contestants.ours, work, repeats=2, memory_limit="128MB"),
+                our_row(name, contestants.ours, work, repeats=2, memory_limit="128MB"),
             )
         )
     print_table(HEADING, rows)

@@ -16,10 +16,9 @@ import numpy as np
 import pandas as pd
 
 import rebk_dask as rk
-from benchmarks.harness import isolated, print_table
+from benchmarks.harness import Settings, isolated, our_row, peak_memory, print_table
 from benchmarks.long import FIGURES, SCALE, Report
 from benchmarks.long_problems import require_disk
-from rebk_dask.host import peak_memory
 
 LIMIT = "2GB"
 AGREEMENT = 1e-6
@@ -143,7 +142,15 @@ def panels(folder):
     report, table = Report(), []
     for moves in "local", "random":
         _log(f"{moves} moves, ours")
-        estimates = isolated(_on_panels, _ours, moves == "local")
+        estimates = our_row(
+            f"regression on both panels, {moves} moves",
+            _on_panels,
+            _ours,
+            moves == "local",
+            seconds=lambda estimates: sum(estimate.seconds for estimate in estimates),
+        )
+        if not Settings.peers:
+            continue
         back_end, peers = isolated(_peer_on_panels, moves == "local")
         for rows, ours, peer in zip(REPEATS, estimates, peers, strict=True):
             name = f"{round(rows * SCALE):,} rows, {moves} moves"
@@ -199,8 +206,8 @@ def long(folder):
     require_disk(folder, 32 * rows)
     path.mkdir()
     exact = isolated(parquet_table, path, rows, levels)
-    ours = isolated(_best, partial(_ours, absorb=["person"], memory_limit=LIMIT), str(path))
     name = f"{rows:,} rows of Parquet, {levels:,} absorbed levels, clustered, within {LIMIT}"
+    ours = our_row(name, _best, partial(_ours, absorb=["person"], memory_limit=LIMIT), str(path))
     report.figure(name, ours.seconds, " s")
     report.figure("its peak", ours.peak / 1e9, " GB", most=2)
     for kind, error in zip(("coefficients", "errors"), ours.differences(exact), strict=True):

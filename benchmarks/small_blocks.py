@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import rebk_dask as rk
-from benchmarks.harness import print_table
+from benchmarks.harness import our_row, print_table
 
 TAU, ITERATIONS = 10, 100_000
 
@@ -35,7 +35,7 @@ def numpy_loop(A, b, alpha):
     return x
 
 
-def main(folder):
+def _measure():
     warnings.simplefilter("ignore", rk.ConvergenceWarning)
     A, b, x = rk.problems.type2(500, 250)
     alpha = 1 / rk.theory.beta_max(A, block_size=TAU).max
@@ -53,6 +53,11 @@ def main(folder):
         started = time.perf_counter()
         assert np.allclose(run(), x)
         best[name] = min(best.get(name, np.inf), (time.perf_counter() - started) / ITERATIONS * 1e6)
+    return best
+
+
+def main(folder):
+    best = our_row("a million small steps", _measure, seconds=lambda best: best["ours"])
     row = (
         f"{best['ours']:.1f}",
         f"{best['numpy']:.1f}",

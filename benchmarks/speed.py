@@ -10,7 +10,15 @@ from matplotlib.figure import Figure
 from scipy.sparse.linalg import lsmr, lsqr
 
 from benchmarks import contestants, workloads
-from benchmarks.harness import ACCURACY, forget, isolated, print_table, read_seconds
+from benchmarks.harness import (
+    ACCURACY,
+    Settings,
+    forget,
+    our_row,
+    peer_row,
+    print_table,
+    read_seconds,
+)
 
 LARGE_SHAPE = 1048576, 4096
 HEADING = [
@@ -43,6 +51,8 @@ class Table:
     def show(self, name):
         rows, ratios = zip(*self.entries, strict=True)
         print_table(HEADING, rows)
+        if not Settings.peers:
+            return
         figure = Figure((8, 1 + 0.55 * len(rows)), layout="constrained")
         axes, labels = figure.subplots(), [f"{row[0]}\nagainst {row[1]}" for row in rows]
         axes.barh(labels, ratios, color="#2f7fdb")
@@ -56,14 +66,14 @@ class Table:
         figure.savefig(f"results/{name}.png", dpi=100)
 
 
-def _in_memory(work, solver):
+def _in_memory(name, work, solver):
     """Us and SciPy. They are close, so they take turns, and a slow spell hits both."""
     turns = [
         (
-            isolated(contestants.ours, work, in_memory=True, repeats=5),
-            isolated(contestants.scipy_in_memory, work, solver, repeats=5),
+            our_row(name, contestants.ours, work, in_memory=True, repeats=5),
+            peer_row(contestants.scipy_in_memory, work, solver, repeats=5),
         )
-        for _ in range(3)
+        for _ in range(3 if Settings.peers else 1)
     ]
     return (min(side, key=lambda timing: timing.seconds) for side in zip(*turns, strict=True))
 
@@ -80,7 +90,7 @@ def main(folder):
     small_tiles = workloads.dense(folder, "within", memory_limit="256MB")
     os.sync()
     _report_prepare(small_tiles, "256 MB")
-    limited = isolated(contestants.ours, small_tiles, memory_limit="256MB")
+    limited = our_row(f"{name}, within 256 MB", contestants.ours, small_tiles, memory_limit="256MB")
     shutil.rmtree(small_tiles.path)
 
     work = workloads.dense(folder, "gaussian")
@@ -88,39 +98,43 @@ def main(folder):
     _report_prepare(work, "the default limit")
     read = min(read_seconds(work.path, direct=False) for _ in range(3))
     ours, lsqr_on_threads = (
-        isolated(contestants.ours, work),
-        isolated(contestants.lsqr_over_dask, work),
+        our_row(name, contestants.ours, work),
+        peer_row(contestants.lsqr_over_dask, work),
     )
     table.add(name, "LSQR over Dask", ours, lsqr_on_threads, 12, read)
     table.add(
         name,
         "normal equations in Dask",
         ours,
-        isolated(contestants.normal_equations, work),
+        peer_row(contestants.normal_equations, work),
         3,
         read,
     )
     table.add("the same, within 256 MB", "LSQR over Dask", limited, lsqr_on_threads, 6, read)
 
     ours, peer = (
-        isolated(contestants.ours, work, workers=2),
-        isolated(contestants.lsqr_over_dask, work, 2),
+        our_row(f"{name}, on two workers", contestants.ours, work, workers=2),
+        peer_row(contestants.lsqr_over_dask, work, 2),
     )
     table.add("the same, on two workers", "LSQR over Dask there", ours, peer, 10, read)
-    ours = isolated(contestants.ours, work, workers=2, worker_memory="700MB", repeats=2)
+    small = {"workers": 2, "worker_memory": "700MB", "repeats": 2}
+    ours = our_row(f"{name}, on two workers of 700 MB", contestants.ours, work, **small)
     table.add(f"two workers of 700 MB ({ours.note})", "LSQR over Dask there", ours, peer, 5, read)
 
-    table.add("the same, as a NumPy array", "SciPy LSQR in RAM", *_in_memory(work, lsqr), 1.2)
+    sides = _in_memory("131072×2048 array", work, lsqr)
+    table.add("the same, as a NumPy array", "SciPy LSQR in RAM", *sides, 1.2)
     shutil.rmtree(work.path)
 
     work = workloads.dense(folder, "hard", kappa=1e6)
     os.sync()
-    ours, peer = isolated(contestants.ours, work, repeats=2), isolated(contestants.dask_lstsq, work)
+    ours = our_row("131072×2048 store, κ = 1e6", contestants.ours, work, repeats=2)
+    peer = peer_row(contestants.dask_lstsq, work)
     table.add("the same shape, κ = 1e6", "dask.array.linalg.lstsq", ours, peer, 6, read)
     shutil.rmtree(work.path)
 
     work = workloads.random_sparse(folder, 1_500_000, 150_000, 15)
-    table.add("sparse 1,500,000×150,000", "SciPy LSMR", *_in_memory(work, lsmr), 1.5)
+    name = "sparse 1,500,000×150,000"
+    table.add(name, "SciPy LSMR", *_in_memory(name, work, lsmr), 1.5)
     table.show("speed")
 
 
@@ -132,13 +146,13 @@ def large(folder):
     _report_prepare(work, "2 GB")
     forget(work.path)
     read = read_seconds(work.path, direct=True)
-    ours = isolated(contestants.ours, work, repeats=1, memory_limit="2GB")
+    ours = our_row("34 GB store", contestants.ours, work, repeats=1, memory_limit="2GB")
     per_pass = ours.seconds / ours.passes
     print(
         f"A pass takes {per_pass:.1f} s, {per_pass / read:.2f}× "
         f"a direct read of {read:.1f} s (target 1.3×).",
         flush=True,
     )
-    table, peer = Table(), isolated(contestants.lsqr_over_dask, work)
+    table, peer = Table(), peer_row(contestants.lsqr_over_dask, work)
     table.add("1048576×4096 store, within 2 GB", "LSQR over Dask", ours, peer, 3.5, read)
     table.show("large")

@@ -10,9 +10,8 @@ from scipy.sparse.linalg import lsmr
 from threadpoolctl import threadpool_limits
 
 import rebk_dask as rk
-from benchmarks.harness import Timing, isolated
-from rebk_dask.experiments import problems
-from rebk_dask.host import peak_memory
+from benchmarks.harness import Timing, isolated, peak_memory
+from rebk_dask import problems
 
 SHAPE = 131072, 2048
 

@@ -24,7 +24,7 @@ def is_large(value: Any) -> bool:
 
 
 class ScatteringGraph(Graph):
-    """Its ``scattered`` must be scattered before it runs, each to the first worker that needs it."""
+    """Its ``scattered`` go out before it runs, each to the first worker that needs it."""
 
     def __init__(self, runner: Runner) -> None:
         super().__init__(runner)

@@ -22,7 +22,7 @@ _BOLDER = 10  # by which the shift falls after a step that it has held back
 _NOISE = 4 * EPS
 _EVEN = 16  # the ratio of scales up to which rounding in a row space is harmless
 _RESOLVED = 1e-6  # the share of the largest eigenvalue of CCᵀ from which the least is accurate
-# The rounding in x* can leave a gap of this many null angles, which closes only a variable at a time.
+# Rounding in x* can leave a gap of this many null angles, which closes a variable at a time.
 _BLUR, _PATIENCE = 1e3, 4
 
 

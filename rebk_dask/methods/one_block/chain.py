@@ -27,9 +27,7 @@ _NULL_MARGIN = 8  # by which a sketch's null vector may miss the rank cut-off
 # at least this fast, and this margin still leaves it within the tolerance.
 _ALIKE, _FAST, _BLIND_MARGIN = 0.05, 0.4, 1.1
 _NEGLIGIBLE_ANGLE = 0.1  # of the tolerance
-_LEFT_BY_REALIGNING = (
-    1e-4  # the share of the null angle's error that is left by a metric of full accuracy
-)
+_LEFT_BY_REALIGNING = 1e-4  # of the null angle's error, with a metric of full accuracy
 
 _MILDLY_CONDITIONED = 1e4  # ‖column‖²/damp², up to which that bound takes fewer steps than a probe
 _FLOOR_MARGIN = 100

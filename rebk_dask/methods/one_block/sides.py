@@ -58,7 +58,7 @@ class Tall:
     def realign(
         self, system: System, metric: Metric, x: Array, residual: Array
     ) -> tuple[Array, Array | float, Array]:
-        """Undo the metric's null angle, in one pass. Returns x, a shift for g, and how far x moves."""
+        """Undo the null angle, in one pass. Returns x, a shift for g, and how far x moves."""
         # This is the x-chain: BᴴB times anything is in the range, to rounding.
         gained = x - system.x0
         move = metric.null_part(system.A.normal("null-space", metric.solve(gained))[0] - gained)

@@ -18,7 +18,7 @@ from rebk_dask.storage.raw_files import Access
 
 
 class PersistedTiles(TileSource):
-    """Futures of tiles. Dask computes a lost one again, so ``visibility`` must hold for any worker."""
+    """Futures of tiles. A lost one is computed again, so ``visibility`` must hold everywhere."""
 
     in_memory = True
 
