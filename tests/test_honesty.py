@@ -321,10 +321,8 @@ def test_own_gaps_never_claim_convergence_falsely(seed):
 
 @pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
 @pytest.mark.parametrize("seed", sorted({*range(CASES // 2), EARLY_FLOOR}))
-def test_bounds_never_claim_convergence_falsely(seed, monkeypatch, tmp_path, request):
+def test_bounds_never_claim_convergence_falsely(seed, monkeypatch, tmp_path):
     """Of full rank, in any scaling, with a box that cuts through the free solution."""
-    reason = "the projected iteration claims the rounding floor well above it"
-    request.applymarker(pytest.mark.xfail(seed == EARLY_FLOOR, reason=reason))
     rng, route = np.random.default_rng(seed), (*bounded.ROUTES, "dense Gram", "table")[seed % 5]
     n, rtol = int(rng.integers(2, 12)), rng.choice([1e-4, 1e-8, 1e-8, 1e-12])
     while True:

@@ -67,6 +67,8 @@ class Driver:
         if isinstance(error, Stopped | KeyboardInterrupt):
             self.status = Status.CANCELLED
         self._displays.close()
+        # They refer back to this, and would keep scratch data and futures until a collection.
+        self._solver, self.observers = None, []
 
     @property
     def passes(self) -> float:

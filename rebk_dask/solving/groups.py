@@ -42,7 +42,7 @@ class Groups:
             streamed = driver.checkpoint.streamed and streaming.can_stream(shape, self.options)
         holds_z = streaming.holds_z(shape, k, itemsize, session.limits)
         self.streamed, self.lazy_z = streamed, (streamed or width < k) and not holds_z
-        copied = problem.gaps or session.operands.weights is not None
+        copied = problem.gaps or session.data.weights is not None
         self.A, self.memory = session.operator(width, itemsize, copied, streamed)
         self.A.runner.pass_bytes = self.A.matrix.nbytes
         self.batches = np.array_split(np.arange(k), -(-k // width))

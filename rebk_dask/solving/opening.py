@@ -55,7 +55,7 @@ class Opening:
     """The input, open but not yet read. It lasts until ``cleanup`` closes."""
 
     A: Any
-    operands: Operands
+    data: Operands
     b_names: tuple[str, ...] | None
     options: Options
     opened: Opened
@@ -107,7 +107,7 @@ class Opening:
         )
 
     def session(self) -> "Session":
-        A, b, client, vectors = self.A, self.operands.b, self.client, self.context.vectors
+        A, b, client, vectors = self.A, self.data.b, self.client, self.context.vectors
         found, staged = stage(self.opened, self.context, client is None, self.stop)
         if self.options.selection.weights is not None and vectors["weights"] is None:
             found, vectors["weights"] = _split_off_weights(found)
@@ -116,7 +116,7 @@ class Opening:
             b = found.b
         values = vectors | evaluate({**vectors, "b": as_lazy(b)}, client, self.context)
         values = {"b": b} | {name: value for name, value in values.items() if value is not None}
-        operands = replace(self.operands, **values)
+        operands = replace(self.data, **values)
         if self.penalty is not None:
             operands = replace(operands, penalty=self._penalty(found.tiles.shape))
         below = operands.penalty if isinstance(operands.penalty, TileSource) else None
@@ -152,7 +152,7 @@ class Session:
 
     found: Found
     staged: str | None  # why the input was read once already
-    operands: Operands
+    data: Operands
     options: Options
     client: Any
     limits: Limits

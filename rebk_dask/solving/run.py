@@ -65,7 +65,7 @@ def _solve_in_passes(driver: Driver, opening: Opening, bounds: Bounds | None) ->
     _admit(opening)
     session = opening.session()
     found, options = session.found, opening.options
-    problem = Problem.of(found, session.operands, options)
+    problem = Problem.of(found, session.data, options)
     (m, n), k = found.tiles.shape, problem.b.shape[1]
     x0 = np.zeros((n, k), problem.dtype)
     x0[:] = 0 if problem.x0 is None else problem.x0
@@ -76,7 +76,7 @@ def _solve_in_passes(driver: Driver, opening: Opening, bounds: Bounds | None) ->
         problem.answer_dtype,
         options.tolerance(problem.single),
         found.column_names,
-        found.target_names if opening.operands.b is None else opening.b_names,
+        found.target_names if opening.data.b is None else opening.b_names,
         _binding(bounds and bounds.fitted(n, found.column_names, problem.dtype)),
         problem.reference,
     )
@@ -100,7 +100,7 @@ def _open_bounds(opening: Opening) -> Bounds | None:
 
 
 def _admit(opening: Opening) -> None:
-    opened, shape = opening.opened, getattr(opening.operands.b, "shape", ())
+    opened, shape = opening.opened, getattr(opening.data.b, "shape", ())
     matrix = opened if isinstance(opened, Stream) else opened.tiles
     known = all(isinstance(length, int) for length in shape[1:])
     columns = prod(shape[1:]) if known else 1

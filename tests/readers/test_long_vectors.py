@@ -28,7 +28,7 @@ A, W = RANDOM.standard_normal((ROWS, 3)), RANDOM.random(ROWS)
 def opened(cleanup, A, b=None, **keywords):
     opening = Opening.of(A, b, Options.of(memory_limit=LIMIT, **keywords), cleanup)
     session = opening.session()
-    return session, opening.options.weights
+    return session, session.data.weights
 
 
 def weighted_fit(b):
@@ -99,8 +99,8 @@ def test_a_long_b_stays_out_of_memory(holder, trailing, tmp_path):
     with dask.config.set(temporary_directory=scratch), ExitStack() as cleanup:
         given = (HOLDERS | FLAT)[holder](b, tmp_path, cleanup)
         session, _ = opened(cleanup, A, given, missing="drop")
-        assert isinstance(session.b, Vectors) and not session.b.tiles.in_memory
-        np.testing.assert_array_equal(session.b.whole(), b, strict=True)
+        assert isinstance(session.data.b, Vectors) and not session.data.b.tiles.in_memory
+        np.testing.assert_array_equal(session.data.b.whole(), b, strict=True)
         if holder in ("npy", "zarr path", "zarr", "from_zarr", "memmap") and len(trailing) < 2:
             assert not any(scratch.iterdir())
     assert not any(scratch.iterdir())
@@ -123,7 +123,7 @@ def test_lazy_vectors_stay_on_the_workers(client):
     frame = dd.from_pandas(pd.DataFrame(A).assign(y=b, w=W).rename(columns=str), npartitions=3)
     with ExitStack() as cleanup:
         session, weights = opened(cleanup, frame, target="y", weights="w", client=client)
-        for vectors, expected in ((session.b, b), (weights, W)):
+        for vectors, expected in ((session.data.b, b), (weights, W)):
             assert isinstance(vectors.tiles, PersistedTiles)
             np.testing.assert_array_equal(vectors.whole(), expected)
     assert not weights.tiles.futures

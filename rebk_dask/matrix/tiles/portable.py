@@ -7,7 +7,7 @@ from typing import Any
 from dask.task_spec import Task
 
 from rebk_dask.matrix.tiles.sources import TileSource
-from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.matrix.tiles.tiled import TiledMatrix, filled
 
 Carry = Callable[[TileSource, list[tuple[int, int]]], Any]
 
@@ -32,7 +32,7 @@ def portable(
     long = long and long.with_tiles(lambda _: None)
     hollow = replace(matrix, source=None, long=long, penalty=penalty, below=None)  # type: ignore[arg-type]
     carried = [carry(source, places), *(carry(*need) for need in needs.values())]
-    return Task(None, _filled, hollow, below, list(needs), *carried)
+    return Task(None, filled, hollow, below, list(needs), *carried)
 
 
 def _portable_below(
@@ -44,14 +44,3 @@ def _portable_below(
     strips = [i for i in map(matrix.strip_below, rows) if i is not None]
     across = {k for j in columns if j < len(own) for k in below.grid[1].touched(own.span(j))}
     return portable(below, strips, sorted(across), carry)
-
-
-def _filled(
-    hollow: TiledMatrix,
-    below: TiledMatrix | None,
-    names: list[str],
-    source: TileSource,
-    *tiles: Any,
-) -> TiledMatrix:
-    long = hollow.long and hollow.long.with_tiles(dict(zip(names, tiles, strict=True)).get)
-    return replace(hollow, source=source, long=long, below=below)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -226,3 +227,18 @@ class TiledMatrix:
             return blocks.sums(np.repeat(strip_bytes / strips.sizes, strips.sizes))
         pairs = np.unique(blocks.labels() * len(strips) + strips.labels())
         return np.bincount(pairs // len(strips), strip_bytes[pairs % len(strips)], len(blocks))
+
+
+def filled(
+    hollow: TiledMatrix,
+    below: TiledMatrix | None,
+    names: list[str],
+    source: TileSource,
+    *tiles: Any,
+) -> TiledMatrix:
+    """A matrix that travelled without its sources, with them back in place."""
+    long = hollow.long and hollow.long.with_tiles(dict(zip(names, tiles, strict=True)).get)
+    return replace(hollow, source=source, long=long, below=below)
+
+
+_filled = filled  # the name under which the lazy z of a pickled result has it

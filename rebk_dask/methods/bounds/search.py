@@ -34,6 +34,7 @@ _REVIEW, _SHRUNK = (
 )  # how often a slow probe may move, and to how much smaller a set
 _MOST_PROBES = 2  # on ever fewer variables, which could alternate with ones on more
 _PROJECTION_PATIENCE = 300  # steps, beyond a multiple of those that the fit took
+_REFINING = 1e-4  # of the gradient at the floor, where the cycle that goes below that ends
 _KNOWN = 1e-5  # a bound that rounding keeps above this is too pessimistic to call a floor
 
 
@@ -71,6 +72,7 @@ class Search:
     previous: float = np.inf  # the length of u/scale at the last check
     record: tuple[float, int] = np.inf, 0  # its least in this cycle, and the steps since
     spent: bool = False  # rounding stops the descent from gaining more
+    refined: bool = False  # a cycle has gone below the floor
     probes: int = 0  # that were started at a check
     progress: list[float] = field(default_factory=list)  # of the error over its tolerance
 
@@ -150,18 +152,25 @@ class Search:
             self.probes += 1
         elif probe.singular:
             self.projection = Projection.begin(x, probe.loose, setting.anchor)
-        elif not probe.open:
+        elif probe.open:
+            return
+        elif self.error > setting.tolerance(x) and self.lengths[1] and not self.refined:
+            # The rounding of x shows in the strong directions, and hides the error in the weak.
+            self.descent = Descent.begin(x, g, setting.scale, box, setting.pairs)
+            self.refined, self.spent, self.floor = True, False, _REFINING * self.lengths[1]
+        else:
             self._conclude(setting)
 
     def reopen(self) -> None:
         self.status, self.previous, self.spent, self.projection = None, np.inf, False, None
+        self.refined = False
 
     def _descend(self, setting: Setting, descent: Descent, product: Array, length: float) -> None:
         gained = descent.step(product, length, setting.scale, setting.box)
         self.x, self.g = descent.x, descent.g
         self.top, self.least = max(self.top, descent.curvature), min(self.least, descent.curvature)
         self._measure(setting, descent.u)
-        if len(self.progress) % _REVIEW == 0:
+        if len(self.progress) % _REVIEW == 0 and not self.refined:
             self.floor = max(self.floor, self._rounding(setting))
         best, since = self.record
         self.record = (self.lengths[1], 0) if self.lengths[1] < best else (best, since + 1)

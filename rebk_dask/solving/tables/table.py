@@ -53,7 +53,7 @@ class Table:
         cls, opening: Opening, bounds: Bounds | None, checkpoint: Checkpoint | None
     ) -> "Table | None":
         """None also for bad input, which the usual way knows how to name."""
-        stream, options, operands = opening.opened, opening.options, opening.operands
+        stream, options, operands = opening.opened, opening.options, opening.data
         if not isinstance(stream, Stream) or stream.parts is None or not _plain(options):
             return None
         if not (
