@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 _A_SLIP = 0.75  # how alike two words of four letters are if they differ in one
 #: Ends every message that refuses a gap.
@@ -15,25 +15,38 @@ DROP_GAPS = "Fill the gap, or pass missing='drop' (--missing drop) to leave such
 class InputError(ValueError):
     """An argument or an input file cannot be used. The message names the cause."""
 
+    _fault: "Fault | None" = None
+    _names_its_operand = False
 
-class DataError(InputError):
-    """A fault that is found by code that cannot tell whether it has A, a penalty or a bound.
+
+class Fault(NamedTuple):
+    """Found by code that cannot tell whether it has A, a penalty or a bound.
 
     ``name`` stands in for ``{name}`` in the problem, and the remedy for a ``gap`` follows it. A
     caller that knows better gives others to `worded`.
     """
 
-    def __init__(self, problem: str, name: str | None = None, gap: bool = False) -> None:
-        self.problem, self.name, self.gap = problem, name, gap
-        super().__init__(self.worded(name, DROP_GAPS))
+    problem: str
+    name: str | None
+    gap: bool
 
     def worded(self, name: str | None, gap_remedy: str) -> str:
         problem = self.problem.replace("{name}", name) if name and self.name else self.problem
         return f"{problem} {gap_remedy}" if self.gap else problem
 
 
-class OperatorError(InputError):
+def data_error(problem: str, name: str | None = None, gap: bool = False) -> InputError:
+    """No subclass, so that a traceback shows the class that the manual names."""
+    error = InputError((fault := Fault(problem, name, gap)).worded(name, DROP_GAPS))
+    error._fault = fault
+    return error
+
+
+def operator_error(message: str) -> InputError:
     """An operator or a list of blocks is at fault. The message names it as A or the penalty."""
+    error = InputError(message)
+    error._names_its_operand = True
+    return error
 
 
 class StoreError(OSError):

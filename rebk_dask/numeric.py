@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rebk_dask.errors import DataError
+from rebk_dask.errors import data_error
 
 Array: TypeAlias = NDArray[Any]
 Tile: TypeAlias = Any  # a two-dimensional NumPy or SciPy sparse array
@@ -31,7 +31,7 @@ def storage_dtype(dtype: Any, name: str = "A") -> np.dtype:
         return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
-    raise DataError(f"{{name}} must be numeric, but its dtype is {dtype}.", name)
+    raise data_error(f"{{name}} must be numeric, but its dtype is {dtype}.", name)
 
 
 def double(*dtypes: Any) -> np.dtype:

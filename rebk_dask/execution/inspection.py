@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebk_dask.errors import OperatorError
+from rebk_dask.errors import InputError, operator_error
 from rebk_dask.execution import kernels
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.norms import Norms
@@ -110,7 +110,7 @@ def _inspect(total: _Findings | None, matrix: TiledMatrix, strips: range, v: Non
     return _Findings(rows, columns, drawn, noise)
 
 
-def _diagnosis(operator: Guarded, strip: int) -> OperatorError:
+def _diagnosis(operator: Guarded, strip: int) -> InputError:
     tile, name = LinearMap(operator), operator.name
     trial, wrong = _Trial.of(tile, _PAIRS, strip), _WRONG[np.finfo(tile.dtype).bits]
     mix = np.array([[2.0], [-3.0], [0.5]])
@@ -120,14 +120,14 @@ def _diagnosis(operator: Guarded, strip: int) -> OperatorError:
             norm(operator.of_vector(np.zeros(len(given), given.dtype), back))
             > wrong * norm(found) / 9
         ):
-            return OperatorError(
+            return operator_error(
                 f"{whose} is not linear: it is affine, or worse, since zero does not give zero. "
                 "Subtract a constant term from b instead."
             )
         if norm(side @ (given @ mix) - found @ mix) > wrong * norm(found):
-            return OperatorError(f"{whose} is not linear: a sum of vectors does not give the sum.")
+            return operator_error(f"{whose} is not linear: a sum of vectors does not give the sum.")
         if tile.dtype.kind == "c" and norm(side @ (1j * given) - 1j * found) > wrong * norm(found):
-            return OperatorError(
+            return operator_error(
                 f"{whose} is not linear over the complex numbers: i·x does not give i times what x "
                 "does. Give it a real dtype, with real and imaginary parts as separate entries."
             )
@@ -140,7 +140,7 @@ def _diagnosis(operator: Guarded, strip: int) -> OperatorError:
         mended = _pairings((adjoint(tile) @ trial.y.conj()).conj(), trial.x)
         if norm(mended - forward) <= wrong * norm(forward):
             hint = " It is the plain transpose, and lacks the complex conjugate."
-    return OperatorError(
+    return operator_error(
         f"The rmatvec of {name} is not the adjoint of its matvec: for random x and y, ⟨Ax, y⟩ and "
         f"⟨x, Aᴴy⟩ differ by {trial.discrepancy:.1e} of their typical size.{hint}"
     )

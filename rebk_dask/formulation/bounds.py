@@ -10,7 +10,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from rebk_dask.errors import DataError, InputError, writing
+from rebk_dask.errors import InputError, writing
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import as_numbers
 from rebk_dask.formulation.working import Formulation, _power_of_two
@@ -214,7 +214,7 @@ def _side(value: Any, side: str, missing: float, context: Context, client: Any) 
 
 def _worded(error: InputError, side: str) -> str:
     remedy = f"For no bound, write {'-inf' if side == 'lower' else 'inf'}."
-    return error.worded(error.name, remedy) if isinstance(error, DataError) else str(error)
+    return fault.worded(fault.name, remedy) if (fault := error._fault) else str(error)
 
 
 def _read_file(path: Any, side: str, context: Context) -> Any:

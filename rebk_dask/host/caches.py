@@ -1,5 +1,7 @@
 """Where caches go: beside the package, else under the home folder, else with temporary files."""
 
+# numba imports this late, when a service may have given up the right to read it.
+import cmath  # noqa: F401
 import os
 import sys
 import tempfile

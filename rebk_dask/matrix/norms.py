@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rebk_dask.errors import DataError, InputError
+from rebk_dask.errors import InputError, data_error
 from rebk_dask.numeric import Array, Tile, double, norm, norms
 
 
@@ -27,7 +27,7 @@ def not_finite(name: str, value: complex, where: str) -> InputError:
     kind, remedy = "infinity", "Remove or replace it."
     if gap := bool(np.isnan(value)):
         kind, remedy = "NaN", "Null, masked and fill values are read as NaN."
-    return DataError(f"{{name}} holds {kind} at {where} (counting from 0). {remedy}", name, gap)
+    return data_error(f"{{name}} holds {kind} at {where} (counting from 0). {remedy}", name, gap)
 
 
 def gap_rows(tile: Tile) -> Array:
@@ -60,7 +60,7 @@ def tile_norms(tile: Tile, origin: tuple[int, int]) -> Norms:
         entries = sparse.coo_array(tile)
         bad = np.flatnonzero(~np.isfinite(entries.data))
         if not bad.size:
-            raise DataError(
+            raise data_error(
                 "The norm of {name} overflows double precision. Scale {name} down.", "A"
             )
         row, column = int(entries.row[bad[0]]) + origin[0], int(entries.col[bad[0]]) + origin[1]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.errors import DataError, InputError
+from rebk_dask.errors import InputError, data_error
 from rebk_dask.matrix.tile_shape import sparse_bytes
 from rebk_dask.numeric import Tile, storage_dtype
 
@@ -63,9 +63,9 @@ class Stream:
 def check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         hint = " For a single column, pass A[:, None]." if len(shape) == 1 else ""
-        raise DataError(f"{{name}} must have 2 dimensions, but its shape is {shape}.{hint}", "A")
+        raise data_error(f"{{name}} must have 2 dimensions, but its shape is {shape}.{hint}", "A")
     if min(shape) <= 0:
-        raise DataError(f"{{name}} is empty: its shape is {shape}.", "A")
+        raise data_error(f"{{name}} is empty: its shape is {shape}.", "A")
     if max(shape) > MOST_ROWS:
         raise InputError(f"A claims the shape {shape}, and the limit is {MOST_ROWS:.0e} a side.")
 
@@ -87,4 +87,4 @@ def check_chunks(shape: Sequence[Any], chunks: Sequence[Any] | None, name: objec
     )
     if count > MOST_CHUNKS:
         problem = f"{{name}} has {count:,} chunks, and the limit is {MOST_CHUNKS:.0e}"
-        raise DataError(f"{problem}. Use larger chunks.", str(name))
+        raise data_error(f"{problem}. Use larger chunks.", str(name))

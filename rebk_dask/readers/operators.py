@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rebk_dask.errors import OperatorError
+from rebk_dask.errors import operator_error
 from rebk_dask.matrix.tiles.guarded import Guarded, no_adjoint
 from rebk_dask.matrix.tiles.linear_maps import BlockTiles, LinearMap
 from rebk_dask.matrix.tiles.sources import canonical
@@ -38,7 +38,7 @@ def open_blocks(source: Any, name: str, in_memory: Callable[[Any], Tile]) -> Blo
         own = f"block {number} of {name}"
         block = _as_map(item, own) if is_operator(item) else _as_matrix(item, own, in_memory)
         if blocks and block.shape[1] != blocks[0].shape[1]:
-            raise OperatorError(
+            raise operator_error(
                 f"The blocks of {name} must have the same columns, but block {number} has "
                 f"{block.shape[1]} and block 0 has {blocks[0].shape[1]}."
             )
@@ -51,9 +51,9 @@ def _shape(source: Any, name: str) -> tuple[int, int]:
         m, n = map(builtin.index, source.shape)
     except (AttributeError, TypeError, ValueError):
         given = getattr(source, "shape", None)
-        raise OperatorError(f"The shape of {name} must be two integers, not {given!r}.") from None
+        raise operator_error(f"The shape of {name} must be two integers, not {given!r}.") from None
     if min(m, n) < 1:
-        raise OperatorError(f"The shape of {name} is {(m, n)}, so it is empty.")
+        raise operator_error(f"The shape of {name} is {(m, n)}, so it is empty.")
     return m, n
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 from scipy import sparse
 
-from rebk_dask.errors import DataError, InputError, OperatorError
+from rebk_dask.errors import InputError
 from rebk_dask.readers.arrays.foreign import is_foreign
 from rebk_dask.readers.common.context import Context, Opened
 from rebk_dask.readers.common.selection import Selection
@@ -26,15 +26,14 @@ def naming_the_penalty() -> Iterator[None]:
     """Readers and passes call whatever matrix they have A."""
     try:
         yield
-    except OperatorError:
-        raise
-    except DataError as error:
-        if error.name != "A":
-            raise InputError(f"penalty: {error.worded(error.name, _FILL)}") from error.__cause__
-        message = error.worded("the penalty", _FILL)
-        raise InputError(message[0].upper() + message[1:]) from error.__cause__
     except InputError as error:
-        raise InputError(f"penalty: {error}") from error.__cause__
+        if error._names_its_operand:
+            raise
+        if (fault := error._fault) is None or fault.name != "A":
+            message = str(error) if fault is None else fault.worded(fault.name, _FILL)
+            raise InputError(f"penalty: {message}") from error.__cause__
+        message = fault.worded("the penalty", _FILL)
+        raise InputError(message[0].upper() + message[1:]) from error.__cause__
 
 
 def as_diagonal(penalty: Any) -> Any:

@@ -33,7 +33,7 @@ for call in sys.argv[1:]:
     try:
         said[call] = str(eval(call))
     except Exception as error:
-        said[call] = f"{'InputError' * isinstance(error, rk.InputError)}: {error!r}"
+        said[call] = repr(error)
 print(json.dumps(said))
 """
 TOO_MANY = [

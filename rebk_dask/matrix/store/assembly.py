@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask import host
-from rebk_dask.errors import DataError, InputError, writing
+from rebk_dask.errors import InputError, data_error, writing
 from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.store.writer import StoreWriter
@@ -22,7 +22,7 @@ def cast(values: Array, dtype: np.dtype) -> Array:
             return values.astype(dtype, copy=False)
     except FloatingPointError:
         problem = f"{{name}} holds values too large for {dtype}. Use double precision."
-        raise DataError(problem, "A") from None
+        raise data_error(problem, "A") from None
 
 
 def _cuts(start: int, length: int, size: int) -> list[tuple[int, slice, slice]]:

@@ -10,7 +10,7 @@ import cloudpickle
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from rebk_dask.errors import InputError, OperatorError
+from rebk_dask.errors import InputError, operator_error
 from rebk_dask.numeric import Array, double, norm, storage_dtype
 
 _ORDINARY_EXPONENT = 20  # other vectors are rescaled, or single precision inside might lose them
@@ -84,7 +84,7 @@ class Guarded:
             try:
                 self._operator = pickle.loads(self._packed)
             except Exception as error:
-                raise OperatorError(
+                raise operator_error(
                     f"A worker cannot load {self.name}: {error!r}. Install the operator's module "
                     "on the workers, or solve without a client."
                 ) from None
@@ -157,11 +157,11 @@ class Guarded:
         self._blocks[adjoint] = bool(norm(block @ mix - expected) <= allowed)
         return block if self._blocks[adjoint] else None
 
-    def _failure(self, method: str, error: Exception, length: int) -> OperatorError:
+    def _failure(self, method: str, error: Exception, length: int) -> InputError:
         if isinstance(error, NotImplementedError | RecursionError) and method == "rmatvec":
             return no_adjoint(self.name)
         wanted = self.shape[method == "rmatvec"]
-        return OperatorError(
+        return operator_error(
             f"The {method} of {self.name} failed. It must take a vector of length {length} and "
             f"return one of length {wanted}, but it raised {type(error).__name__}: {error}"
         )
@@ -169,26 +169,26 @@ class Guarded:
     def _checked(self, values: Any, method: str, shape: tuple[int, ...]) -> Array:
         array, whose = np.asarray(values), f"The {method} of {self.name}"
         if array.dtype.kind not in "biufc":
-            raise OperatorError(f"{whose} must return numbers, not {type(values).__name__}.")
+            raise operator_error(f"{whose} must return numbers, not {type(values).__name__}.")
         if array.size != np.prod(shape):
-            raise OperatorError(
+            raise operator_error(
                 f"{whose} returned the shape {array.shape}, but the operator's shape is "
                 f"{self.shape}, so the length must be {shape[0]}."
             )
         if not np.isfinite(array).all():
             kind = "NaN" if np.isnan(array).any() else "infinity"
-            raise OperatorError(f"{whose} returned {kind} for a finite vector.")
+            raise operator_error(f"{whose} returned {kind} for a finite vector.")
         if array.dtype.kind == "c" and self.dtype.kind != "c":
             if _largest(array.imag) > _STRAY_IMAGINARY * _largest(array.real):
-                raise OperatorError(
+                raise operator_error(
                     f"{whose} returned complex values, but its dtype is real. Declare it complex."
                 )
             array = array.real
         return array.reshape(shape)
 
 
-def no_adjoint(name: str) -> OperatorError:
-    return OperatorError(
+def no_adjoint(name: str) -> InputError:
+    return operator_error(
         f"There is no rmatvec for {name}. Least squares needs products with the adjoint, Aᴴy."
     )
 

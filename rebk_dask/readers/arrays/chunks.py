@@ -9,7 +9,7 @@ import numpy as np
 from dask.base import is_dask_collection
 from scipy import sparse
 
-from rebk_dask.errors import DataError
+from rebk_dask.errors import data_error
 from rebk_dask.matrix.gathering import is_long
 from rebk_dask.matrix.partition import Grid, Partition
 from rebk_dask.matrix.stream import check_chunks, check_shape
@@ -88,6 +88,6 @@ def sizes_of(shapes: Array) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The chunk sizes along each axis, from the shape of every chunk."""
     heights, widths = shapes[:, 0, 0], shapes[0, :, 1]
     if (shapes[..., 0] != heights[:, None]).any() or (shapes[..., 1] != widths).any():
-        raise DataError("The chunks of {name} do not line up in rows and columns.", "A")
+        raise data_error("The chunks of {name} do not line up in rows and columns.", "A")
     check_shape((int(heights.sum()), int(widths.sum())))
     return tuple(heights.tolist()), tuple(widths.tolist())

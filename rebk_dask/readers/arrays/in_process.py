@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask import host
-from rebk_dask.errors import DataError
+from rebk_dask.errors import data_error
 from rebk_dask.matrix.gathering import flat_vectors
 from rebk_dask.matrix.stream import check_shape
 from rebk_dask.matrix.tiles.external import FlatFileTiles
@@ -39,10 +39,10 @@ def in_memory(array: Any, memory_limit: int, stacked_rows: int = 0) -> TileSourc
         if isinstance(array, list | tuple) and any(map(np.ma.is_masked, array)):
             dense = np.where([np.ma.getmaskarray(row) for row in array], np.nan, dense)
     except (ValueError, TypeError) as error:
-        raise DataError(f"{{name}} is not a rectangular array: {error}", "A") from None
+        raise data_error(f"{{name}} is not a rectangular array: {error}", "A") from None
     if dense.dtype == object and not dense.ndim:
         kind = type(array).__name__
-        raise DataError(f"{{name}} must be an array, a store or a path, not a {kind}.", "A")
+        raise data_error(f"{{name}} must be an array, a store or a path, not a {kind}.", "A")
     check_shape(dense.shape)
     tiles = ArrayTiles(remapped(dense), memory_limit, stacked_rows)
     tiles.location = mapped_file(dense)

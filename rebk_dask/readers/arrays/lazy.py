@@ -17,7 +17,7 @@ from dask.task_spec import Task, TaskRef
 from scipy import sparse
 
 from rebk_dask.dask_internals import array_behind, meta_of
-from rebk_dask.errors import DataError, InputError
+from rebk_dask.errors import InputError, data_error
 from rebk_dask.matrix.gathering import Gatherer, is_long
 from rebk_dask.matrix.stream import Sink, Stream, check_chunks, check_shape
 from rebk_dask.matrix.tiles.external import ZarrTiles
@@ -218,7 +218,7 @@ def _streamed(array: da.Array, run: Callable[[Take, int], Any]) -> Stream:
                     "A's chunks are sparse, but its meta is not. Give it a sparse meta."
                 )
             if chunk.shape != (declared := (array.chunks[0][i], array.chunks[1][j])):
-                raise DataError(
+                raise data_error(
                     f"Chunk ({i}, {j}) of {{name}} has the shape {chunk.shape}, not {declared}.",
                     "A",
                 )

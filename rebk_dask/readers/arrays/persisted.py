@@ -6,7 +6,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from rebk_dask.errors import DataError
+from rebk_dask.errors import data_error
 from rebk_dask.matrix.partition import Grid, Partition
 from rebk_dask.matrix.tiles.columns import with_ones
 from rebk_dask.matrix.tiles.sources import TileSource
@@ -144,7 +144,7 @@ def _tiles(array: da.Array, client: Any, visibility: Visibility, placement: Any)
         for future in inspections:  # as in `persist`
             future.release()
     if any(len(facts) != 4 for facts in inspected):
-        raise DataError("The chunks of {name} do not all have 2 dimensions.", "A")
+        raise data_error("The chunks of {name} do not all have 2 dimensions.", "A")
     measures = np.reshape(inspected, (*array.numblocks, 4))
     _replace(client, futures, [place for place in futures if measures[place][3]], plain)
     chunks = sizes_of(measures)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.errors import DataError, InputError, StoreError, suggestion
+from rebk_dask.errors import InputError, StoreError, data_error, suggestion
 from rebk_dask.readers.arrays.in_process import in_memory
 from rebk_dask.readers.arrays.long_vectors import Flattened, vectors_of
 from rebk_dask.readers.common.context import Context, Found, Opened
@@ -169,7 +169,7 @@ def open_variables(
     if len(matrix.shape) != 2 and not (context.names or matrix.problem):
         count = "one" if len(matrix.shape) == 1 else len(matrix.shape)
         found = f"{name!r} in {source} has {count}"
-        raise DataError(f"{{name}} must have 2 dimensions, but {found}.", "A")
+        raise data_error(f"{{name}} must have 2 dimensions, but {found}.", "A")
     opened = matrix.open(context)
     if context.names:
         return opened

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.errors import DataError, InputError
+from rebk_dask.errors import InputError, data_error
 from rebk_dask.matrix.gathering import Gatherer
 from rebk_dask.matrix.stream import Sink, Stream
 from rebk_dask.numeric import Array
@@ -20,7 +20,7 @@ def batch_height(budget: int, width: int) -> int:
 
 def refuse_gap(where: str, value: float) -> InputError:
     if np.isnan(value):
-        return DataError(f"{where}: the value is missing (null or NaN).", gap=True)
+        return data_error(f"{where}: the value is missing (null or NaN).", gap=True)
     return InputError(f"{where}: the value is {value}, which is not finite.")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rebk_dask.errors import DataError, InputError
+from rebk_dask.errors import InputError, data_error
 from rebk_dask.matrix.stream import Sink, Stream
 from rebk_dask.numeric import Array
 from rebk_dask.readers.arrays.lazy import open_dask
@@ -109,7 +109,7 @@ def _sparse_stream(
         ):
             hint = " If the entries that it does not store are zeros, say so with frame.fillna(0)."
         where = f"row {row + 1}, column {position + 1} ({str(column.name)!r})"
-        return DataError(f"The data frame, {where}: the value is missing (NaN).{hint}", gap=True)
+        return data_error(f"The data frame, {where}: the value is missing (NaN).{hint}", gap=True)
 
     def feed(sink: Sink, budget: int) -> None:
         held, count, most = [], 0, batch_height(budget, 4)

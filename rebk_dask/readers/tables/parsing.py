@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rebk_dask.errors import DROP_GAPS, DataError, InputError
+from rebk_dask.errors import DROP_GAPS, InputError, data_error
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.selection import describe
 from rebk_dask.readers.tables.cells import DASHES, Notation, Row, Stored, is_gap, is_number, money
@@ -60,7 +60,7 @@ class RowParser:
     def _refusal(self, row: Row, column: int) -> InputError:
         problem = f"{describe(column, self.names)} {self._fault(row, column).removesuffix('.')}."
         problem += _OR_A_CATEGORY * (self.text is not None)
-        return DataError(f"{self.place} {row.line}: {problem}", gap=is_gap(row.cells[column]))
+        return data_error(f"{self.place} {row.line}: {problem}", gap=is_gap(row.cells[column]))
 
     def _fault(self, row: Row, column: int) -> str:
         cell, currency = row.cells[column], self.notation.currencies.get(column)
