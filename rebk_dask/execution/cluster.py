@@ -24,7 +24,7 @@ from rebk_dask.execution.membership import (
     wait_for_workers,
 )
 from rebk_dask.execution.scattering import ScatteringGraph
-from rebk_dask.execution.supply import Supply, alive, bind
+from rebk_dask.execution.supply import Supply, alive, bind, own_worker, scatter
 from rebk_dask.matrix.tiles import cache
 from rebk_dask.matrix.tiles.portable import portable
 from rebk_dask.matrix.tiles.sources import TileSource
@@ -43,7 +43,7 @@ class _HeldUp(Exception):
 
 
 class ClusterRunner(Runner):
-    """Each graph starts from data that the client can place again, so no lineage builds up and a
+    """Each graph starts from data that the driver can place again, so no lineage builds up and a
     lost worker costs at most that graph."""
 
     distributed = True
@@ -58,7 +58,7 @@ class ClusterRunner(Runner):
     ) -> None:
         """``stack`` is the matrix whose tiles the graphs read, and any that is below it."""
         super().__init__(solve, stop)
-        self._stack = list(stack)
+        self._stack, self.own_worker = list(stack), own_worker(client)
         self.client, self._most_threads = client, threads
         self._leases: dict[str, Any] = {}
         self._residents: dict[Any, tuple[Any, Any]] = {}
@@ -111,6 +111,7 @@ class ClusterRunner(Runner):
                 self._welcome(workers)
                 graph = ScatteringGraph(self)
                 keys = [output.key for output in build(graph)]
+                graph.finish()
                 values = self._compute(graph, keys, patient=hold_ups >= _MOST_ATTEMPTS)
                 if self._still_hold():  # a worker that has just joined may have had a task
                     return values
@@ -152,7 +153,7 @@ class ClusterRunner(Runner):
             raise Stopped
         by_home: dict[Home, dict[Any, Task]] = defaultdict(dict)
         for key, task in graph.tasks.items():
-            by_home[graph.homes[key] or self.slots[0]][key] = task
+            by_home[graph.homes[key]][key] = task
         placed = [
             (tasks, {"workers": [home], "allow_other_workers": True})
             for home, tasks in by_home.items()
@@ -219,12 +220,12 @@ class ClusterRunner(Runner):
     def _anchor(self, groups: set[str]) -> None:
         """Keep each task group alive. The scheduler remembers every group that has ever ended."""
         if new := {(group, -1): 0 for group in groups if not alive(self._anchors.get((group, -1)))}:
-            self._anchors |= self._scatter(new, self.slots[0])
+            self._anchors |= self._scatter(new, self.root)
 
     def _scatter(self, values: Any, home: Home) -> Any:
         if self.stop.is_set():  # serving a matrix takes many of these
             raise Stopped
-        return self.client.scatter(values, workers=[home], hash=False, timeout=2)
+        return scatter(self.client, values, home)
 
     def _wait(self, futures: list[Any], patient: bool) -> None:
         while pending := [future for future in futures if not future.done()]:
@@ -251,7 +252,7 @@ class ClusterRunner(Runner):
         return Task(None, bind, outline, places, held if places else [])
 
     def resident(self, name: str, value: Any, home: Home, part: slice | None = None) -> Any:
-        home = home or self.slots[0]
+        home = home or self.root
         key = name, home, part and (part.start, part.stop)
         placed, future = self._residents.get(key, (None, None))
         if placed is not value or not alive(future):
@@ -261,15 +262,15 @@ class ClusterRunner(Runner):
         return TaskRef(future.key)
 
     def close(self) -> None:
+        if self._leases and self.client.status == "running":
+            with suppress(OSError):
+                workers = list(self._leases.keys() & self.client.nthreads().keys())
+                self.client.run(cache.release, self.solve, workers=workers, on_error="ignore")
         residents = (future for _, future in self._residents.values())
         for future in (*self._leases.values(), *self._anchors.values(), *residents):
             future.release()
         for supply in self._supplies.values():
             supply.futures.clear()  # some may be the user's own futures
-        if self._leases and self.client.status == "running":
-            with suppress(OSError):
-                workers = list(self._leases.keys() & self.client.nthreads().keys())
-                self.client.run(cache.release, self.solve, workers=workers, on_error="ignore")
 
     @property
     def ready(self) -> bool:

@@ -20,6 +20,8 @@ TASK_BYTES = 2**29
 _AHEAD = 3  # of the tasks that are taken in order, so many are under way for each thread
 
 Home = str | None  # the address of the worker where a task should run
+Placed = tuple[Any, Home]  # a value, or a reference to one, and where it is
+Merge = Callable[[Any, Any], Any]  # in any order; it may change its first argument
 
 
 class Stopped(Exception):
@@ -60,6 +62,18 @@ class Builder:
         """The argument through which a task reads these rows and columns of tiles."""
         return matrix
 
+    def reduced(self, name: str, merge: Merge, values: list[Placed]) -> Any:
+        """All the values as one, by a tree of tasks."""
+        while len(values) > 1:
+            pairs = zip(values[::2], values[1::2], strict=False)
+            merged = [(self.task(name, merge, a, b, home=at), at) for (a, at), (b, _) in pairs]
+            values = merged + values[2 * len(merged) :]
+        return values[0][0]
+
+    def gathered(self, name: str, merge: Merge, values: list[Placed], nbytes: float) -> list[Any]:
+        """For values of about ``nbytes`` that are quick to merge: as few as are worth moving."""
+        return [value for value, _ in values]
+
 
 class Graph(Builder):
     """Records each task, and returns a reference to its future value."""
@@ -93,6 +107,8 @@ class Runner(ABC):
     task_bytes: float = TASK_BYTES
     #: One entry for each task that can run at once: where it runs.
     slots: list[Home]
+    #: The worker that this process is, if it is one.
+    own_worker: Home = None
 
     def __init__(self, solve: str, stop: threading.Event) -> None:
         self.solve, self.stop = solve, stop
@@ -103,6 +119,11 @@ class Runner(ABC):
     @property
     def passes(self) -> float:
         return float(self.fetched / self.pass_bytes)
+
+    @property
+    def root(self) -> Home:
+        """Where sums end up."""
+        return self.own_worker if self.own_worker in self.slots else self.slots[0]
 
     def new_key(self, name: str) -> tuple[str, int]:
         # The dashboard's task prefix ends at the first word that holds a digit.

@@ -94,7 +94,7 @@ def _inspect(total: _Findings | None, matrix: TiledMatrix, strips: range, v: Non
     rows, columns, drawn, noise = list(total.rows), total.columns, total.drawn, total.noise
     for i in strips:
         if not isinstance(tile := matrix.tile(i, 0), LinearMap):
-            exact = kernels.norms(None, matrix, range(i, i + 1), None)
+            exact = kernels.norms(None, matrix, range(i, i + 1), None).whole()
             rows, columns = [*rows, exact.rows], np.hypot(columns, exact.columns)
             continue
         trial = _Trial.of(tile, 1, i)

@@ -70,11 +70,23 @@ def widened(v: Rows | None, rows: slice, like: Array, order: Any = "C") -> Array
     return w
 
 
+#: Runs of a long vector's rows, by their first strip, so that they can be joined in any order.
+Runs = dict[int, list[Array]]
+
+
+def in_order(runs: Runs) -> list[Array]:
+    return [part for first in sorted(runs) for part in runs[first]]
+
+
 @dataclass
 class NormalProduct:
     product: Array
     lengths: Array
-    kept: list[Array]
+    kept: Runs
+
+    def __add__(self, other: "NormalProduct") -> "NormalProduct":
+        lengths = np.hypot(self.lengths, other.lengths)
+        return NormalProduct(self.product + other.product, lengths, self.kept | other.kept)
 
 
 def normal_product(
@@ -93,11 +105,8 @@ def normal_product(
         lengths = np.hypot(lengths, own := numeric.norms(w))
         if keep:
             kept.append(own[None] if brief else w)
-    if total is None:
-        return NormalProduct(products.total(), lengths, kept)
-    return NormalProduct(
-        total.product + products.total(), np.hypot(total.lengths, lengths), total.kept + kept
-    )
+    found = NormalProduct(products.total(), lengths, {strips.start: kept})
+    return found if total is None else total + found
 
 
 def _residuals(
@@ -149,11 +158,23 @@ def adjoint_product(total: Array | None, matrix: TiledMatrix, strips: range, v: 
     return total
 
 
-def norms(total: Norms | None, matrix: TiledMatrix, strips: range, v: None) -> Norms:
-    row_grid, column_grid = matrix.grid
-    rows = [] if total is None else [total.rows]
-    columns = np.zeros(matrix.shape[1]) if total is None else total.columns
-    column_squares = np.zeros(matrix.shape[1])
+@dataclass
+class SomeNorms:
+    """Of some strips."""
+
+    rows: Runs
+    columns: Array
+
+    def __add__(self, other: "SomeNorms") -> "SomeNorms":
+        return SomeNorms(self.rows | other.rows, np.hypot(self.columns, other.columns))
+
+    def whole(self) -> Norms:
+        return Norms(np.concatenate(in_order(self.rows)), self.columns)
+
+
+def norms(total: SomeNorms | None, matrix: TiledMatrix, strips: range, v: None) -> SomeNorms:
+    (row_grid, column_grid), rows = matrix.grid, []
+    columns, column_squares = np.zeros((2, matrix.shape[1]))
     for i in strips:
         across = []
         for j in range(len(column_grid)):
@@ -170,7 +191,10 @@ def norms(total: Norms | None, matrix: TiledMatrix, strips: range, v: None) -> N
             across.append(found.rows)
             columns[span] = np.hypot(columns[span], found.columns)
         rows.append(across[0] if len(across) == 1 else numeric.norms(np.array(across)))
-    return Norms(np.concatenate(rows), np.hypot(columns, np.sqrt(column_squares)))
+    own = SomeNorms(
+        {strips.start: [np.concatenate(rows)]}, np.hypot(columns, np.sqrt(column_squares))
+    )
+    return own if total is None else total + own
 
 
 def _squares(tile: Tile) -> tuple[Array, Array] | None:

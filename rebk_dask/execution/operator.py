@@ -12,7 +12,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from rebk_dask.execution import kernels
-from rebk_dask.execution.graph import Graph, Home, Runner, share_out
+from rebk_dask.execution.graph import Graph, Home, Merge, Runner, share_out
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import Partition
 from rebk_dask.matrix.tiles.long_side import StreamedB
@@ -94,7 +94,8 @@ class Operator:
         kernel: Callable[..., Any],
         *args: Any,
         v: Rows | StreamedB | None = None,
-        merge: Callable[[Any, Any], Any] | None = None,
+        merge: Merge | None = None,
+        total_bytes: int | None = None,
         per_worker: bool = False,
         flops: float = 1.0,
         loose: bool = False,
@@ -102,9 +103,10 @@ class Operator:
         """One pass of ``total = kernel(total, matrix, strips, part of v, *args)``.
 
         Each thread's total starts as None and may be changed in place. Returns the totals in the
-        order of the rows, or with ``merge`` a single one. With ``loose``, local threads
-        take several totals each, so that a faster thread takes more. ``flops`` is the
-        arithmetic of the whole pass, where that and not the reading takes the time.
+        order of the rows, or with ``merge`` a single one. Give ``total_bytes`` if merging is so
+        quick that the last few need no task. With ``loose``, local threads take several totals
+        each, so that a faster thread takes more. ``flops`` is the arithmetic of the whole pass,
+        where that and not the reading takes the time.
         """
         rows, columns = self.matrix.grid
         kernel = partial(_reading_ahead, kernel) if self.matrix.weighted.remote else kernel
@@ -128,16 +130,15 @@ class Operator:
                     part = None if v is None else self.runner.resident("v", v, home, span)
                     total = graph.task(name, kernel, total, tiles, group, part, *args, home=home)
                 totals.append((total, home))
-            while merge and len(totals) > 1:
-                pairs = zip(totals[::2], totals[1::2], strict=False)
-                merged = [
-                    (graph.task(name, merge, a, b, home=home), home) for (a, home), (b, _) in pairs
-                ]
-                totals = merged + totals[2 * len(merged) :]
             self.runner.fetched += self.matrix.nbytes
-            return [total for total, _ in totals]
+            if merge is None:
+                return [total for total, _ in totals]
+            if total_bytes is None:
+                return [graph.reduced(name, merge, totals)]
+            return graph.gathered(name, merge, totals, total_bytes)
 
-        return self.runner.run(build)
+        totals = self.runner.run(build)
+        return totals if merge is None else [reduce(merge, totals)]
 
     def normal(
         self,
@@ -169,7 +170,10 @@ class Operator:
         """Bp alone, in one pass over the rows of the matrix as it was given."""
         p = p.astype(double(p.dtype, self.matrix.dtype), copy=False)
         if self.matrix.transposed:
-            return reduce(add, self.H.fold(name, kernels.adjoint_product, v=p, loose=self._loose))
+            nbytes = self.shape[0] * p[0].nbytes
+            return self.H.fold(
+                name, kernels.adjoint_product, v=p, merge=add, total_bytes=nbytes, loose=self._loose
+            )[0]
         totals = self.fold(name, kernels.product, p, loose=self._loose)
         return np.concatenate([part for total in totals for part in total])
 
@@ -194,7 +198,7 @@ class Operator:
         # A total that is small beside its work may as well be one of many.
         totals_bytes = len(self.runner.slots) * _LOOSE_PARTS * p.nbytes
         loose = self.matrix.nbytes > max(_LOOSE_BYTES, 2000 * totals_bytes)
-        totals = self.fold(
+        (total,) = self.fold(
             name,
             kernels.normal_product,
             p,
@@ -202,24 +206,22 @@ class Operator:
             keep,
             brief,
             v=v,
+            merge=add,
+            total_bytes=p.nbytes,
             loose=(loose and not self.matrix.waits) or self._loose,
         )
         self.runner.fetched += 0 if hold else self.matrix.nbytes
-        w = np.concatenate([part for total in totals for part in total.kept] or [p[:0]])
+        w = np.concatenate(kernels.in_order(total.kept) or [p[:0]])
         if brief and keep:
             own = len(self.matrix.source.grid[0])
             w = np.array([norms(w[:own]), norms(w[own:])], p.dtype)
-        product = totals[0].product
-        for total in totals[1:]:
-            product = product + total.product
-        return product, np.hypot.reduce([total.lengths for total in totals]), w
+        return total.product, total.lengths, w
 
     def norms(self) -> Norms:
         if self.shape[0] < self.shape[1]:
             return self.H.norms().transposed
-        totals = self.fold("norms", kernels.norms)
-        rows = np.concatenate([total.rows for total in totals])
-        return Norms(rows, np.hypot.reduce([total.columns for total in totals]))
+        (total,) = self.fold("norms", kernels.norms, merge=add, total_bytes=8 * self.shape[1])
+        return total.whole()
 
     def map_blocks(
         self, name: str, function: Callable[..., Any], blocks: Partition, *args: Any

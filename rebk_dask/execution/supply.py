@@ -2,14 +2,19 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from math import ceil
 from typing import Any
 
+import distributed
 import numpy as np
 
 from rebk_dask.dask_internals import memory_limit_of, spill_room_of
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.execution.graph import Home, share_out
+from rebk_dask.execution.scattering import relay
 from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.dependencies import DependencyScan, Reachable
@@ -32,8 +37,21 @@ def alive(future: Any) -> bool:
     return future is not None and future.status not in ("lost", "cancelled")
 
 
-def _hold(tile: Any) -> Any:
-    return tile
+def own_worker(client: Any) -> Home:
+    """The worker of this client's cluster whose task this thread runs, if any."""
+    with suppress(ValueError):
+        worker = distributed.get_worker()
+        return worker.address if worker.scheduler.address == client.scheduler.address else None
+    return None
+
+
+def scatter(client: Any, values: Any, home: Home) -> Any:
+    """Within a task, Dask leaves them on the task's own worker whatever it is told."""
+    send = partial(client.scatter, values, workers=[home], hash=False, timeout=2)
+    if own_worker(client) in (None, home):
+        return send()
+    with ThreadPoolExecutor(1, "rebk-scatter") as outside:
+        return outside.submit(send).result()
 
 
 def _room(dask_worker: Any) -> tuple[float, float]:
@@ -129,7 +147,7 @@ class Supply:
         for place in places:
             if home not in holders.get(futures[place].key, ()):
                 futures[place] = self._client.submit(
-                    _hold,
+                    relay,
                     futures[place],
                     key=self._new_key("move"),
                     workers=[home],

@@ -59,7 +59,7 @@ def test_compiled_norms(seed, monkeypatch):
         A * scale
     )
     matrix = TiledMatrix(in_memory(given, 40_000), Cache("test", 0))
-    found = kernels.norms(None, matrix, range(len(matrix.grid[0])), None)
+    found = kernels.norms(None, matrix, range(len(matrix.grid[0])), None).whole()
     for lengths, axis in ((found.rows, 1), (found.columns, 0)):
         np.testing.assert_allclose(
             lengths / scale, np.linalg.norm(A.astype(float), axis=axis), 1e-13
@@ -92,7 +92,7 @@ def test_many_vectors_and_thin_grams(seed, tmp_path, monkeypatch):
     calls = _calls(monkeypatch, blocked, "both")
     found = kernels.normal_product(None, matrix, strips, b, p, 1, True)
     assert calls
-    np.testing.assert_allclose(np.vstack(found.kept), b + A @ p, atol=1e-10)
+    np.testing.assert_allclose(np.vstack(kernels.in_order(found.kept)), b + A @ p, atol=1e-10)
     np.testing.assert_allclose(found.product, A.T @ (b + A @ p), atol=1e-9)
 
     calls, b = _calls(monkeypatch, blocked, "gram"), b if seed % 2 else None
@@ -135,7 +135,7 @@ def test_runs_of_small_tiles(seed, tmp_path, monkeypatch):
     for verified in False, True:
         found = kernels.normal_product(None, matrix, strips, b, p, 1, True)
         assert bool(calls) == verified and held.seen
-        np.testing.assert_allclose(np.vstack(found.kept), b + B @ p, atol=1e-10)
+        np.testing.assert_allclose(np.vstack(kernels.in_order(found.kept)), b + B @ p, atol=1e-10)
         np.testing.assert_allclose(found.product, B.T @ (b + B @ p), atol=1e-9)
 
 
