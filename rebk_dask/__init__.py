@@ -1,7 +1,7 @@
 """Minimum-norm least squares for matrices larger than memory, on Dask and Zarr."""
 
 from rebk_dask import problems, theory
-from rebk_dask.api import Run, lstsq, open_matrix, prepare, solve, submit
+from rebk_dask.api import Run, attach, lstsq, open_matrix, prepare, runs, solve, submit
 from rebk_dask.errors import ConvergenceWarning, InputError, StoreError
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.regression import Fit, regress
@@ -20,11 +20,13 @@ __all__ = [
     "Status",
     "StoreError",
     "__version__",
+    "attach",
     "lstsq",
     "open_matrix",
     "prepare",
     "problems",
     "regress",
+    "runs",
     "solve",
     "submit",
     "theory",

@@ -194,7 +194,47 @@ def add_menu_entry(scheduler: Any, page: str) -> None:
                 status.application.handlers[0]._func.args[-1]["pages"].append(page)
 
 
+@_needed_for("Following a named run")
+def share_metadata(scheduler: Any, key: str, value: dict[str, Any]) -> None:
+    """Let clients read ``value``, as it changes, by ``get_metadata``."""
+    scheduler.set_metadata([key], value)
+
+
+def forgive_deaths(scheduler: Any, key: Any) -> None:
+    """Dask gives up on a task once four workers have died under it, however long it has run."""
+    with suppress(AttributeError, KeyError):
+        scheduler.tasks[key].suspicious = 0
+
+
+def drop_datasets(scheduler: Any, prefix: str, exactly: bool = False) -> None:
+    """Without this, those of a client that was killed stay until they are unpublished by hand."""
+    with suppress(AttributeError, KeyError):
+        published = scheduler.extensions["publish"].datasets
+        for name in [name for name in published if isinstance(name, str)]:
+            if name == prefix or (name.startswith(prefix) and not exactly):
+                scheduler.client_releases_keys(published.pop(name)["keys"], f"published-{name}")
+
+
+def drop_topics(scheduler: Any, *topics: str) -> None:
+    """Without this, the scheduler keeps the last events of each for good."""
+    with suppress(AttributeError):
+        for topic in topics:
+            scheduler._broker._topics.pop(topic, None)
+
+
 # Workers
+
+
+def is_closing(worker: Any) -> bool:
+    return worker.status in (distributed.Status.closing, distributed.Status.closed)
+
+
+def is_wanted(worker: Any, key: Any) -> bool:
+    """Whether a task that has begun is still awaited. If in doubt, it runs to its end."""
+    with suppress(AttributeError):
+        if (task := worker.state.tasks.get(key)) is None or task.state == "cancelled":
+            return False
+    return not is_closing(worker)
 
 
 def secede_if_in_a_task() -> None:

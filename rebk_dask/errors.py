@@ -1,8 +1,10 @@
 """What the package raises and warns."""
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -97,6 +99,17 @@ def writing(path: object) -> Iterator[None]:
         named: Any = OSError(error.errno, message) if error.errno else type(error)(message)
         named.unwritten = path  # its class tells the cause, as PermissionError does
         raise named from None
+
+
+#: Where the warnings of a driver on a worker are kept, for the client to give.
+kept_warnings: ContextVar[list[str] | None] = ContextVar("kept_warnings", default=None)
+
+
+def warn(message: str) -> None:
+    if (kept := kept_warnings.get()) is None:
+        warnings.warn(message, stacklevel=2)
+    elif message not in kept:
+        kept.append(message)
 
 
 def size_text(nbytes: float) -> str:

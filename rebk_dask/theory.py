@@ -22,18 +22,21 @@ from rebk_dask.metrics.blocks import averaging
 from rebk_dask.metrics.factor import factor_bytes
 from rebk_dask.numeric import double, unscaled_cutoff
 from rebk_dask.planning.blocks import choose_blocks
-from rebk_dask.solving.opening import Opening
+from rebk_dask.planning.memory import divide
+from rebk_dask.solving.opening import Opening, operator_on
 
 __all__ = ["Betas", "Stepsizes", "Theory", "analyze", "beta_max"]
 
 
 def _measure(A: Any, options: Options, cleanup: ExitStack) -> tuple[Operator, int, float, Betas]:
-    session = Opening.of(A, None, options, cleanup).session()
+    session = (opening := Opening.of(A, None, options, cleanup)).session()
     found = session.found
     if isinstance(found.tiles, StoreTiles) and found.tiles.has_gaps:
         raise InputError(f"{found.tiles.location} has gaps, so its blocks have no β_max or rates.")
     rows, columns = choose_blocks(found.tiles.shape, found.chunks, options, session.limits.each)
-    operator, memory = session.operator()
+    memory = divide(session.limits, found.tiles, 1, 8, False)
+    operator = operator_on(session.client, found.tiles, memory, opening.stop)
+    cleanup.callback(operator.runner.close)
     needed = max(averaging.beta_bytes(operator, rows), averaging.beta_bytes(operator.H, columns))
     require_memory(needed, memory.limit, "finding β_max", ", or lower block_size")
     frobenius = (found.tiles.norms() or operator.norms()).frobenius

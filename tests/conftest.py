@@ -2,15 +2,18 @@ import os
 import re
 import signal
 import uuid
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import dask
 import fsspec
 import pytest
 
 from rebk_dask import cli
-from tests.helpers import start_cluster, take_route
+from tests.helpers import patched_workers, start_cluster, take_route
 from tests.host.pretending import HIDDEN, pretend
+
+CLUSTERS = {"client", "mortal"}  # fixtures
 
 
 def pytest_addoption(parser):
@@ -72,7 +75,11 @@ def rebk(capsys, tmp_path, monkeypatch):
 def route(request, monkeypatch):
     """Makes a small matrix take the way through `auto` that a large one would."""
     take_route(request.param, monkeypatch)
-    return request.param
+    clusters = [request.getfixturevalue(name) for name in CLUSTERS & {*request.fixturenames}]
+    with ExitStack() as stack:
+        for client in clusters:
+            stack.enter_context(patched_workers(client, partial(take_route, request.param)))
+        yield request.param
 
 
 @contextmanager

@@ -4,12 +4,13 @@ import os
 import signal
 import sys
 import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
-from distributed import Client
+from distributed import Client, WorkerPlugin
 from scipy import sparse
 
 from rebk_dask.matrix.tiles import cache
@@ -94,6 +95,31 @@ def start_cluster(workers=2, **settings):
     )
 
 
+class _Patch(WorkerPlugin):
+    name = "patch"
+
+    def __init__(self, patch):
+        self.patch = patch
+
+    def setup(self, worker):
+        self.patch(monkeypatch := pytest.MonkeyPatch())
+        self.undo = monkeypatch.undo
+
+    def teardown(self, worker):
+        self.undo()
+
+
+@contextmanager
+def patched_workers(client, patch):
+    """``patch(monkeypatch)`` holds on every worker, as the driver runs on one."""
+    client.register_plugin(_Patch(patch))
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # a worker is being restarted, and so will not have it
+            client.unregister_worker_plugin(_Patch.name)
+
+
 RUNGS = "sparse Gram", "approximate factor", "dense Gram", "low-rank"
 
 
@@ -149,9 +175,21 @@ def sparse_case(rng, kind):
 SPARSE_KINDS = "graph", "chain", "panel", "dependent", "parts", "random"
 
 
+#: For a matrix of 60 columns.
+ENDLESS = {"method": "rebk", "reference": np.ones(60), "atol": 0, "max_iter": 10**12}
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
 def assert_clean(client):
     deadline = time.monotonic() + 10
-    while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
-        assert time.monotonic() < deadline, "tasks were left on the scheduler"
-        time.sleep(0.05)
+    while tasks := client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks)):
+        assert time.monotonic() < deadline, f"tasks were left on the scheduler: {tasks[:5]}"
+        time.sleep(0.02)
     assert not any(client.run(cache.open_solves).values())
+    assert not client.list_datasets()

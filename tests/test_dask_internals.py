@@ -23,7 +23,7 @@ from scipy import sparse
 
 import rebk_dask as rk
 from rebk_dask import dask_internals as internals
-from rebk_dask.monitoring.dashboard import add_page
+from rebk_dask.monitoring.registry import register
 from tests.helpers import assert_solves, make_system
 
 CHANGED = SimpleNamespace()  # stands for an object of Dask's that has lost the names we use
@@ -169,7 +169,7 @@ def test_the_dashboard_gets_a_page_and_a_link_to_it(client):
         with build_opener(ProxyHandler({})).open(address) as reply:
             return reply.read().decode()
 
-    assert "<b>REBK</b>" in fetch(add_page(client))
+    assert "<b>REBK</b>" in fetch(register(client))
     assert 'href="rebk"' in fetch(client.dashboard_link)
 
 

@@ -114,7 +114,7 @@ def solve(
     storage_options
         Passed to fsspec when A is a URL.
     checkpoint
-        A file in which to save the run. The same call again resumes from it.
+        A path or URL at which to save the run. The same call again resumes from it.
     callback
         Called with a `Progress` at each check. Returning True stops the solve.
     progress

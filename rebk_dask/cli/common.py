@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
 from typing import Any
 
@@ -125,6 +125,17 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     with dask.config.set({"distributed.deploy.lost-worker-timeout": worker_patience()}), client:
         click.echo(f"Dashboard: {client.dashboard_link}", err=True)
         yield client
+
+
+def running_cluster(scheduler: str | None) -> AbstractContextManager[Any]:
+    if not (scheduler := scheduler or dask.config.get("scheduler-address", None)):
+        raise InputError("A named run needs a running cluster. Give --scheduler ADDRESS.")
+    return cluster(None, scheduler)
+
+
+def run_report(state: dict[str, Any]) -> dict[str, Any]:
+    report = {name: state.get(name) for name in ("name", "title", "started", "status")}
+    return _finite(report | {"progress": state["records"][-1] if state["records"] else None})
 
 
 def result_report(result: Result) -> dict[str, Any]:

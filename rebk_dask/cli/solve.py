@@ -1,15 +1,21 @@
 """``rebk solve``"""
 
+import json
+import warnings
+from concurrent.futures import CancelledError
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
+from rebk_dask.api.named import submit_named
+from rebk_dask.api.run import Run
 from rebk_dask.cli import common
 from rebk_dask.cli.output import check_dimensions, check_output, write_solution
-from rebk_dask.errors import InputError
+from rebk_dask.errors import ConvergenceWarning, InputError
 from rebk_dask.formulation.options import METHOD_NAMES, VECTORS, Options
+from rebk_dask.result import Result
 from rebk_dask.result.nesting import parse_json
 from rebk_dask.solving.run import run
 
@@ -27,7 +33,6 @@ def _bound(context: Any, parameter: Any, text: str | None) -> float | str | None
 @click.option(
     "-o",
     "--output",
-    required=True,
     type=Path,
     metavar="X",
     help="Where to write x: .npy, .csv, .mtx or .zarr.",
@@ -53,7 +58,9 @@ def _bound(context: Any, parameter: Any, text: str | None) -> float | str | None
 @click.option("--max-passes", type=float, help="A budget of passes over A.")
 @click.option("--time-limit", type=float, help="A budget of seconds.")
 @click.option("--seed", type=int, default=0, help="Decides the blocks.")
-@click.option("--checkpoint", metavar="FILE", help="Save the run here, and resume from it.")
+@click.option("--checkpoint", metavar="FILE|URL", help="Save the run here, and resume from it.")
+@click.option("--name", help="Let the run outlive this command, on the cluster of --scheduler.")
+@click.option("--detach", is_flag=True, help="Return once the named run has started.")
 @common.selection_flags
 @common.memory_flag
 @common.storage_flag
@@ -68,12 +75,14 @@ def solve(**arguments: Any) -> int:
 def solve_files(
     a: str,
     b: str | None,
-    output: Path,
+    output: Path | None,
     workers: int | None = None,
     scheduler: str | None = None,
     as_json: bool = False,
     lower: Any = None,
     upper: Any = None,
+    name: str | None = None,
+    detach: bool = False,
     **keywords: Any,
 ) -> int:
     if isinstance(keywords.get("partition"), str):
@@ -84,22 +93,57 @@ def solve_files(
     # A warm start may be replaced by the better x that it leads to.
     inputs = [keywords.get(name) for name in set(VECTORS) - {"x0"}]
     inputs += [given for given in (lower, upper, keywords.get("penalty")) if isinstance(given, str)]
-    check_output(output, [a, b, options.checkpoint, *inputs])
-    check_dimensions(output, b, options)
-    with common.cluster(workers, scheduler) as client:
-        try:
-            result = run(a, b, replace(options, client=client))
-        except KeyboardInterrupt as interrupt:
-            if not hasattr(interrupt, "result"):
-                raise
-            result = interrupt.result
-    write_solution(output, result.x, result.column_names, result.target_names)
+    if detach and (name is None or output is not None):
+        raise InputError("--detach needs --name, and no -o: `rebk attach NAME -o X` writes x.")
+    if output is not None:
+        check_output(output, [a, b, options.checkpoint, *inputs])
+        check_dimensions(output, b, options)
+    elif not detach:
+        raise click.UsageError("Missing option '-o' / '--output'.")
+    if name is not None and workers:
+        raise InputError("--name does not go with --workers, whose cluster ends with the command.")
+    with (
+        common.running_cluster(scheduler) if name else common.cluster(workers, scheduler) as client
+    ):
+        if name is None:
+            result = _interruptible(a, b, replace(options, client=client))
+        elif detach:
+            submit_named(a, b, replace(options, client=client, progress=False), name)
+            started = f"The run {name!r} is on the cluster. `rebk attach` waits for it."
+            click.echo(json.dumps({"name": name}) if as_json else started)
+            return 0
+        else:
+            result = wait_for(submit_named(a, b, replace(options, client=client), name))
+    return report(result, output, as_json)
 
+
+def _interruptible(a: str, b: str | None, options: Options) -> Result:
+    try:
+        return run(a, b, options)
+    except KeyboardInterrupt as interrupt:
+        if not hasattr(interrupt, "result"):
+            raise
+        return interrupt.result
+
+
+def wait_for(named: Run) -> Result:
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # `report` says so
+        try:
+            return named.result()
+        except CancelledError as gone:
+            raise InputError(str(gone)) from None
+
+
+def report(result: Result, output: Path | None, as_json: bool) -> int:
+    """Write x, and say how the solve ended. Returns the exit status."""
+    if output is not None:
+        write_solution(output, result.x, result.column_names, result.target_names)
     if as_json:
-        common.print_report(common.result_report(result) | {"output": str(output)}, as_json)
+        common.print_report(common.result_report(result) | {"output": output and str(output)}, True)
     else:
+        where = "" if output is None else f", and x is in {output}"
         click.echo(f"{result.summary()}\n{result.plan}")
-        click.echo(f"The residual norm is {result.residual_norm:.6g}, and x is in {output}.")
+        click.echo(f"The residual norm is {result.residual_norm:.6g}{where}.")
     if not result.converged:
         click.echo(f"rebk: {result.status.explanation}", err=True)
     return 0 if result.converged else 1

@@ -7,6 +7,7 @@ Others have one for each thread, as do MKL and OpenBLAS on OpenMP.
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,6 +19,8 @@ _Value = TypeVar("_Value")
 _lock = threading.Lock()
 _requests: list[int | None] = []  # the latest holds
 _original: dict[Any, int] = {}
+#: A worker starts with one thread, but the cluster waits while its driver makes a factor.
+all_threads: ContextVar[int | None] = ContextVar("all_threads", default=None)
 
 
 @cache
@@ -55,6 +58,7 @@ def blas_threads(count: int | None) -> Iterator[None]:
     Solves overlap in time without nesting, so the last one out restores the process's setting.
     Work that is handed to another thread meanwhile should go through `under_blas_limit`.
     """
+    count = count or all_threads.get()
     with _lock:
         before = {library: library.num_threads for library in _libraries()}
         own = {library: n for library, n in before.items() if _is_per_thread(library)}

@@ -23,8 +23,9 @@ from rebk_dask.execution.membership import (
     check_workers,
     wait_for_workers,
 )
+from rebk_dask.execution.replicas import SentTiles, alive
 from rebk_dask.execution.scattering import ScatteringGraph
-from rebk_dask.execution.supply import Supply, alive, bind, own_worker, scatter
+from rebk_dask.execution.supply import Supply, bind, own_worker, scatter
 from rebk_dask.matrix.tiles import cache
 from rebk_dask.matrix.tiles.portable import portable
 from rebk_dask.matrix.tiles.sources import TileSource
@@ -92,6 +93,15 @@ class ClusterRunner(Runner):
                 supply.place(self.slots)
             self._supplies[source] = supply
         return self._supplies[source]
+
+    def supplied(self, source: TileSource, why_send: str = "") -> Supply:
+        """Once the workers that there are now can read it, or have been sent it."""
+        self.slots, supply = self._slots(self._pool.workers()), self._supply_of(source)
+        if why_send and not supply.held:
+            supply.hold(why_send)
+        supply.still_holds()
+        supply.place(self.slots)
+        return supply
 
     def _still_hold(self) -> bool:
         return all([supply.still_holds() for supply in self._supplies.values()])  # noqa: C419
@@ -278,5 +288,7 @@ class ClusterRunner(Runner):
 
     def __str__(self) -> str:
         workers, supply = len(set(self.slots)), next(iter(self._supplies.values()), None)
-        served = ", served by the client" if supply and supply.served else ""
+        sent = isinstance(next(iter(self._stack), None), SentTiles)
+        server = "the driver's worker" if self.own_worker and not sent else "the client"
+        served = f", served by {server}" if supply and supply.served else ""
         return f"a cluster of {workers} worker{'s' * (workers > 1)}{served}"

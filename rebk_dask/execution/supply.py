@@ -1,4 +1,4 @@
-"""How tiles reach the workers: each reads its own, or holds them, or is sent them by the client."""
+"""How tiles reach the workers: each reads its own, or holds them, or is sent them by the driver."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -14,14 +14,13 @@ import numpy as np
 from rebk_dask.dask_internals import memory_limit_of, spill_room_of
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.execution.graph import Home, share_out
+from rebk_dask.execution.replicas import Place, alive
 from rebk_dask.execution.scattering import relay
 from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.dependencies import DependencyScan, Reachable
 from rebk_dask.readers.common.workers import Visibility
 from rebk_dask.storage.raw_files import Access
-
-Place = tuple[int, int]
 
 _BATCH_BYTES = 2**23  # read by the client, and sent, at a time
 _USABLE_MEMORY = 0.6  # of a worker's limit, above which it starts to spill
@@ -30,11 +29,6 @@ _USABLE_MEMORY = 0.6  # of a worker's limit, above which it starts to spill
 def bind(outline: Any, places: list[Place], tiles: list[Any]) -> TileSource:
     """A source as a task sees it."""
     return stand_in(outline, dict(zip(places, tiles, strict=True)))
-
-
-def alive(future: Any) -> bool:
-    """Scattered data die with their worker."""
-    return future is not None and future.status not in ("lost", "cancelled")
 
 
 def own_worker(client: Any) -> Home:
@@ -79,24 +73,27 @@ class Supply:
         self.futures: dict[Place, Any] = {}
         self.outline, self.held = source, False
         self.served: str | None = None  # why the client reads what the workers might have
-        self._visibility = Visibility(client, ())
-        if source.in_memory:
-            self._hold()
+        self.visibility = Visibility(client, ())
+        if isinstance(source, PersistedTiles):
+            self.hold(source.served)
+            self.visibility = source.visibility
+        elif source.in_memory:
+            self.hold()
         elif (scan := DependencyScan(source)).travels:
-            self._visibility = Visibility(client, [*scan.dependencies.values(), Reachable(source)])
+            self.visibility = Visibility(client, [*scan.dependencies.values(), Reachable(source)])
         else:
-            self._hold(f"{source.location or 'A'} cannot be opened by another process.")
+            self.hold(f"{source.location or 'A'} cannot be opened by another process.")
 
-    def _hold(self, why: str | None = None) -> None:
+    def hold(self, why: str | None = None) -> None:
         self.outline = stand_in(self._source, {})
         self.held, self.served = True, why
 
     def still_holds(self) -> bool:
         """Whether every worker has had the right tiles. If not, the client serves from now on."""
         if isinstance(self._source, PersistedTiles):
-            self._source.visibility.require()
-        elif not self.held and (fault := self._visibility.fault()):
-            self._hold(fault)
+            self.visibility.require()
+        elif not self.held and (fault := self.visibility.fault()):
+            self.hold(fault)
             return False
         return True
 
@@ -105,6 +102,8 @@ class Supply:
         if not self.held:
             return
         source, sizes = self._source, self._source.tile_bytes()
+        for place in source.renew() if isinstance(source, PersistedTiles) else ():
+            self.futures.pop(place, None)
         axis, shares = self._shares(len(slots))
         missing: dict[Home, list[Place]] = {home: [] for home in slots}
         for home, strips in zip(slots, shares, strict=True):
@@ -115,7 +114,7 @@ class Supply:
             )
             missing[home] += (place for place in places if not alive(self.futures.get(place)))
         weights = {home: np.array([sizes[at] for at in some]) for home, some in missing.items()}
-        if self.served and any(missing.values()):
+        if self.served and any(missing.values()) and not isinstance(source, PersistedTiles):
             self._require_room({home: some.sum() for home, some in weights.items()}, Counter(slots))
         for home, wanted in missing.items():
             if wanted and isinstance(source, PersistedTiles):

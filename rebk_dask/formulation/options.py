@@ -114,6 +114,11 @@ class Options:
     def tolerance(self, single: bool) -> float:
         return self.rtol or (1e-5 if single else 1e-8)
 
+    def calls_off(self, progress: Progress) -> bool:
+        """Give a check to the callback. Only True itself stops the solve."""
+        answer = None if self.callback is None else self.callback(progress)
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
     def _check_values(self) -> None:
         settle = partial(object.__setattr__, self)  # in its plain form, and then for good
         for name in (

@@ -237,6 +237,9 @@ class Problem:
         narrow = np.complex64 if self.dtype.kind == "c" else np.float32
         return np.dtype(narrow if self.single else self.dtype)
 
+    def part(self, columns: Array) -> "Problem":
+        return self if len(columns) == self.b.shape[1] else self.right_hand_sides(columns)
+
     def right_hand_sides(self, columns: Array) -> "Problem":
         """The problem of these alone. Streamed ones must be consecutive."""
         vectors = {name: getattr(self, name) for name in ("b", "x0", "z0", "reference")}

@@ -1,18 +1,15 @@
-"""The /rebk page of the scheduler's dashboard, fed by Dask events."""
+"""The /rebk page of the scheduler's dashboard. It only shows."""
 
 import time
 from typing import Any
 
-from distributed import SchedulerPlugin
 from tornado.web import RequestHandler
 
 from rebk_dask.dask_internals import add_menu_entry, add_routes
-from rebk_dask.monitoring.feed import Event, extend, logger
+from rebk_dask.monitoring.feed import RUNNING, Event
 from rebk_dask.result import views
 
-TOPIC = "rebk"
-_MOST_SOLVES = 20
-_SILENCE = 60  # seconds without news before a solve is shown as silent
+_SILENCE = 60  # seconds without news, from which a card says so
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><meta charset="utf-8"><title>Dask: REBK</title>
@@ -38,54 +35,26 @@ refresh();
 
 
 class _Handler(RequestHandler):
-    def initialize(self, plugin: "SolvesPlugin", frame: str) -> None:
-        self._plugin, self._frame = plugin, frame
+    def initialize(self, solves: dict[str, Event], frame: str) -> None:
+        self._solves, self._frame = solves, frame
 
     def get(self) -> None:
-        self.write(self._frame % self._plugin.render())
+        self.write(self._frame % render(self._solves))
 
 
-class SolvesPlugin(SchedulerPlugin):
-    """Remembers the recent solves, and serves them."""
-
-    name, idempotent = "rebk-dashboard", True
-
-    def __init__(self) -> None:
-        self.solves: dict[str, tuple[Event, list[Any], float]] = {}
-
-    async def start(self, scheduler: Any) -> None:
-        # The patterns allow for any --dashboard-prefix.
-        routes = [
-            (pattern, _Handler, {"plugin": self, "frame": frame})
-            for pattern, frame in ((r".*/rebk", _PAGE), (r".*/rebk/solves", "%s"))
-        ]
-        add_routes(scheduler, routes)
-        add_menu_entry(scheduler, TOPIC)
-
-    def log_event(self, topic: str, event: Any) -> None:
-        if topic != TOPIC:
-            return
-        records = self.solves.get(event["solve"], (None, []))[1]
-        extend(records, event["records"])
-        self.solves[event["solve"]] = {**event, "records": None}, records, time.monotonic()
-        if len(self.solves) > _MOST_SOLVES:
-            del self.solves[min(self.solves, key=lambda solve: self.solves[solve][2])]
-
-    def render(self) -> str:
-        cards = []
-        for event, records, heard in reversed(self.solves.values()):
-            silence = time.monotonic() - heard
-            if event["status"] == "running" and silence > _SILENCE:
-                event = {**event, "status": f"no news for {silence:.0f} s"}
-            cards.append(views.progress(event, records))
-        return "".join(cards) or "No solve has run on this cluster yet."
+def render(solves: dict[str, Event]) -> str:
+    cards = []
+    for state in reversed(solves.values()):
+        if state["status"] == RUNNING and (silence := time.time() - state["heard"]) > _SILENCE:
+            state = state | {"status": f"running, with no news for {silence:.0f} s"}
+        cards.append(views.progress(state, state["records"]))
+    return "".join(cards) or "No solve has run on this cluster yet."
 
 
-def add_page(client: Any) -> str:
-    """Returns the page's address, or nothing if it could not be added."""
-    try:
-        client.register_plugin(SolvesPlugin())
-        return f"{client.dashboard_link.removesuffix('/status')}/{TOPIC}"
-    except Exception:
-        logger.warning("The dashboard page could not be added; the solve goes on.", exc_info=True)
-        return ""
+def add_page(scheduler: Any, name: str, solves: dict[str, Event]) -> None:
+    # The patterns allow for any --dashboard-prefix.
+    frames = {rf".*/{name}": _PAGE, rf".*/{name}/solves": "%s"}
+    add_routes(
+        scheduler, [(at, _Handler, {"solves": solves, "frame": frames[at]}) for at in frames]
+    )
+    add_menu_entry(scheduler, name)

@@ -4,32 +4,27 @@ import logging
 import time
 from collections.abc import Callable
 from math import isfinite
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from rebk_dask.result import Plan, Progress
 
 Event = dict[str, Any]
 
+#: The states of a run that has not ended.
+STARTING, RUNNING, WAITING = LIVE = "starting", "running", "waiting for a worker"
 _INTERVAL = 0.25  # seconds
 _MOST_RECORDS = 400
 logger = logging.getLogger("rebk_dask")
 
 
-class Subject(NamedTuple):
-    """What is being solved."""
-
-    solve: str
-    name: str
-    shape: tuple[int, int]
-    nbytes: float
-    rtol: float
-
-
 class Watched(Protocol):
     """A running solve."""
 
-    subject: Subject
+    title: str
     status: Any  # None until it has ended
+
+    @property
+    def pass_bytes(self) -> float: ...
 
     @property
     def plan(self) -> Plan: ...
@@ -45,6 +40,13 @@ def extend(records: list[Any], more: Any) -> None:
         del records[1 : len(records) // 2 : 2]
 
 
+def merge(records: list[Event], event: Event) -> None:
+    """Add an event's records. A driver that starts again sends its own history anew."""
+    while records and event["records"] and records[-1]["elapsed"] >= event["records"][0]["elapsed"]:
+        records.pop()
+    extend(records, event["records"])
+
+
 def _plain(record: Progress) -> dict[str, Any]:
     """Python's own numbers, since events travel as msgpack."""
     return {
@@ -54,10 +56,10 @@ def _plain(record: Progress) -> dict[str, Any]:
 
 
 class Feed:
-    """Sends what is new a few times a second. A listener that fails is dropped."""
+    """Sends what is new a few times a second."""
 
-    def __init__(self, solve: Watched, listeners: list[Callable[[Event], None]]) -> None:
-        self._solve, self._listeners = solve, listeners
+    def __init__(self, solve: Watched, listener: Callable[[Event], None]) -> None:
+        self._solve, self._listener = solve, listener
         self._unsent: list[Progress] = []
         self._due = 0.0
         extend(self._unsent, solve.history)
@@ -69,28 +71,21 @@ class Feed:
             self.send("running")
 
     def send(self, status: str) -> None:
-        solve, subject = self._solve, self._solve.subject
-        m, n = subject.shape
+        solve, plan = self._solve, self._solve.plan
         last = solve.history[-1] if solve.history else None
         pace = last.elapsed / last.passes if last and last.passes else 0.0
         passes_left = (last.passes_remaining if last else None) if status == "running" else 0.0
         event = {
-            "solve": subject.solve,
-            "title": f"{subject.name} ({m:,} × {n:,})",
+            "title": solve.title,
             "status": status,
-            "plan": str(solve.plan),
-            "tolerance": subject.rtol,
-            "bytes_per_second": subject.nbytes / pace if pace else 0.0,
+            "plan": str(plan),
+            "tolerance": plan.rtol,
+            "bytes_per_second": float(solve.pass_bytes / pace) if pace else 0.0,
             "seconds_remaining": float(passes_left * pace)
             if passes_left is not None and isfinite(passes_left)
             else None,
             "records": [_plain(record) for record in self._unsent],
         }
         self._unsent = []
-        for listener in list(self._listeners):
-            try:
-                listener(event)
-            except Exception:
-                logger.warning("Progress could not be shown; the solve goes on.", exc_info=True)
-                self._listeners.remove(listener)
+        self._listener(event)
         self._due = time.monotonic() + _INTERVAL

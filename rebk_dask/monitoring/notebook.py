@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from rebk_dask.monitoring.feed import Event, extend
+from rebk_dask.monitoring.feed import Event, merge
 from rebk_dask.result import views
 
 
@@ -23,6 +23,6 @@ class LiveDisplay:
         self.link = ""
 
     def __call__(self, event: Event) -> None:
-        extend(self._records, event["records"])
+        merge(self._records, event)
         html = views.progress(event, self._records, self.link)
         self._handle.update({"text/html": html, "text/plain": event["status"]}, raw=True)

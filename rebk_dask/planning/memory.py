@@ -55,10 +55,14 @@ class Limits(NamedTuple):
     each: int  # and for each process that runs tasks
     threads: int  # in such a process
     workers: int  # none on local threads
+    shared: bool = False  # this process is one of the workers
+
+    def on_a_worker(self) -> "Limits":
+        return self._replace(own=self.each, shared=True)
 
     @property
     def together(self) -> int:
-        """For what both the client and, in shares, the workers hold."""
+        """For what both the driver and, in shares, the workers hold."""
         return min(self.own, self.each * max(1, self.workers))
 
     @property
@@ -84,7 +88,7 @@ def limits_of(requested: int | None, client: Any, stop: threading.Event) -> Limi
 
 @dataclass(frozen=True)
 class Memory:
-    """Bytes for each process that runs tasks, except ``directions``, which the client keeps."""
+    """Bytes for each process that runs tasks, except ``directions``, which the driver keeps."""
 
     limit: int
     threads: int
@@ -117,14 +121,14 @@ def divide(
     below: TileSource | None = None,
 ) -> Memory:
     """``columns`` counts right-hand sides; ``copied`` says that tiles are changed as they load."""
-    own, limit, threads, workers = limits
+    own, limit, threads, workers, shared = limits
     shape = source.shape[0] + (below.shape[0] if below else 0), source.shape[1]
     long, short = max(shape), min(shape)
     # The tiles of the parts that take memory as they are read.
     loaded = [source.tile_bytes()] * (not source.in_memory or (copied and not source.matrix_free))
     loaded += [below.tile_bytes()] if below and not below.in_memory else []
     long_vectors = 0 if streamed else long_vector_bytes(long, columns, itemsize)
-    vectors = short_vector_bytes(short, columns, itemsize) + (0 if workers else long_vectors)
+    vectors = short_vector_bytes(short, columns, itemsize) + long_vectors * (shared or not workers)
     free_to_hold = not loaded
     tile = max((int(tiles.max()) for tiles in loaded), default=0)
     tile += strip_vector_bytes(source, columns, itemsize) // 2 if streamed else 0

@@ -39,7 +39,7 @@ def batch(
         n, 1, itemsize
     )
     streamed = int(max(1, _SHARE * limits.each // each))
-    in_one = options.checkpoint is not None or options.reuse is not None or options.atol is not None
+    in_one = any(given is not None for given in (options.checkpoint, options.reuse, options.atol))
     if in_one:  # these belong to a single solve
         return columns, streamed >= columns or not holds_z((m, n), columns, itemsize, limits)
     if held >= max(_FEWEST_HELD, streamed / 4):

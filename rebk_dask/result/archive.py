@@ -1,17 +1,18 @@
-"""Dataclasses of arrays and plain values as one .npz file, written atomically, with no pickle."""
+"""Dataclasses of arrays and plain values as one .npz file, with no pickle."""
 
 import dataclasses
 import json
 from collections.abc import Callable
 from enum import Enum
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from rebk_dask.numeric import Array
-from rebk_dask.result.files import replacing
 from rebk_dask.result.nesting import parse_json
+
+Source = str | IO[bytes]
 
 _MANIFEST = "manifest"
 _KIND, _KEY = "@", "stored as"
@@ -57,7 +58,7 @@ def build(tag: str, entry: dict[str, Any]) -> Any:
     return _classes[tag](**_by_field(_classes[tag], entry))
 
 
-def save(path: str, header: dict[str, Any], content: Any) -> None:
+def write(header: dict[str, Any], content: Any, file: IO[bytes]) -> None:
     arrays: dict[int, tuple[str, Array]] = {}
 
     def encode(value: Any) -> Any:
@@ -88,8 +89,7 @@ def save(path: str, header: dict[str, Any], content: Any) -> None:
         _MANIFEST: np.frombuffer(manifest, np.uint8),
         **dict(arrays.values()),
     }
-    with replacing(path) as fresh, fresh.open("wb") as file:
-        np.savez(file, **members)
+    np.savez(file, **members)
 
 
 def _stackable(items: list[Any]) -> bool:
@@ -98,13 +98,19 @@ def _stackable(items: list[Any]) -> bool:
     return vectors and len({item.shape for item in items}) == 1
 
 
-def read_header(path: str) -> dict[str, Any]:
-    with np.load(path, allow_pickle=False) as members:
+def _opened(source: Source) -> Any:
+    if hasattr(source, "seek"):
+        source.seek(0)
+    return np.load(source, allow_pickle=False)
+
+
+def read_header(source: Source) -> dict[str, Any]:
+    with _opened(source) as members:
         return parse_json(members[_MANIFEST].tobytes())["header"]
 
 
-def load(path: str, make: Callable[[str, dict[str, Any]], Any] = build) -> Any:
-    with np.load(path, allow_pickle=False) as members:
+def load(source: Source, make: Callable[[str, dict[str, Any]], Any] = build) -> Any:
+    with _opened(source) as members:
 
         def decode(entry: dict[str, Any]) -> Any:
             kind = entry.pop(_KIND, None)

@@ -1,8 +1,9 @@
 """HTML views. They take their colours from the page, and escape every text that they are given."""
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from math import ceil, isfinite
+from math import ceil, isfinite, nan
 from typing import Any
 
 from dask.utils import format_time
@@ -116,20 +117,58 @@ def result(result: Any) -> str:
     return _card("Converged" if result.converged else "Stopped short", facts, curve, notes)
 
 
+def _started(state: Mapping[str, Any]) -> str | None:
+    """In UTC, since the scheduler, the client and the browser may each be in another zone."""
+    seconds = state.get("started")
+    return seconds and time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(seconds))
+
+
 def progress(state: Mapping[str, Any], records: Sequence[Record], link: str = "") -> str:
-    """``state`` is a progress event, and ``records`` are all the checks so far."""
+    """``state`` is a progress event, and ``records`` are all the checks so far.
+
+    A run that has yet to start has only a title and a status.
+    """
     last: Record = records[-1] if records else {}
-    remaining = state["seconds_remaining"]
+    remaining = state.get("seconds_remaining")
     facts = {
         "status": state["status"],
+        "started": _started(state),
         "phase": last.get("phase"),
         "error estimate": _figure(last.get("error_estimate"), ".1e"),
         "residual norm": _figure(last.get("residual_norm"), ".6g"),
         "passes": _figure(last.get("passes"), ".1f"),
-        "GB/s": _figure(state["bytes_per_second"] / 1e9, ".3g"),
+        "GB/s": _figure(state.get("bytes_per_second", nan) / 1e9, ".3g"),
         "elapsed": format_time(last.get("elapsed", 0)),
-        "time remaining": "unknown" if remaining is None else remaining and format_time(remaining),
     }
-    return _card(
-        state["title"], facts, svg(records, state["tolerance"]), state["plan"].splitlines(), link
-    )
+    if state["status"] == "running":
+        facts["time remaining"] = "unknown" if remaining is None else format_time(remaining)
+    title = ": ".join(filter(None, (state.get("name"), state.get("title"))))
+    curve = svg(records, state.get("tolerance"))
+    return _card(title, facts, curve, state.get("plan", "").splitlines(), link)
+
+
+def run_facts(state: Mapping[str, Any]) -> dict[str, str]:
+    """A row of the list of runs."""
+    last: Record = state["records"][-1] if state["records"] else {}
+    facts = {
+        "name": state["name"],
+        "source": state.get("title"),
+        "started": _started(state),
+        "status": state["status"],
+        "passes": _figure(last.get("passes"), ".1f"),
+        "error estimate": _figure(last.get("error_estimate"), ".1e"),
+    }
+    return {name: value or "" for name, value in facts.items()}
+
+
+def runs(states: Sequence[Mapping[str, Any]]) -> str:
+    def row(cells: Iterable[str], tag: str) -> str:
+        style = 'style="text-align:left;padding:2px 12px"'
+        return (
+            "<tr>" + "".join(f"<{tag} {style}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+        )
+
+    if not (facts := list(map(run_facts, states))):
+        return "The cluster has no named runs."
+    body = "".join(row(each.values(), "td") for each in facts)
+    return f'<table class="rebk-runs">{row(facts[0], "th")}{body}</table>'

@@ -4,26 +4,22 @@ The format is the tags and fields of the classes marked ``@saved``. A new field 
 that suits old files; any other change needs a new version and a migration.
 """
 
-import os
-import tempfile
 import time
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 from typing import Any
 
 import numpy as np
 
-from rebk_dask import host
-from rebk_dask.errors import InputError, StoreError
+from rebk_dask.errors import InputError, StoreError, warn
 from rebk_dask.matrix.store.layout import checksum
 from rebk_dask.numeric import Array
 from rebk_dask.result import Status, archive
+from rebk_dask.solving.checkpoint_files import CheckpointFile
 from rebk_dask.solving.migration import from_table_version_1, from_version_1
 from rebk_dask.solving.solver import State
-from rebk_dask.storage.location import Location
 
 FORMAT, FORMAT_VERSION, TABLE_VERSION = "rebk-dask checkpoint", 2, 2
 #: By the version in the header, and that of a table's stage.
@@ -52,22 +48,37 @@ class Fingerprint:
     allowed: float = 0.0
 
 
+def pause_after(started: float) -> float:
+    """When the next save is due, after one that began then and has just ended."""
+    return started + (time.monotonic() - started) / _SHARE
+
+
+def header_of(name: str, source: archive.Source | None) -> dict[str, Any]:
+    """It is empty where there is no file."""
+    if source is None:
+        return {}
+    try:
+        header = archive.read_header(source)
+    except Exception:
+        header = {}
+    if header.get("format") != FORMAT:
+        raise InputError(f"{name} is not a checkpoint, or is damaged. Choose another path.")
+    if (header["version"], header.get("table")) not in _READERS:
+        known = header["version"] == FORMAT_VERSION
+        kind, theirs = ("table", header["table"]) if known else ("checkpoint", header["version"])
+        raise InputError(
+            f"{name} has {kind} format version {theirs}, and this release reads up to "
+            f"version {TABLE_VERSION if known else FORMAT_VERSION}. Upgrade rebk-dask."
+        )
+    return header
+
+
 class Checkpoint:
     """``header`` is that of the file as it was found, and is empty if there was none."""
 
-    def __init__(self, path: Any) -> None:
-        """Checks the path, so that a bad one is refused before any work."""
-        location = Location.of(path)
-        if not location.local:
-            raise InputError("checkpoint must be a local path, because saving renames a file.")
-        self.path = location.address
-        self.header = self._read_header() if os.path.exists(self.path) else {}
-        try:
-            tempfile.TemporaryFile(dir=os.path.dirname(self.path)).close()
-        except OSError as error:
-            raise InputError(
-                f"Cannot write the checkpoint {self.path}: {error.strerror}."
-            ) from None
+    def __init__(self, file: CheckpointFile) -> None:
+        self.file, self.path, self._source = file, file.name, file.source()
+        self.header = header_of(file.name, self._source)
         self._due = inf  # until it is known what the problem is
 
     @property
@@ -77,31 +88,6 @@ class Checkpoint:
             return None
         rows, columns = self.header["problem"]["A"][:2]
         return self.header.get("widened", rows < columns or None)
-
-    @property
-    def streamed(self) -> bool | None:
-        """Whether the saved run streamed its b. None leaves the choice open."""
-        return self.header.get("streamed", False) if self.header else None
-
-    def _read_header(self) -> dict[str, Any]:
-        try:
-            header = archive.read_header(self.path)
-        except Exception:
-            header = {}
-        if header.get("format") != FORMAT:
-            raise InputError(
-                f"{self.path} is not a checkpoint, or is damaged. Choose another path."
-            )
-        if (header["version"], header.get("table")) not in _READERS:
-            known = header["version"] == FORMAT_VERSION
-            kind, theirs = (
-                ("table", header["table"]) if known else ("checkpoint", header["version"])
-            )
-            raise InputError(
-                f"{self.path} has {kind} format version {theirs}, and this release reads up to "
-                f"version {TABLE_VERSION if known else FORMAT_VERSION}. Upgrade rebk-dask."
-            )
-        return header
 
     def resume(self, fingerprint: Fingerprint, rtol: float) -> State | None:
         """The saved state, if there is one, ready to go on under ``rtol``."""
@@ -113,11 +99,12 @@ class Checkpoint:
         self._signature = np.concatenate([np.empty(0), *signatures.values()])
         self._own_header = {"format": FORMAT, "version": FORMAT_VERSION, "problem": identity}
         self._own_header |= {"rtol": rtol, **fingerprint.layout}
-        if not header:
+        source, self._source = self._source, None
+        if source is None:
             self._due = 0.0
             return None
         try:
-            content = archive.load(self.path, _READERS[header["version"], header.get("table")])
+            content = archive.load(source, _READERS[header["version"], header.get("table")])
             state, theirs = content if isinstance(content, list) else (content, np.empty(0))
         except Exception as error:
             raise StoreError(f"The checkpoint {self.path} is damaged: {error!r}") from None
@@ -143,16 +130,15 @@ class Checkpoint:
         if self._due == inf or ((started := time.monotonic()) < self._due and not now):
             return
         try:
-            archive.save(self.path, self._own_header, [state, self._signature])
+            self.file.write(partial(archive.write, self._own_header, [state, self._signature]))
         except OSError as error:  # a full disk should not cost the solve as well
-            warnings.warn(f"The checkpoint {self.path} could not be saved: {error}", stacklevel=1)
-        self._due = started + (time.monotonic() - started) / _SHARE
+            warn(f"The checkpoint {self.path} could not be saved: {error}")
+        self._due = pause_after(started)
 
     def discard(self) -> None:
         """For a stage of this very problem that leads nowhere."""
-        self.header, self._due = {}, inf
-        with suppress(FileNotFoundError):
-            host.patiently(os.remove, self.path)
+        self.header, self._source, self._due = {}, None, inf
+        self.file.remove()
 
 
 def _reopen(state: State, rtol: float, tighter: bool) -> None:

@@ -14,14 +14,14 @@ import numpy as np
 from rebk_dask.execution.graph import Runner, Stopped
 from rebk_dask.formulation.options import Options
 from rebk_dask.methods.system import Allowance
-from rebk_dask.monitoring.feed import Subject
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.numeric import Array, norm
 from rebk_dask.result import Plan, Progress, Result, Status
-from rebk_dask.solving.checkpoint import Checkpoint, Fingerprint
+from rebk_dask.solving.checkpoint import TABLE_VERSION, Checkpoint, Fingerprint
 from rebk_dask.solving.signals import Interrupts
 from rebk_dask.solving.solution import Answer, Outline, Solution
 from rebk_dask.solving.solver import Measures, Solver, State
+from rebk_dask.storage.watch import Watch
 
 Observer = Callable[["Driver"], None]
 
@@ -31,25 +31,44 @@ _QUICK_SECONDS = 1.0  # a cancelled solve still gets its final check if a pass t
 _ENDS_ALL = Status.CANCELLED, Status.CALLBACK, Status.TIME_LIMIT, Status.MAX_PASSES
 
 
+class Latest:
+    """An observer that keeps the last check, for other threads to look at."""
+
+    def __init__(self) -> None:
+        self.progress: Progress | None = None
+        self.x: Callable[[], Array | None] = lambda: None
+
+    def __call__(self, driver: "Driver") -> None:
+        self.x, self.progress = driver.iterate(), driver.history[-1]
+
+
 class Driver:
     """Drives the solvers of one call, one after another. Nearly always there is only one."""
 
     outline: Outline
     solution: Solution
-    subject: Subject
+    title: str
 
     def __init__(
         self,
         options: Options,
         interrupts: Interrupts,
         watchers: Watchers,
-        observers: Sequence[Observer] = (),
+        observers: Sequence[Observer],
+        spent: float,
+        checkpoint: Checkpoint | None,
+        copy: Checkpoint | None = None,
     ) -> None:
+        """The call has ``spent`` so many seconds. A driver on a worker keeps a ``copy`` of its
+        state on another, from which it goes on if it is run again."""
         self.options, self.observers = options, list(observers)
-        self._interrupts, self._stop, self._watchers = interrupts, interrupts.stop, watchers
-        self._started = time.perf_counter()
+        self._interrupts, self.stop, self._watchers = interrupts, interrupts.stop, watchers
+        self._started = time.perf_counter() - spent
         self.deadline = self._started + (inf if options.time_limit is None else options.time_limit)
-        self.checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+        self.checkpoint, self._copy = checkpoint, copy
+        self._files = [file for file in (checkpoint, copy) if file is not None]
+        #: The checkpoint, once the state has come from it.
+        self.resumed: Checkpoint | None = None
         self.state, self._reasons = State(), list[str]()
         self.status: Status | None = None  # once the call has ended
         self._solver: Solver | None = None
@@ -58,7 +77,7 @@ class Driver:
         self._halt: Status | None = None
         self._passes_before, self._max_passes, self._iterations = 0.0, inf, 0
         self._reusable: Any = None
-        self._displays, self._shown = ExitStack(), False
+        self.cleanup, self._shown, self._from_copy = ExitStack(), False, False
 
     def __enter__(self) -> "Driver":
         return self
@@ -66,13 +85,17 @@ class Driver:
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
         if isinstance(error, Stopped | KeyboardInterrupt):
             self.status = Status.CANCELLED
-        self._displays.close()
+        self.cleanup.close()
         # They refer back to this, and would keep scratch data and futures until a collection.
         self._solver, self.observers = None, []
 
     @property
     def passes(self) -> float:
         return round(self._passes_before + (self._runner.passes if self._runner else 0), 12)
+
+    @property
+    def pass_bytes(self) -> float:
+        return self._runner.pass_bytes if self._runner else 0.0
 
     @property
     def history(self) -> list[Progress]:
@@ -84,27 +107,55 @@ class Driver:
         rank = plan.rank if self.state.columns is None else None
         return replace(plan, reasons=(*self._reasons, *plan.reasons), rank=rank)
 
-    def open(self, outline: Outline, runner: Runner, memory_limit: int, passes: int = 0) -> None:
+    @property
+    def saved(self) -> dict[str, Any]:
+        """The header of what there is to resume from."""
+        return next((file.header for file in self._files if file.header), {})
+
+    def run(self, job: Any, watch: Watch) -> bool:
+        """`Job.solve`, or an error if one of the files in ``watch`` changes."""
+        self.observers.insert(0, watch.check_now_and_then)
+        with watch.guarding():
+            return job.solve(self)
+
+    def open(
+        self,
+        title: str,
+        outline: Outline,
+        runner: Runner,
+        memory_limit: int,
+        passes: int = 0,
+        table: bool = False,
+    ) -> None:
         """After ``passes`` to stage A, there is an x to return. Those of ``runner`` count too."""
-        self._passes_before, self._runner = self.passes + passes, runner
+        self._passes_before, self._runner, self.title = self.passes + passes, runner, title
         self.outline, self.solution = outline, Solution.blank(outline)
         shape, why = (outline.rows, len(outline.x0)), ("No method was started in this call.",)
         where = memory_limit, str(runner)
         self._no_plan = Plan(
             self.options.method, "unchosen", (1, 1), shape, *where, why, rtol=outline.rtol
         )
+        layout = {"table": TABLE_VERSION} if table else {}
+        if self._copy and (state := self._copy.resume(Fingerprint({}, layout), outline.rtol)):
+            self._from_copy, self._passes_before = True, 0.0
+            self._started = min(self._started, time.perf_counter() - state.elapsed)
+            self._adopt(state)
 
     def resume(self, fingerprint: Callable[[], Fingerprint]) -> None:
         """Go on from the checkpoint, if there is one. It must be of this very problem."""
-        if self.checkpoint and (state := self.checkpoint.resume(fingerprint(), self.outline.rtol)):
-            self.state, self.solution = state, state.solution or self.solution
-            self._passes_before += state.passes
-            self._started -= state.elapsed
-            self._iterations = state.history[-1].iterations if state.history else 0
+        state = self.checkpoint and self.checkpoint.resume(fingerprint(), self.outline.rtol)
+        if state and not self._from_copy:
+            self.resumed, self._started = self.checkpoint, self._started - state.elapsed
+            self._adopt(state)
+
+    def _adopt(self, state: State) -> None:
+        self.state, self.solution = state, state.solution or self.solution
+        self._passes_before += state.passes
+        self._iterations = state.history[-1].iterations if state.history else 0
 
     def affords(self, passes: float) -> bool:
         """Whether the call may go on, for so many passes. If not, it is over."""
-        if self._stop.is_set():
+        if self.stop.is_set():
             self.halt(Status.CANCELLED)
         elif time.perf_counter() >= self.deadline:
             self.halt(Status.TIME_LIMIT)
@@ -135,13 +186,14 @@ class Driver:
         self._solver, self._interrupts.deferring = solver, True
         own_budget = inf if self.options.max_iter is not None else solver.default_passes()
         self._max_passes = self.options.max_passes or self.passes + own_budget
-        self._show(solver.subject)
+        self._show()
         try:
             status = self._iterate_in_time(solver)
             if solver.withdrawn:
                 self.state.stage, self._solver, self._interrupts.deferring = None, None, False
-                if self.checkpoint:
-                    self.checkpoint.discard()
+                self._from_copy = False
+                for file in self._files:
+                    file.discard()
                 return False
             answer = solver.answer(status, self._max_passes - self.passes)
         except Stopped:
@@ -156,18 +208,17 @@ class Driver:
             self._worst = answer.status
         return True
 
-    def _show(self, subject: Subject) -> None:
+    def _show(self) -> None:
         if not self._shown:
-            self.subject, self._shown = subject, True
-            client = getattr(self._runner, "client", None)
-            self.observers += self._displays.enter_context(self._watchers.attached(self, client))
+            client, self._shown = getattr(self._runner, "client", None), True
+            self.observers += self.cleanup.enter_context(self._watchers.attached(self, client))
 
     def _iterate_in_time(self, solver: Solver) -> Status:
         """A graph can be long, so the time limit stops one as a cancellation would."""
         left = self.deadline - time.perf_counter()
         if not 0 < left < threading.TIMEOUT_MAX:
             return self._iterate(solver)
-        timer = threading.Timer(left, self._stop.set)
+        timer = threading.Timer(left, self.stop.set)
         timer.start()
         try:
             return self._iterate(solver)
@@ -179,7 +230,7 @@ class Driver:
             timer.cancel()
             timer.join()
             if time.perf_counter() >= self.deadline:
-                self._stop.clear()
+                self.stop.clear()
 
     def _iterate(self, solver: Solver) -> Status:
         while (status := solver.status or self._exhausted(solver)) is None:
@@ -189,7 +240,7 @@ class Driver:
             progress = self._record(solver)
             for observe in self.observers:
                 observe(self)
-            self._save(now=False)
+            self.save(now=False)
             if self._calls_off(progress):
                 self.halt(Status.CALLBACK)
                 return solver.status or Status.CALLBACK
@@ -197,11 +248,10 @@ class Driver:
 
     def _calls_off(self, progress: Progress) -> bool:
         try:
-            answer = None if self.options.callback is None else self.options.callback(progress)
+            return self.options.calls_off(progress)
         except KeyboardInterrupt:  # between graphs, so the state is whole
             self._interrupts.received = signal.SIGINT
             raise Stopped from None
-        return isinstance(answer, bool | np.bool_) and bool(answer)
 
     def _allowance(self, solver: Solver) -> Allowance:
         most = inf if self.options.max_iter is None else self.options.max_iter
@@ -210,7 +260,7 @@ class Driver:
 
     def _exhausted(self, solver: Solver) -> Status | None:
         allowance = self._allowance(solver)
-        if self._stop.is_set():
+        if self.stop.is_set():
             raise Stopped
         if allowance.iterations <= 0:
             return Status.MAX_ITER
@@ -220,14 +270,14 @@ class Driver:
 
     def _cancelled(self, solver: Solver) -> Answer:
         quick = time.perf_counter() - self._started < _QUICK_SECONDS * self.passes
-        self._stop.clear()
+        self.stop.clear()
         try:
             if quick and self._runner is not None and self._runner.ready:
                 with suppress(Stopped, TimeoutError):
                     return solver.answer(Status.CANCELLED, self._max_passes - self.passes)
             return solver.answer(Status.CANCELLED, None)
         finally:
-            self._stop.set()
+            self.stop.set()
 
     def _record(self, solver: Solver) -> Progress:
         stage = solver.stage
@@ -245,9 +295,9 @@ class Driver:
         state.history.append(Progress(phase, *when, estimate, *measures, left))
         return state.history[-1]
 
-    def _save(self, now: bool) -> None:
-        if self.checkpoint and (self._solver is None or self._solver.may_save):
-            self.checkpoint.save(self.state, now)
+    def save(self, now: bool) -> None:
+        for file in self._files if self._solver is None or self._solver.may_save else ():
+            file.save(self.state, now)
 
     def iterate(self) -> Callable[[], Array]:
         """The x of this moment. Many right-hand sides make it costly, so it is made on demand."""
@@ -310,6 +360,6 @@ class Driver:
             _caveats=tuple(solution.caveats) if status.converged else (),
             _reusable=self._reusable,
         )
-        self._save(now=True)
+        self.save(now=True)
         self.status = status
         return result

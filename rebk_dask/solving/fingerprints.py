@@ -10,7 +10,6 @@ from rebk_dask.execution.survey import Survey
 from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem
-from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, norm, norms, ratio
@@ -28,8 +27,8 @@ def of_system(planner: Planner, staged: bool) -> Fingerprint:
     system, survey = planner.system, planner.working.survey
     matrix = system.A.matrix
     # How an input is staged depends on the memory, so a scratch store's tiles say nothing.
-    stored = isinstance(source := matrix.source, StoreTiles) and not staged
-    tiles = digest(source.checksums) if stored and isinstance(source, StoreTiles) else None
+    checksums = None if staged else matrix.source.checksums
+    tiles = None if checksums is None else digest(checksums)
 
     def signatures() -> dict[str, Array]:
         plain = tiles and planner.working.problem.penalty is None
@@ -57,7 +56,7 @@ def of_groups(
             digest(*(np.asarray(rows) for side in options.partition or () for rows in side or ())),
         ],
     }
-    matrices = {"A, b or weights": with_own_gaps(A, problem.streamed)}
+    matrices = {"A, b or weights": with_own_gaps(problem, A.runner.solve)}
     if problem.penalty is not None:
         matrices["penalty"] = A.matrix.of_penalty(problem.penalty)
 

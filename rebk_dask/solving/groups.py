@@ -5,68 +5,84 @@ gaps have different matrices.
 """
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.graph import Stopped
+from rebk_dask.execution.operator import Operator
 from rebk_dask.formulation import gaps
+from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem
 from rebk_dask.formulation.working import Formulation
 from rebk_dask.matrix.tiles.long_side import GapsDiffer
 from rebk_dask.numeric import Array
 from rebk_dask.planning import streaming
 from rebk_dask.planning.bounded import BoundedPlanner
+from rebk_dask.planning.memory import Limits, Memory, divide
 from rebk_dask.planning.planner import Planner
 from rebk_dask.result import Status
 from rebk_dask.solving import fingerprints, residuals
 from rebk_dask.solving.driver import Driver
 from rebk_dask.solving.iterative import Iterative
-from rebk_dask.solving.opening import Session
 from rebk_dask.solving.side_by_side import SideBySide, SmallDesign
-from rebk_dask.solving.solution import Answer, Outline
+from rebk_dask.solving.solution import Answer
 
 _LEAST_PASSES = 2  # of a group: its norms, and its residual
 
 
-class Groups:
-    def __init__(self, driver: Driver, session: Session, problem: Problem, outline: Outline):
-        self.driver, self.session, self.problem = driver, session, problem
-        self.options, self.bounds = session.options, outline.bounds
+@dataclass(frozen=True)
+class Layout:
+    """How the right-hand sides are fitted into the memory."""
+
+    batches: list[Array]
+    streamed: bool
+    lazy_z: bool
+    memory: Memory
+
+    @classmethod
+    def of(cls, problem: Problem, options: Options, limits: Limits, saved: Any) -> "Layout":
+        """``saved`` is the header of any checkpoint, whose choice stands."""
         shape, k, itemsize = problem.tiles.shape, problem.b.shape[1], problem.dtype.itemsize
-        width, streamed = streaming.batch(problem.tiles, k, itemsize, session.limits, self.options)
-        if driver.checkpoint is not None and driver.checkpoint.streamed is not None:
-            streamed = driver.checkpoint.streamed and streaming.can_stream(shape, self.options)
-        holds_z = streaming.holds_z(shape, k, itemsize, session.limits)
-        self.streamed, self.lazy_z = streamed, (streamed or width < k) and not holds_z
-        copied = problem.gaps or session.data.weights is not None
-        self.A, self.memory = session.operator(width, itemsize, copied, streamed)
-        self.A.runner.pass_bytes = self.A.matrix.nbytes
-        self.batches = np.array_split(np.arange(k), -(-k // width))
+        width, streamed = streaming.batch(problem.tiles, k, itemsize, limits, options)
+        if saved.get("problem"):
+            streamed = saved.get("streamed", False) and streaming.can_stream(shape, options)
+        lazy_z = (streamed or width < k) and not streaming.holds_z(shape, k, itemsize, limits)
+        copied = problem.gaps or getattr(problem.streamed, "weights", None) is not None
+        memory = divide(limits, problem.tiles, width, itemsize, copied, streamed, problem.penalty)
+        return cls(np.array_split(np.arange(k), -(-k // width)), streamed, lazy_z, memory)
+
+
+class Groups:
+    def __init__(
+        self, driver: Driver, A: Operator, problem: Problem, layout: Layout, staged: str | None
+    ) -> None:
+        self.driver, self.A, self.problem, self.staged = driver, A, problem, staged
+        self.options, self.bounds = driver.options, driver.outline.bounds
+        self.batches, self.memory = layout.batches, layout.memory
+        self.streamed, self.lazy_z = layout.streamed, layout.lazy_z
         self._solves, self._least = 0, float(_LEAST_PASSES)
-        driver.open(outline, self.A.runner, session.limits.each, bool(session.staged))
-        if len(self.batches) > 1:
-            count = len(self.batches)
+        A.runner.pass_bytes = A.matrix.nbytes
+        if (count := len(self.batches)) > 1:
             driver.say(f"The right-hand sides were solved in {count} batches. The last:")
 
     def solve(self) -> None:
         try:
             for columns in self.batches:
+                if len(self.batches) > 1 and self.driver.solution.solved[columns].all():
+                    continue
                 if self.driver.begin(self._unless_all(columns), self._least + self._z_passes):
-                    self._solve_batch(columns, self._part(columns))
+                    self._solve_batch(columns, self.problem.part(columns))
         except Stopped:
             self.driver.halt(Status.CANCELLED)
-        self._complete_z()
+        if not self.lazy_z:
+            self._complete_z()
 
     def _unless_all(self, columns: Array) -> Array | None:
         return None if len(columns) == self.problem.b.shape[1] else columns
-
-    def _part(self, columns: Array) -> Problem:
-        whole = self._unless_all(columns) is None
-        return self.problem if whole else self.problem.right_hand_sides(columns)
 
     def _solve_batch(self, columns: Array, problem: Problem) -> None:
         if self.streamed:
@@ -76,7 +92,7 @@ class Groups:
                 self._part_ways()
             for column in columns[~self.driver.solution.solved[columns], None]:
                 if self.driver.begin(column, self._least + self._z_passes):
-                    self._solve(self._part(column))
+                    self._solve(self.problem.part(column))
         elif not (problem := problem.held()).gaps:
             self._solve(problem)
         elif not gaps.gaps_differ(problem.b, shared := gaps.shared_gaps(self.A, problem)):
@@ -139,7 +155,7 @@ class Groups:
                 break
 
     def _solve(self, problem: Problem) -> None:
-        driver, options, staged = self.driver, self.options, self.session.staged
+        driver, options, staged = self.driver, self.options, self.staged
         alone = driver.state.columns is None
         self._solves += 1
         before = 0 if alone else driver.passes
@@ -177,16 +193,7 @@ class Groups:
     def _complete_z(self) -> None:
         """Where the solvers have not given it: from a streamed b, or in an earlier run."""
         solution, A = self.driver.solution, self.A
-        if self.lazy_z:
-            inputs, x = (
-                residuals.Inputs(self.session.inputs),
-                self.driver.outline.as_given(solution.x),
-            )
-            x = x.reshape(solution.x.shape).astype(self.problem.dtype)
-            parts = [residuals.lazy_z(A, self._part(c), x[:, c], inputs) for c in self.batches]
-            solution.add_z(parts[0] if len(parts) == 1 else da.concatenate(parts, axis=1), None)
-            return
         with suppress(Stopped):
             for columns in self._lacking_z():
-                z = residuals.computed_z(A, self._part(columns), solution.x[:, columns])
+                z = residuals.computed_z(A, self.problem.part(columns), solution.x[:, columns])
                 solution.add_z(z, self._unless_all(columns))

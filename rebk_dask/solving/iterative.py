@@ -1,13 +1,11 @@
 """A matrix that can be read again and again, solved by the stages that the planner picks."""
 
-import os
 from collections.abc import Callable
 from math import nan
 
 import numpy as np
 
 from rebk_dask.methods.system import Allowance, Check
-from rebk_dask.monitoring.feed import Subject
 from rebk_dask.numeric import Array, norm, norms
 from rebk_dask.planning.planner import Planner
 from rebk_dask.result import Plan, Status
@@ -28,15 +26,11 @@ class Iterative(Solver):
         self.planner, self.working, self.system = planner, planner.working, planner.system
         self._passes, self._z_passes = passes, z_passes
         self._final: Check | None = None
-        options, matrix = planner.options, self.system.A.matrix
+        options = planner.options
         made = reused(options.reuse, self.working, options.rcond) if options.reuse else None
         if state.stage is None:
             state.stage, state.decisions = planner.first(made), planner.decisions
         planner.decisions = state.decisions
-        name = os.path.basename(matrix.source.location or "A")
-        self.subject = Subject(
-            matrix.cache.solve, name, self.working.shape, matrix.nbytes, self.system.rtol
-        )
 
     @property
     def plan(self) -> Plan:

@@ -2,7 +2,6 @@
 
 import threading
 import uuid
-import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +11,7 @@ from dask.base import is_dask_collection
 
 from rebk_dask.errors import InputError
 from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.cluster import ClusterRunner
 from rebk_dask.execution.graph import Runner
 from rebk_dask.execution.local import LocalRunner
 from rebk_dask.execution.operator import Operator
@@ -29,7 +29,6 @@ from rebk_dask.planning.memory import (
     Limits,
     Memory,
     current_client,
-    divide,
     limits_of,
 )
 from rebk_dask.readers.alignment import aligned, names_of
@@ -123,17 +122,10 @@ class Opening:
         watch = self.context.watch
         files = _local_files(found.tiles, below, operands.b, operands.weights)
         watch.keep_only(files | watch.lasting)
-        stacks = self.cleanup, self.context.cleanup
-        session = Session(
-            found, staged, operands, self.options, client, self.limits, *stacks, self.stop, below
-        )
-        if client is not None and (held_back := _held_back([found.tiles, below])):
-            session.client, session.limits = (
-                None,
-                limits_of(self.options.memory_limit, None, self.stop),
-            )
-            warnings.warn(f"{held_back} So the solve runs in this process.", stacklevel=1)
-        return session
+        held_back, limits = client and _held_back([found.tiles, below]), self.limits
+        if held_back:
+            client, limits = None, limits_of(self.options.memory_limit, None, self.stop)
+        return Session(found, staged, operands, client, limits, self.context.cleanup, held_back)
 
     def _penalty(self, shape: tuple[int, int]) -> TileSource | Array:
         """Tiles or, if it is one column, a vector."""
@@ -146,36 +138,35 @@ class Opening:
         return tiles
 
 
-@dataclass
+@dataclass(frozen=True)
 class Session:
-    """It lasts until ``cleanup`` closes."""
+    """The input once it can be read again and again."""
 
     found: Found
     staged: str | None  # why the input was read once already
     data: Operands
-    options: Options
     client: Any
     limits: Limits
-    cleanup: ExitStack
     inputs: ExitStack  # keeps A, b and the weights readable
-    stop: threading.Event
-    penalty: TileSource | None = None
+    held_back: str | None  # why the cluster cannot be used
 
-    def operator(
-        self, columns: int = 1, itemsize: int = 8, copied: bool = False, streamed: bool = False
-    ) -> tuple[Operator, Memory]:
-        source, name = self.found.tiles, uuid.uuid4().hex
-        memory = divide(self.limits, source, columns, itemsize, copied, streamed, self.penalty)
-        runner: Runner
-        if self.client is None:
-            runner = LocalRunner(name, self.stop, memory.threads)
-        else:
-            from rebk_dask.execution.cluster import ClusterRunner
 
-            stack = [source] if self.penalty is None else [source, self.penalty]
-            runner = ClusterRunner(name, self.stop, self.client, memory.threads, stack)
-        self.cleanup.callback(runner.close)
-        return Operator(runner, TiledMatrix(source, Cache(name, memory.cache)), memory.hold), memory
+def operator_on(
+    client: Any,
+    source: TileSource,
+    memory: Memory,
+    stop: threading.Event,
+    penalty: TileSource | None = None,
+) -> Operator:
+    """Its runner has to be closed."""
+    name = uuid.uuid4().hex
+    runner: Runner
+    if client is None:
+        runner = LocalRunner(name, stop, memory.threads)
+    else:
+        stack = [source] if penalty is None else [source, penalty]
+        runner = ClusterRunner(name, stop, client, memory.threads, stack)
+    return Operator(runner, TiledMatrix(source, Cache(name, memory.cache)), memory.hold)
 
 
 def _local_files(*inputs: Any) -> set[str]:

@@ -15,7 +15,6 @@ from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.supply import bind
 from rebk_dask.formulation.problem import Problem
 from rebk_dask.matrix.tiles.cache import Cache
-from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.portable import portable
 from rebk_dask.matrix.tiles.sources import TileSource, stand_in
@@ -54,14 +53,14 @@ def _chunk(matrix: TiledMatrix, strips: range, x: Array, dtype: Any, inputs: Inp
     return np.concatenate(_strips(None, matrix, strips, None, x, dtype))
 
 
-def with_own_gaps(A: Operator, long: LongSide | None) -> TiledMatrix:
-    long = long and replace(long, own_gaps=True)
-    return TiledMatrix(A.matrix.source, Cache(A.matrix.cache.solve, 0), long=long, variant=-1)
+def with_own_gaps(problem: Problem, solve: str) -> TiledMatrix:
+    long = problem.streamed and replace(problem.streamed, own_gaps=True)
+    return TiledMatrix(problem.tiles, Cache(solve, 0), long=long, variant=-1)
 
 
 def computed_z(A: Operator, problem: Problem, x: Array) -> Array:
     """Takes a pass."""
-    plain = replace(A, matrix=with_own_gaps(A, problem.streamed))
+    plain = replace(A, matrix=with_own_gaps(problem, A.runner.solve))
     totals = plain.fold("residual", _strips, x, problem.answer_dtype)
     return np.concatenate([part for total in totals for part in total])
 
@@ -70,18 +69,21 @@ def _carry(source: TileSource, places: list[tuple[int, int]]) -> Any:
     if not source.in_memory:
         return source
     if isinstance(source, PersistedTiles):
+        source.renew()
         tiles = [source.futures[place] for place in places]
     else:
         tiles = [DataNode(None, source.tile(*place, Access())) for place in places]
     return Task(None, bind, stand_in(source, {}), places, List(*tiles))
 
 
-def lazy_z(A: Operator, problem: Problem, x: Array, inputs: Inputs) -> da.Array:
-    matrix, name, dtype = (
-        with_own_gaps(A, problem.streamed),
-        f"z-0{uuid.uuid4().hex}",
-        problem.answer_dtype,
-    )
+def lazy_z(problem: Problem, batches: list[Array], x: Array, inputs: Inputs) -> da.Array:
+    parts = [_lazy_part(problem.part(columns), x[:, columns], inputs) for columns in batches]
+    return parts[0] if len(parts) == 1 else da.concatenate(parts, axis=1)
+
+
+def _lazy_part(problem: Problem, x: Array, inputs: Inputs) -> da.Array:
+    name, dtype = f"z-0{uuid.uuid4().hex}", problem.answer_dtype
+    matrix = with_own_gaps(problem, name)
     rows, columns = matrix.grid
     count = rows.length * x.shape[1] * dtype.itemsize // _CHUNK_BYTES + 1
     runs = list(filter(None, share_out(rows.sizes, count)))

@@ -1,33 +1,31 @@
 """One solve from start to end. docs/architecture.md lists the steps."""
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
-from math import prod
+from itertools import chain
 from typing import Any
 
-import numpy as np
-
-from rebk_dask.formulation.bounds import Bounds
+from rebk_dask.execution.graph import Stopped
 from rebk_dask.formulation.options import Options
-from rebk_dask.formulation.problem import Problem
-from rebk_dask.matrix.stream import Stream
 from rebk_dask.monitoring.watch import Watchers
-from rebk_dask.numeric import double
-from rebk_dask.planning.streaming import admit
 from rebk_dask.result import Result
-from rebk_dask.solving.driver import Driver, Observer
-from rebk_dask.solving.groups import Groups
+from rebk_dask.solving import checkpoint_files
+from rebk_dask.solving.call import Call, jobs_of, open_bounds
+from rebk_dask.solving.checkpoint import Checkpoint, header_of
+from rebk_dask.solving.driver import Driver, Latest
+from rebk_dask.solving.hosted.following import Follower
+from rebk_dask.solving.jobs import Job
 from rebk_dask.solving.opening import Opening
 from rebk_dask.solving.signals import Interrupts, interrupt_with
-from rebk_dask.solving.solution import Outline
-from rebk_dask.solving.tables.solver import TableSolver
-from rebk_dask.solving.tables.table import Table
 
 
 def run(A: Any, b: Any, options: Options) -> Result:
     with Interrupts() as interrupts:
-        result = run_with(A, b, options, interrupts, Watchers(options.progress))
+        try:
+            result = run_with(A, b, options, interrupts, Watchers(options.progress))
+        except Stopped:  # before there was an iterate
+            raise KeyboardInterrupt from None
     if interrupts.received == signal.SIGINT:
         raise interrupt_with(result)
     return result
@@ -39,69 +37,33 @@ def run_with(
     options: Options,
     interrupts: Interrupts,
     watchers: Watchers,
-    observers: Sequence[Observer] = (),
+    latest: Latest | None = None,
 ) -> Result:
-    with ExitStack() as cleanup, Driver(options, interrupts, watchers, observers) as driver:
+    call = Call(options, interrupts, watchers, latest)
+    with ExitStack() as cleanup:
+        if options.checkpoint is not None:
+            place = checkpoint_files.located(options.checkpoint, options.storage_options)
+            file = cleanup.enter_context(checkpoint_files.held(place, watchers.run["solve"]))
+            call.checkpoint, call.saved = file, header_of(file.name, file.source())
         opening = Opening.of(A, b, options, cleanup, interrupts.stop)
-        bounds, watch = _open_bounds(opening), opening.context.watch
-        driver.observers.insert(0, watch.check_now_and_then)
-        with watch.guarding():
-            if not _solve_as_it_is_read(driver, opening, bounds):
-                _solve_in_passes(driver, opening, bounds)
+        call.watch, jobs = opening.context.watch, jobs_of(opening, open_bounds(opening), call.saved)
+        job = next(jobs)
+        why_here = job.client and job.why_not_on_a_worker(call.saved)
+        if job.client is not None and not why_here:
+            follower = Follower(call, job, jobs)
+            if (result := follower.result()) is not None:
+                return result
+            job = follower.job
+        return _drive_here(call, chain([job], jobs), why_here)
+
+
+def _drive_here(call: Call, jobs: Iterator[Job], why: str | None) -> Result:
+    checkpoint = None if call.checkpoint is None else Checkpoint(call.checkpoint)
+    observers = [] if call.latest is None else [call.latest]
+    given = call.options, call.interrupts, call.watchers, observers, call.spent, checkpoint
+    with Driver(*given) as driver:
+        if why:
+            driver.say(f"The client drives the solve. {why}")
+        while not driver.run(next(jobs), call.watch):
+            pass
         return driver.result()
-
-
-def _solve_as_it_is_read(driver: Driver, opening: Opening, bounds: Bounds | None) -> bool:
-    """False for an input that is no tall table, or whose rows turn out to need more."""
-    if (table := Table.of(opening, _binding(bounds), driver.checkpoint)) is None:
-        return False
-    with table.reader(opening) as reader:
-        driver.open(table.outline, reader.runner, opening.limits.each)
-        driver.resume(table.fingerprint)
-        return driver.drive(TableSolver(driver.state, table, reader, driver.checkpoint))
-
-
-def _solve_in_passes(driver: Driver, opening: Opening, bounds: Bounds | None) -> None:
-    _admit(opening)
-    session = opening.session()
-    found, options = session.found, opening.options
-    problem = Problem.of(found, session.data, options)
-    (m, n), k = found.tiles.shape, problem.b.shape[1]
-    x0 = np.zeros((n, k), problem.dtype)
-    x0[:] = 0 if problem.x0 is None else problem.x0
-    outline = Outline(
-        m,
-        x0,
-        problem.trailing,
-        problem.answer_dtype,
-        options.tolerance(problem.single),
-        found.column_names,
-        found.target_names if opening.data.b is None else opening.b_names,
-        _binding(bounds and bounds.fitted(n, found.column_names, problem.dtype)),
-        problem.reference,
-    )
-    Groups(driver, session, problem, outline).solve()
-
-
-def _binding(bounds: Bounds | None) -> Bounds | None:
-    return bounds if bounds is not None and bounds.binding else None
-
-
-def _open_bounds(opening: Opening) -> Bounds | None:
-    """Checked as far as they can be before A is read."""
-    opened, options = opening.opened, opening.options
-    if options.bounds is None:
-        return None
-    bounds = Bounds.of(options, opening.context, opening.client)
-    matrix = opened if isinstance(opened, Stream) else opened.tiles
-    if isinstance(opened, Stream) and opened.estimated and opened.column_names is None:
-        return bounds
-    return bounds.fitted(matrix.shape[1], opened.column_names, matrix.dtype)
-
-
-def _admit(opening: Opening) -> None:
-    opened, shape = opening.opened, getattr(opening.data.b, "shape", ())
-    matrix = opened if isinstance(opened, Stream) else opened.tiles
-    known = all(isinstance(length, int) for length in shape[1:])
-    columns = prod(shape[1:]) if known else 1
-    admit(matrix.shape, columns, double(matrix.dtype).itemsize, opening.limits, opening.options)

@@ -1,6 +1,5 @@
 """Right-hand sides with gaps of their own, fitted together where A is small."""
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +13,6 @@ from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.methods.small_fits import Design
 from rebk_dask.methods.system import Allowance, Stage
-from rebk_dask.monitoring.feed import Subject
 from rebk_dask.numeric import Array, adjoint, norm, norms, rank_cutoff
 from rebk_dask.planning.memory import Memory
 from rebk_dask.result import Plan, Status
@@ -111,8 +109,7 @@ class SideBySide(Solver):
         state.stage = Stage(x=np.zeros((A.shape[1], k), design.problem.dtype), phase="residual")
         self._figures = np.full((4, k), np.nan)  # errors, residuals, gradients and rows used
         self._figures[3] = A.shape[0]
-        name, self._rtol = os.path.basename(A.matrix.source.location or "A"), design.plan.rtol or 0
-        self.subject = Subject(A.matrix.cache.solve, name, A.shape, A.matrix.nbytes, self._rtol)
+        self._rtol = design.plan.rtol or 0
 
     @property
     def plan(self) -> Plan:

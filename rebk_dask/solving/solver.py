@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rebk_dask.methods.system import Allowance
-from rebk_dask.monitoring.feed import Subject
 from rebk_dask.numeric import Array
 from rebk_dask.planning.planner import Decisions
 from rebk_dask.result import Plan, Progress, Status
@@ -34,7 +33,6 @@ class State:
 class Solver(ABC):
     """Advances the stage in ``state`` on one problem. It knows of no budget, callback or file."""
 
-    subject: Subject
     #: Set once the rows have shown that the problem is for another solver.
     withdrawn = False
 

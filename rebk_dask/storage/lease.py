@@ -38,8 +38,9 @@ def _machine() -> list[str]:
 
 
 class Lease:
-    def __init__(self, folder: Location) -> None:
-        self._folder = folder
+    def __init__(self, folder: Location, busy: str, writer: str, run: str | None = None) -> None:
+        """A rival is told that it is ``busy``. A ``run`` that starts again takes over its own."""
+        self._folder, self._busy, self._writer, self._run = folder, busy, writer, run
         self._files: list[str] = []  # that may be there. The first is the claim.
         self._renewed, self._lost, self._renewing = 0.0, False, threading.Lock()
         self._over = threading.Event()
@@ -58,7 +59,7 @@ class Lease:
                 self._remove(list(self._files))
                 time.sleep(random.SystemRandom().uniform(0, 0.1 * tries))
             raise InputError(
-                f"Another prepare is writing this store; it holds {self._folder / rival}. "
+                f"{self._busy}; it holds {self._folder / rival}. "
                 f"If it was killed, try again in {SECONDS:.0f} seconds."
             )
         except BaseException:
@@ -94,7 +95,7 @@ class Lease:
                 self._renewed, unless_within = written, SECONDS / 2
                 with suppress(StoreError):  # left for the next time
                     self._remove(self._files[1:])
-            raise StoreError(f"Another prepare has taken over {self._folder}.")
+            raise StoreError(f"Another {self._writer} has taken over {self._folder}.")
 
     def _keep(self) -> None:
         while not self._over.wait(SECONDS / 8):
@@ -106,7 +107,7 @@ class Lease:
         name = f".rebk-lock-{int(now := time.time())}-{uuid.uuid4().hex[:16]}"
         _held.add(name)
         self._files.append(name)
-        owner = {"machine": _machine(), "process": os.getpid()}
+        owner = {"machine": _machine(), "process": os.getpid(), "run": self._run}
         (self._folder / name).write(json.dumps(owner).encode())
         return now
 
@@ -130,6 +131,8 @@ class Lease:
     def _is_live(self, name: str) -> bool:
         try:
             owner = parse_json((self._folder / name).read_bytes())
+            if self._run is not None and owner["run"] == self._run:
+                return False
             if owner["machine"] == _machine() and owner["process"] == os.getpid():
                 return name in _held
             if owner["machine"] == _machine() and _has_ended(owner["process"]):

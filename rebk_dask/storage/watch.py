@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from stat import S_ISDIR, S_ISREG
@@ -54,6 +54,10 @@ class Watch:
         """The others have been read for the last time, and are free to change."""
         self._compare(self._known.keys() - paths)
         self._known = {path: known for path, known in self._known.items() if path in paths}
+
+    def looks(self, without: Container[Any]) -> dict[str, _Look]:
+        """What another process needs in order to `add` the same files."""
+        return {path: look for path, (look, _) in self._known.items() if path not in without}
 
     def _compare(self, paths: Iterable[str]) -> None:
         for path in paths:

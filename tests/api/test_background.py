@@ -1,24 +1,15 @@
 import os
 import signal
 import threading
-import time
 
 import numpy as np
 import pytest
 
 import rebk_dask as rk
-from rebk_dask.api import background
-from tests.helpers import assert_clean, assert_solves, make_system, posix_only
+from rebk_dask.api import run as background
+from tests.helpers import ENDLESS, assert_clean, assert_solves, make_system, posix_only, wait_until
 
 A, b = make_system(300, 60)
-ENDLESS = {"method": "rebk", "reference": np.ones(60), "atol": 0, "max_iter": 10**12}
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_submit_returns_before_the_solve_ends():

@@ -28,6 +28,7 @@ from rebk_dask.matrix.store.assembly import DenseAssembler, SparseAssembler
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.spool import Spool
 from rebk_dask.result import archive
+from rebk_dask.solving.checkpoint_files import OnDisk
 import dask
 dask.config.set(temporary_directory=".")
 figures.check_available()
@@ -52,7 +53,7 @@ OUTPUTS = {
     "short.npy": "output.write_solution(Path('short.npy'), x.ravel()[:520], None, None)",
     "short.mtx": "output.write_solution(Path('short.mtx'), x.ravel()[:250], None, None)",
     "fit.csv": "output.write_table(Path('fit.csv'), {'x': x.ravel()})",
-    "run.ckpt": "archive.save('run.ckpt', {}, x)",
+    "run.ckpt": "OnDisk('run.ckpt').write(lambda file: archive.write({}, x, file))",
     "plot.png": "figures.write_png(picture, [], Path('plot.png'))",
 }
 SCRATCH = {

@@ -7,8 +7,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import rebk_dask as rk
-from rebk_dask.monitoring import dashboard
-from tests.helpers import assert_solves, make_system
+from rebk_dask.monitoring import feed, registry
+from tests.helpers import assert_solves, make_system, patched_workers
 
 A, b = make_system(300, 60)
 QUIET = [
@@ -32,8 +32,13 @@ def page():
         yield playwright.chromium.launch(executable_path=path, args=QUIET).new_page()
 
 
-def test_the_curve_grows_in_a_browser(page, client, tmp_path, monkeypatch):
-    monkeypatch.setattr("rebk_dask.monitoring.feed._INTERVAL", 0)
+@pytest.fixture
+def every_check_is_sent(client):
+    with patched_workers(client, lambda patch: patch.setattr(feed, "_INTERVAL", 0)):
+        yield
+
+
+def test_the_curve_grows_in_a_browser(page, client, tmp_path, every_check_is_sent):
     store, checks = (
         rk.prepare(A, tmp_path / "<img src=x>.zarr", block_size=(50, 60)),
         threading.Semaphore(3),
@@ -57,13 +62,14 @@ def test_the_curve_grows_in_a_browser(page, client, tmp_path, monkeypatch):
     page.goto(client.dashboard_link)
     page.goto(page.locator("a[href$='rebk']").first.evaluate("link => link.href"))
     early = wait_for_points(2)
+    assert "time remaining" in page.locator(".rebk-card").first.inner_text()
     checks.release(5)
     assert wait_for_points(early + 3) > early
     checks.release(999)
     assert_solves(run.result(), A, b)
     card = page.locator(".rebk-card").first
     card.get_by_text("converged").wait_for()
-    for words in ("<img src=x>.zarr", "GB/s", "time remaining", "tolerance", "short recurrence"):
+    for words in ("<img src=x>.zarr", "GB/s", "started", " UTC", "tolerance", "short recurrence"):
         assert words in card.inner_text()
     assert not page.locator("img").count()
 
@@ -81,11 +87,13 @@ def test_progress_is_published_as_events(client):
 
 
 def test_the_pages_memory_is_bounded():
-    plugin = dashboard.SolvesPlugin()
+    plugin = registry.Registry()
     for number in range(3000):
-        plugin.log_event("rebk", {"solve": number % 2 and number, "records": [number] * 7})
-    assert len(plugin.solves) == 20
-    assert 200 < len(plugin.solves[0][1]) <= 400
+        records = [{"elapsed": 7 * number + k} for k in range(7)]
+        run, status = (number, "converged") if number % 2 else (0, "running")
+        plugin.log_event("rebk", {"solve": run, "status": status, "records": records})
+    assert len(plugin.solves) == 21
+    assert 200 < len(plugin.solves[0]["records"]) <= 400
 
 
 def test_a_broken_page_never_fails_a_solve(client, monkeypatch):

@@ -129,7 +129,8 @@ def test_a_checkpoint_of_another_problem_is_refused_and_left_alone(change, tmp_p
 
 def test_other_files_and_newer_formats_are_refused(tmp_path):
     (tmp_path / "notes").write_text("precious")
-    archive.save(str(tmp_path / "newer"), {"format": "rebk-dask checkpoint", "version": 9}, None)
+    with open(tmp_path / "newer", "wb") as file:
+        archive.write({"format": "rebk-dask checkpoint", "version": 9}, None, file)
     for name, message in (
         ("notes", "not a checkpoint"),
         ("newer", "version 9"),

@@ -7,11 +7,9 @@ import os
 import re
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
-
-import locket
 
 from rebk_dask import host
 from rebk_dask.errors import InputError, StoreError
@@ -19,8 +17,10 @@ from rebk_dask.matrix.store import layout
 from rebk_dask.storage import lease
 from rebk_dask.storage.backends.web import is_web
 from rebk_dask.storage.location import Location, concurrently
+from rebk_dask.storage.locks import alone
 
 _STAGING = re.compile(r"next-[0-9a-f]{16}")
+_BUSY = "Another prepare is writing this store"
 
 
 def new_store(target: Location, overwrite: bool) -> AbstractContextManager[Location]:
@@ -79,39 +79,6 @@ def _holds_a_store(target: Location, overwrite: bool) -> bool:
 
 
 @contextmanager
-def _alone(path: str) -> Iterator[None]:
-    """Keep two runs of prepare from writing the same store."""
-    busy = InputError(f"Another prepare is writing this store; it holds {path}.")
-    with ExitStack() as held:
-        try:
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-            file = held.enter_context(open(path, "ab"))
-            if (status := os.fstat(file.fileno())).st_size:  # ours are empty
-                raise InputError(f"{path} is in the way, and prepare did not write it.")
-            lock = locket.lock_file(path, timeout=0)
-            lock.acquire()
-            held.callback(lock.release)
-        except locket.LockError:
-            raise busy from None
-        except OSError as error:
-            raise InputError(
-                f"Cannot write in {os.path.dirname(path)}: {error.strerror}."
-            ) from None
-        # Its last holder may have removed the file, and a lock on that keeps nobody out.
-        if not (os.path.exists(path) and os.path.samestat(status, os.stat(path))):
-            raise busy
-        try:
-            yield
-        finally:
-            try:
-                os.remove(path)
-            except OSError:  # Windows removes no file that anyone has open
-                held.close()
-                with suppress(OSError):
-                    os.remove(path)
-
-
-@contextmanager
 def _local(target: Location, overwrite: bool) -> Iterator[Location]:
     path = os.path.realpath(target.address)
     partial, replaced = f"{path}.rebk-partial", f"{path}.rebk-replaced"
@@ -124,7 +91,9 @@ def _local(target: Location, overwrite: bool) -> Iterator[Location]:
                 if not layout.is_foreign_group(Location(leftover)):
                     _dissolve(leftover, heir)
 
-    with _alone(f"{path}.rebk-lock"):
+    with suppress(OSError):  # the lock says what is wrong
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+    with alone(f"{path}.rebk-lock", _BUSY, "prepare"):
         tidy()
         _holds_a_store(target, overwrite)
         for leftover in filter(os.path.lexists, (partial, replaced)):
@@ -168,7 +137,7 @@ def _dissolve(store: str, heir: str | None, prefix: str = "") -> None:
 @contextmanager
 def _remote(target: Location, overwrite: bool) -> Iterator[Location]:
     _holds_a_store(target, overwrite)  # before so much as a lease is written there
-    with lease.Lease(target) as held:
+    with lease.Lease(target, _BUSY, "prepare") as held:
         fenced = replace(target, fence=held)
         if _holds_a_store(target, overwrite):
             yield from _replacement(fenced, held)

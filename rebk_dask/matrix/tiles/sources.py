@@ -30,6 +30,8 @@ class TileSource(ABC):
     location: str | None = None
     #: What fetches the tiles, if they are remote.
     downloads: Downloads | None = None
+    #: Of each tile, where they are recorded.
+    checksums: Any = None
 
     def __init__(self, grid: Grid, dtype: Any, nonzeros: Array | None = None) -> None:
         self.grid = grid

@@ -21,6 +21,8 @@ class PersistedTiles(TileSource):
     """Futures of tiles. A lost one is computed again, so ``visibility`` must hold everywhere."""
 
     in_memory = True
+    #: Why the client had to read what the workers might have.
+    served: str | None = None
 
     def __init__(
         self,
@@ -37,6 +39,10 @@ class PersistedTiles(TileSource):
         tile = self.futures[i, j].result()
         self.visibility.require()
         return tile.astype(self.dtype, copy=False)
+
+    def renew(self) -> list[tuple[int, int]]:
+        """The places whose futures have been replaced since the last call."""
+        return []
 
     def prepend_ones(self) -> None:
         """Give the matrix a first column of ones, on the workers."""

@@ -33,6 +33,7 @@ class Context:
     stacked_rows: int = 0
     downloads: Downloads = field(default_factory=Downloads)
     watch: Watch = field(default_factory=Watch)
+    scratch_folders: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -54,7 +55,8 @@ class Context:
         return self.cleanup.enter_context(open_file(location))
 
     def scratch(self) -> str:
-        return self.cleanup.enter_context(scratch_directory())
+        self.scratch_folders.append(folder := self.cleanup.enter_context(scratch_directory()))
+        return folder
 
 
 def _release(downloads: Downloads, client: Any) -> None:

@@ -5,6 +5,7 @@ import pickle
 import re
 import time
 from collections.abc import Iterable
+from itertools import product
 from typing import Any
 
 import cloudpickle
@@ -89,6 +90,31 @@ class Visibility:
                 "the plain array, which the client can serve."
             )
 
+    def recorded(self) -> "Visibility":
+        """With this process's view noted, so that another can take it for the true one."""
+        for number, depth in product(range(len(self._dependencies)), ("identity", "layout")):
+            self._own(number, depth)
+        return self
+
+    def unseen_by(self, worker: str, trusting: bool) -> str | None:
+        """For that worker itself: what it sees otherwise than was `recorded`."""
+
+        def same(number: int, depth: str) -> bool:
+            seen = self._here.get((number, depth), NotImplemented)
+            return seen is not NotImplemented and seen == _fingerprint(dependency, depth)
+
+        for k, dependency in enumerate(
+            () if trusting and worker in self._passed else self._dependencies
+        ):
+            if not (same(k, "identity") or (same(k, "layout") and same(k, "content"))):
+                return f"The worker {worker} cannot see {dependency.name} as the client saw it."
+        return None
+
+    def _own(self, number: int, depth: str) -> Any:
+        if (number, depth) not in self._here:
+            self._here[number, depth] = _fingerprint(self._dependencies[number], depth)
+        return self._here[number, depth]
+
     def _differing(self, depth: str, asked: dict[str, Any]) -> dict[str, list[int]]:
         """For each worker, those of the numbered dependencies that it sees differently."""
         numbers = sorted({number for some in asked.values() for number in some})
@@ -98,14 +124,11 @@ class Visibility:
         answers = self._client.run(
             _fingerprint_there, packed, depth, workers=list(asked), on_error="return"
         )
-        for number in numbers:
-            if (number, depth) not in self._here:
-                self._here[number, depth] = _fingerprint(self._dependencies[number], depth)
         differing = {
             worker: [
                 number
                 for k, number in enumerate(numbers)
-                if isinstance(seen, BaseException) or seen[k] != self._here[number, depth]
+                if isinstance(seen, BaseException) or seen[k] != self._own(number, depth)
             ]
             for worker, seen in answers.items()
         }

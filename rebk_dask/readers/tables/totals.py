@@ -1,7 +1,6 @@
 """Noticing a last row of totals, which would be fitted as one more observation."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import comb, log, sqrt
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rebk_dask.errors import warn
 from rebk_dask.numeric import Array
 from rebk_dask.readers.tables.cells import Row
 from rebk_dask.result.archive import saved
@@ -111,10 +111,9 @@ class Totals:
         else:
             return
         fate = "" if np.isnan(self.last).any() else ", but it is fitted like any other row"
-        warnings.warn(
+        warn(
             f"{place}: the last row {sign}. It looks like a row of totals{fate}. "
-            "Delete it, unless it is an observation.",
-            stacklevel=1,
+            "Delete it, unless it is an observation."
         )
 
 

@@ -22,7 +22,7 @@ from rebk_dask.matrix.store.writer import StoreWriter
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import Limits, current_client, limits_of
-from rebk_dask.readers.common.workers import running
+from rebk_dask.readers.common.workers import Visibility, running
 from rebk_dask.readers.tables.parts import CutInQuotes, TablePart, dependencies_of
 from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.solving.tables import table
@@ -176,8 +176,8 @@ def _fill(
 ) -> int:
     """Returns the rows. Each task holds about ``held`` bytes of strips."""
     parts = stream.parts.cut(True)
-    dependencies = [mark, *dependencies_of(parts)]
-    with PartReader(client, limits, dependencies, threading.Event(), held // 2) as reader:
+    visibility = client and Visibility(client, [mark, *dependencies_of(parts)])
+    with PartReader(client, limits, visibility, threading.Event(), held // 2) as reader:
         try:
             heights = _heights(parts, reader)
         except CutInQuotes:

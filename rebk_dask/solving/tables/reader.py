@@ -2,16 +2,16 @@
 
 import threading
 import uuid
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, closing
 from typing import Any
 
 from dask.system import CPU_COUNT
 
+from rebk_dask.execution.cluster import ClusterRunner
 from rebk_dask.execution.graph import Call, Runner
 from rebk_dask.execution.local import LocalRunner
 from rebk_dask.planning.memory import Limits
-from rebk_dask.readers.common.dependencies import Dependency
 from rebk_dask.readers.common.workers import Visibility
 from rebk_dask.readers.tables.parts import TablePart
 
@@ -25,12 +25,12 @@ class PartReader(ExitStack):
         self,
         client: Any,
         limits: Limits,
-        dependencies: Iterable[Dependency],
+        visibility: Visibility | None,
         stop: threading.Event,
         least_budget: int = _LEAST_BUDGET,
     ) -> None:
         super().__init__()
-        self._visibility = None if client is None else Visibility(client, dependencies)
+        self._visibility = visibility
         #: Why the workers are not used.
         self.fault = self._visibility and self._visibility.fault()
         room, name, threads = limits.each // 2, uuid.uuid4().hex, limits.threads
@@ -40,8 +40,6 @@ class PartReader(ExitStack):
         self._local = self.enter_context(closing(LocalRunner(name, stop, min(threads, CPU_COUNT))))
         self.runner: Runner = self._local
         if client is not None and not self.fault:
-            from rebk_dask.execution.cluster import ClusterRunner
-
             self.runner = self.enter_context(closing(ClusterRunner(name, stop, client, threads)))
 
     @property

@@ -10,7 +10,6 @@ import numpy as np
 from rebk_dask.errors import InputError
 from rebk_dask.formulation.gaps import NO_ROWS
 from rebk_dask.methods.system import Allowance
-from rebk_dask.monitoring.feed import Subject
 from rebk_dask.numeric import EPS, Array, norm, norms, rank_cutoff
 from rebk_dask.planning.streaming import holds_z
 from rebk_dask.readers.tables.parts import CutInQuotes
@@ -35,11 +34,10 @@ class TableSolver(Solver):
     def __init__(
         self, state: State, table: Table, reader: PartReader, checkpoint: Checkpoint | None
     ) -> None:
+        """``checkpoint`` is the one that the state came from, if any."""
         super().__init__(state)
         self.table, self.options, self.outline = table, table.options, table.outline
-        self._reader, self._checkpoint, stream = reader, checkpoint, table.stream
-        title, self._rtol = table.files[0].name, self.outline.rtol
-        self.subject = Subject(reader.runner.solve, title, stream.shape, stream.nbytes, self._rtol)
+        self._reader, self._checkpoint, self._rtol = reader, checkpoint, self.outline.rtol
         self._reasons = [
             f"The {len(table.x0)} columns form one block, which is reduced to a triangle as "
             "the table is read, with no copy of it."
@@ -66,7 +64,8 @@ class TableSolver(Solver):
     @property
     def plan(self) -> Plan:
         reader, fit = self._reader, self._fit
-        fault = [f"{reader.fault} So the client reads the table."] * bool(reader.fault)
+        who = "the driver's worker" if reader.runner.own_worker else "the client"
+        fault = [f"{reader.fault} So {who} reads the table."] * bool(reader.fault)
         shape, reasons = (self._reads.rows, len(self.table.x0)), (*self._reasons, *fault)
         rank = None if fit is None or fit.metric is None else fit.metric.rank
         where = self.table.limits.each, str(reader)

@@ -1,7 +1,7 @@
 """Whether an input is a tall, thin table that can be solved as it is read."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -17,12 +17,12 @@ from rebk_dask.matrix.tiles.sources import ArrayTiles
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import Limits
+from rebk_dask.readers.common.dependencies import Dependency
 from rebk_dask.readers.tables.arrow_values import all_finite
 from rebk_dask.readers.tables.parts import TablePart, dependencies_of, sources_of
-from rebk_dask.solving.checkpoint import TABLE_VERSION, Checkpoint, Fingerprint, digest
+from rebk_dask.solving.checkpoint import TABLE_VERSION, Fingerprint, digest
 from rebk_dask.solving.opening import Opening
 from rebk_dask.solving.solution import Outline
-from rebk_dask.solving.tables.reader import PartReader
 from rebk_dask.solving.tables.tasks import Form, Piece
 from rebk_dask.storage.location import Location
 
@@ -49,18 +49,12 @@ class Table:
     bounds: Bounds | None
 
     @classmethod
-    def of(
-        cls, opening: Opening, bounds: Bounds | None, checkpoint: Checkpoint | None
-    ) -> "Table | None":
-        """None also for bad input, which the usual way knows how to name."""
+    def of(cls, opening: Opening, bounds: Bounds | None, saved: dict[str, Any]) -> "Table | None":
+        """``saved`` is a checkpoint's header. None also for bad input, which `MatrixJob` names."""
         stream, options, operands = opening.opened, opening.options, opening.data
         if not isinstance(stream, Stream) or stream.parts is None or not _plain(options):
             return None
-        if not (
-            "table" in checkpoint.header
-            if checkpoint and checkpoint.header
-            else _pays(stream, opening)
-        ):
+        if not ("table" in saved if saved else _pays(stream, opening)):
             return None
         (m, n), named = stream.shape, options.selection.weights is not None
         k, b, weights = stream.parts.targets - named, _held(operands.b), _held(operands.weights)
@@ -114,8 +108,16 @@ class Table:
     def files(self) -> list[Location]:
         return sources_of(self._parts)
 
-    def reader(self, opening: Opening) -> PartReader:
-        return PartReader(opening.client, self.limits, dependencies_of(self._parts), opening.stop)
+    @property
+    def dependencies(self) -> list[Dependency]:
+        return dependencies_of(self._parts)
+
+    def portable(self) -> "Table":
+        """Without what reads it as one stream, which only this process can."""
+        parts, feed = self.stream.parts, None
+        cuts = {True: self._parts, False: parts.cut(False)}
+        stream = replace(self.stream, feed=feed, scratch=None, parts=replace(parts, cut=cuts.get))  # type: ignore[arg-type]
+        return replace(self, stream=stream)
 
     def form(self, budget: int) -> Form:
         stream, selection = self.stream, self.options.selection

@@ -1,0 +1,61 @@
+"""What tells the problem of a named run from another, before anything is evaluated or sent."""
+
+import os
+from contextlib import ExitStack
+from dataclasses import fields
+from typing import Any
+
+import dask.base
+
+from rebk_dask.formulation.options import VECTORS, Options
+from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.common.dependencies import Files
+from rebk_dask.readers.common.selection import names_a_column
+from rebk_dask.readers.files import find_files
+from rebk_dask.storage.location import Location
+
+_IN_PASSING = "client", "progress", "storage_options", "memory_limit", "callback", "selection"
+_MAY_BE_PATHS = "A", "b", "penalty", "bounds", *VECTORS
+_MOST_READ = 2**28  # bytes of local files that are known by their contents, and not by their times
+
+
+def identity(A: Any, b: Any, options: Options) -> dict[str, str]:
+    """A token for each argument that has a bearing on the result."""
+    given = {"A": A, "b": b}
+    for part in options, options.selection:
+        own = (item.name for item in fields(part) if item.name not in (*_IN_PASSING, *given))
+        given |= {name: getattr(part, name) for name in own}
+    if options.checkpoint is not None:
+        given["checkpoint"] = str(Location.of(options.checkpoint))
+    if options.reuse is not None:
+        given["reuse"] = options.reuse.x
+    with ExitStack() as cleanup:
+        context = Context.of(_MOST_READ, cleanup, options.storage_options, options.selection)
+        for name in _MAY_BE_PATHS:
+            if not (name == "weights" and names_a_column(given[name])):
+                given[name] = _by_content(given[name], context)
+    return {name: dask.base.tokenize(value) for name, value in given.items()}
+
+
+def _by_content(value: Any, context: Context) -> Any:
+    if type(value) in (tuple, list) and len(value) == 2:  # as bounds are
+        return [_by_content(side, context) for side in value]
+    if isinstance(value, str | os.PathLike):
+        kind, locations, _ = find_files(value, context)
+        if kind != "store":
+            return _of_files(locations)
+        value = PreparedMatrix.open(locations[0])
+    if isinstance(value, PreparedMatrix):
+        return value.path, value.description, value.array("checksums")
+    return value
+
+
+def _of_files(locations: list[Location]) -> list[Any]:
+    if not locations[0].local:
+        return [(str(at), at.version or sorted(at.listing(deep=True).items())) for at in locations]
+    # A cell that saves b and then submits has changed nothing by being run again.
+    small = all(os.path.isfile(at.address) for at in locations)
+    small = small and sum(at.size for at in locations) <= _MOST_READ
+    depth = "content" if small else "identity"
+    return [(at.address, Files(at.address).fingerprint(depth)) for at in locations]

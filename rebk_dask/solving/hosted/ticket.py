@@ -1,0 +1,118 @@
+"""All that a driver's task is given, and what it gives back."""
+
+import pickle
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from dask.sizeof import sizeof
+
+from rebk_dask.errors import warn
+from rebk_dask.execution import datasets
+from rebk_dask.execution.replicas import InputLost, Replicas
+from rebk_dask.execution.sending import Sender, pack, unpack
+from rebk_dask.execution.supply import scatter
+from rebk_dask.monitoring.feed import Event
+from rebk_dask.result import Result
+from rebk_dask.solving.jobs import Job
+from rebk_dask.storage.location import Location
+from rebk_dask.storage.watch import Watch
+
+_IN_THE_GRAPH = 2**20  # bytes, up to which the scheduler keeps a job
+
+
+class SentJob(NamedTuple):
+    """Either its bytes, or their number among the replicas."""
+
+    packed: bytes | int
+    published: bool  # it has futures, in the run's dataset "inputs"
+
+    @classmethod
+    def of(
+        cls, job: Job, sender: Sender, watch: Watch, run: Event, home: str, more: Any = None
+    ) -> "SentJob":
+        """For a ``job`` that has been `sent`. ``more`` travels with it."""
+        client, replicas, visibilities = job.client, sender.replicas, sender.visibilities
+        packed: Any
+        packed, futures = pack((job, visibilities, watch.looks(without=sender.copied), more))
+        if len(packed) > _IN_THE_GRAPH:
+            packed = replicas.add(scatter(client, [packed], home)[0])
+        if run["name"] is not None:
+            sender.close()
+            replicas.mend()
+        if replicas.copies or futures:
+            publish_inputs(client, run, replicas, futures)
+        return cls(packed, bool(replicas.copies or futures))
+
+    def received(self, client: Any, run: Event, worker: str) -> "Received":
+        inputs: Any = {"copies": [], "futures": []}
+        if self.published:
+            inputs = client.get_dataset(datasets.of_run(run["solve"], "inputs"), default=None)
+        if inputs is None:
+            raise InputLost("The inputs of the run are no longer published.")
+        replicas, futures = Replicas(client, list(map(list, inputs["copies"]))), inputs["futures"]
+        replicas.holders()
+        packed = replicas.value(self.packed) if isinstance(self.packed, int) else self.packed
+        job, visibilities, looks, more = unpack(packed, futures, client, replicas)
+        watch = Watch()
+        for path, look in looks.items():
+            watch.add(path, look=look)
+        for visibility in visibilities:  # a client that waits is watching the files itself
+            if fault := visibility.unseen_by(worker, trusting=run["name"] is None):
+                raise InputLost(fault)
+        return Received(job, watch, replicas, futures, more)
+
+
+class Received(NamedTuple):
+    job: Job
+    watch: Watch
+    replicas: Replicas
+    futures: list[Any]
+    more: Any
+
+
+def publish_inputs(client: Any, run: Event, replicas: Replicas, futures: list[Any]) -> None:
+    inputs = {"copies": replicas.copies, "futures": futures}
+    client.publish_dataset(inputs, name=datasets.of_run(run["solve"], "inputs"), override=True)
+
+
+@dataclass(frozen=True, repr=False)  # a worker logs the arguments of a task that fails
+class Ticket:
+    run: Event
+    key: tuple[str, int]
+    job: SentJob
+    spent: float  # seconds of the call
+    #: For a named run, where the driver keeps it. Otherwise the client does, under this name.
+    checkpoint: Location | str | None
+    calls_back: bool = False
+    followed: bool = False  # the client wants the events
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An error is returned, since Dask would take one that is raised for the cluster's."""
+
+    value: Result | BaseException
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, value: Result | BaseException, warnings: list[str]) -> "Outcome":
+        return cls(value if isinstance(value, Result) else portable_error(value), warnings)
+
+    def result(self) -> Result:
+        for message in self.warnings:
+            warn(message)
+        if isinstance(self.value, BaseException):
+            raise self.value
+        return self.value
+
+
+def portable_error(error: BaseException) -> BaseException:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:  # a class may refuse to be pickled, or rebuilt, with any exception
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+@sizeof.register(Outcome)
+def _outcome_bytes(outcome: Outcome) -> int:
+    return 1000 + sum(sizeof(getattr(outcome.value, name, None)) for name in "xz")
