@@ -24,6 +24,7 @@ _SAMPLED_SMALLEST = 0.2  # of the eigenvalues of the preconditioned G, where not
 _SECONDS = 50e-9  # for each entry of G: the factor and the inner steps
 _ROUGH = 3  # how many times as long those take where G is not dominant
 _EDGE_BYTES = 40  # for each entry of G, with the factor
+_MESH_BYTES = 6  # times log₂ n, for each entry of G: the exact factor of a plane mesh
 _MOST_HIDDEN = 16  # null vectors that the probes may find
 _RESOLVED = 1e-4  # as for the chain's own probe
 
@@ -51,6 +52,13 @@ class Approximate(Rung):
             set_up=seconds + metric.OVERHEAD_SECONDS + _SECONDS * entries * _ROUGH**rough,
             nbytes=nbytes,
         )
+
+    def in_full(self, offer: Offer, equations: Equations) -> Offer:
+        guessed = "G bytes" not in equations.notes
+        # It may prove too rough, so a guess leaves room for an exact factor that fills like a mesh.
+        fill = _MESH_BYTES * np.log2(len(equations.scale)) * (guessed and self.rough)
+        nbytes = summed.spare_for(equations, per_entry=max(_EDGE_BYTES, fill))
+        return offer._replace(nbytes=nbytes, guessed=guessed)
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         gram, stop, scale = summed.summed(equations), equations.B.runner.stop, equations.scale

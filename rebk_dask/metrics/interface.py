@@ -16,6 +16,9 @@ from rebk_dask.matrix.partition import Partition
 from rebk_dask.numeric import EPS, Array, Rows, norms
 from rebk_dask.result.archive import HasRenamedFields, stored_as
 
+#: The notes of a failed set-up that tell what it would take with more memory. They are numbers.
+FINDINGS = "products", "G entries", "G bytes", "G exceeds", "fill bytes", "fill seconds"
+
 
 class Unfit(Exception):
     """A metric cannot be made after all. The message ends the plan's sentence on why."""
@@ -125,6 +128,7 @@ class Offer(NamedTuple):
     set_up: float = 0.0  # seconds, beside the passes
     step: float = 0.0  # seconds to apply the metric
     nbytes: float = 0.0
+    guessed: bool = False  # its bytes rest on a guess at what only its set-up would show
 
 
 @dataclass(frozen=True)
@@ -145,6 +149,10 @@ class Rung:
     @classmethod
     def offers(cls, situation: Situation) -> Iterator[Offer]:
         raise NotImplementedError
+
+    def in_full(self, offer: Offer, equations: Equations) -> Offer:
+        """Its offer with the bytes that `make` will need, where it named only the least."""
+        return offer
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         """The metric, and an iterate at least as good as x."""

@@ -25,6 +25,7 @@ _PANEL_WIDTH = 96
 _ORDER_SECONDS = 60e-9  # for each entry of G, with a factor of little fill
 _FLOP_RATE = 1.5e10
 _FILL_SECONDS = 2e-8  # for each entry of L: making it, and the solves
+_NULL_BYTES = 48  # for each entry of a null vector
 _LEAST_ALLOWANCE = 0.15  # seconds that a factor may always take
 
 
@@ -54,6 +55,12 @@ class SparseGram(Rung):
             nbytes=nbytes if at_least < inf else inf,
         )
 
+    def in_full(self, offer: Offer, equations: Equations) -> Offer:
+        if "fill bytes" not in (notes := equations.notes):  # nothing but the order tells the fill
+            return offer._replace(nbytes=inf)
+        nbytes = summed.spare_for(equations, beside=notes["fill bytes"])
+        return offer._replace(nbytes=nbytes, set_up=offer.set_up + notes["fill seconds"])
+
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         gram, stop, notes = summed.summed(equations), equations.B.runner.stop, equations.notes
         room = equations.spare - gram.nbytes
@@ -64,7 +71,9 @@ class SparseGram(Rung):
             width, height = layout[1][:, 1].astype(float), layout[1][:, 3] - layout[1][:, 2]
             entries, flops = width @ height, width @ (height - width / 2) ** 2
             notes["factor seconds"] = flops / rate + _FILL_SECONDS * entries
-            room -= entries * gram.G.dtype.itemsize + layout[2].nbytes
+            notes["fill seconds"] = notes["factor seconds"]
+            notes["fill bytes"] = entries * gram.G.dtype.itemsize + layout[2].nbytes
+            room -= notes["fill bytes"]
         if layout is None or notes["factor seconds"] > self.seconds:
             raise Unfit("it would fill in too much")
         notes["factor seconds"] = inf  # whatever happens now, it is not tried again
@@ -74,7 +83,12 @@ class SparseGram(Rung):
         triangle = stoppable(stop, lambda halt: _factor(gram, *layout, least, halt))
         own = np.sqrt(gram.G.diagonal().real)
         scale = np.where(own > 0, own, equations.scale)
-        nominees = stoppable(stop, lambda halt: triangle.null_vectors(scale, room / 48, halt))
+        most = room / _NULL_BYTES
+        try:
+            nominees = stoppable(stop, lambda halt: triangle.null_vectors(scale, most, halt))
+        except Unfit:
+            notes["fill bytes"] += _NULL_BYTES * len(scale) * len(triangle.held)
+            raise
         inverse: Inverse = triangle
         if gram.U.nnz:
             inner = InnerIteration(triangle, gram.G, gram.U, 1.0)

@@ -15,7 +15,7 @@ from rebk_dask.methods.bounds.reduced import Reduced
 from rebk_dask.methods.bounds.reductions import Gram, Rows, Triangle
 from rebk_dask.methods.bounds.sparse_hessian import SparseGram
 from rebk_dask.methods.bounds.ties import Ties
-from rebk_dask.methods.system import Stage
+from rebk_dask.methods.system import Stage, System
 from rebk_dask.metrics.interface import Metric, Offer, Rung
 from rebk_dask.numeric import Array
 from rebk_dask.planning.memory import Memory
@@ -77,6 +77,7 @@ class BoundedPlanner(Planner):
 
     def next(self, stage: Stage, passes: float) -> Stage:
         decisions = self.decisions
+        decisions.passes = passes
         if stage.refusal is not None:
             decisions.reasons.append(f"That was given up, because {stage.refusal}.")
             successor = self._after_refusal(stage, passes)
@@ -124,16 +125,28 @@ class BoundedPlanner(Planner):
 
     def _best(self, seconds: float) -> Offer | None:
         """The cheapest reduction that is new, fits, and takes no longer than this."""
-        system, tried = self.system, set(map(type, self.decisions.tried))
-        if Triangle in tried or (Rows in tried and system.wide):  # nothing is surer
-            return None
         seconds = min(seconds, self.deadline - perf_counter())
-        situation = self._situation(staying=seconds)
-        situation = replace(situation, equations=system.equations(False), tried=())
-        rungs = [rung for rung in self._ladder() if rung.retried or type(rung) not in tried]
-        offers = filter(None, (rung.offer(system, situation) for rung in rungs))
+        offers = self._reductions(self.system, self.memory.threads, seconds)
         fitting = [o for o in offers if o.nbytes <= self.memory.spare and o.set_up <= seconds]
         return min(fitting, key=lambda offer: offer.set_up, default=None)
+
+    def _reductions(self, system: System, threads: int, seconds: float) -> list[Offer]:
+        """Those that are new."""
+        tried = set(map(type, self.decisions.tried))
+        if Triangle in tried or (Rows in tried and system.wide):  # nothing is surer
+            return []
+        situation = self._situation(staying=seconds)
+        situation = replace(situation, equations=system.equations(False), threads=threads, tried=())
+        rungs = [rung for rung in self._ladder() if rung.retried or type(rung) not in tried]
+        return list(filter(None, (rung.offer(system, situation) for rung in rungs)))
+
+    def _factors(self, system: System, threads: int) -> list[Offer]:
+        # The sparse reduction names only the least that it takes, which is no figure to quote.
+        offers = self._reductions(system, threads, 0.0)
+        return [offer for offer in offers if not isinstance(offer.rung, SparseGram)]
+
+    def _pass_seconds(self) -> float:
+        return self._step
 
     def _take(self, offer: Offer, x: Array, passes: float) -> Stage:
         if offer.wide and self.system.box is not None:

@@ -166,3 +166,8 @@ def divide(
         hold, spare = int(max(strips, 0.75 * free - cache)), free - strips - cache
     directions = (own - long_vectors) // 4
     return Memory(limit, threads, int(cache), hold, int(spare), directions)
+
+
+def worker_memory_for(limit: float) -> float:
+    """The least memory of a worker to which `limits_of` gives this limit."""
+    return min((limit + _WORKER_BASELINE) / 0.65, limit / 0.15)

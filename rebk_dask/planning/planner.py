@@ -16,15 +16,16 @@ from rebk_dask.methods.one_block.chain import OneBlock, judge_of
 from rebk_dask.methods.paper.batches import METHODS
 from rebk_dask.methods.stopping.probe import Probe
 from rebk_dask.methods.sweeps.stage import Sweeps
-from rebk_dask.methods.system import Stage
+from rebk_dask.methods.system import Stage, System
 from rebk_dask.metrics.blocks.metric import SweepRung
-from rebk_dask.metrics.interface import Metric, Offer, Rung, Situation
+from rebk_dask.metrics.interface import FINDINGS, Metric, Offer, Rung, Situation
 from rebk_dask.metrics.qr import StreamedQR
 from rebk_dask.numeric import Array
 from rebk_dask.planning import blocks
 from rebk_dask.planning.ladder import LADDER
 from rebk_dask.planning.memory import Memory
 from rebk_dask.planning.paper import paper_stage
+from rebk_dask.planning.shortfall import Shortfall
 from rebk_dask.result import Plan, Status
 from rebk_dask.result.archive import saved, stored_as
 
@@ -39,6 +40,8 @@ _UNEVEN = 1e8  # columns whose norms differ by more must be scaled, also in a wi
 _SCALING_SECONDS = 10  # what that may cost
 _OPERATOR_PATIENCE = 10  # passes, since a set-up on a rash forecast would waste many products
 _NOISY_SECONDS = 2.0  # that a factor may take where noisy products have stopped the chain
+_SLOW_PASSES = 100  # a solve of fewer is not worth a word about memory
+_QUIET = 1e-12  # products with more noise than this can stall a chain by themselves
 
 
 @saved("tenure")
@@ -62,6 +65,8 @@ class Decisions:
     refused: list[Rung] = field(default_factory=list)  # they could not be made
     singular: bool = False  # a null space has been in the way
     fallback: tuple[Stage, RungRecord] | None = None  # while a successor is being set up
+    passes: float = 0.0  # at the last step
+    findings: dict[str, float] = field(default_factory=dict)  # of the set-ups that failed
 
 
 class Planner:
@@ -76,6 +81,7 @@ class Planner:
         self.blocks = blocks.Blocks.of(working, options, memory)
         self.deadline = deadline
         self._next_look = 0.0  # passes
+        self._shortfall = Shortfall(working, options, memory)
 
     def first(self, made: tuple[Rung, bool, Metric] | None = None) -> Stage:
         system, options, say = self.system, self.options, self.decisions.reasons.append
@@ -111,6 +117,7 @@ class Planner:
     def next(self, stage: Stage, passes: float) -> Stage:
         """``stage``, or the one that should take over from it."""
         decisions = self.decisions
+        decisions.passes = passes
         if stage.refusal is not None and stage.rung is not None:
             return self._fall_back(stage, stage.rung, passes)
         if stage.ready and stage.rung is not None and stage.rung.phase == stage.phase:
@@ -174,6 +181,8 @@ class Planner:
         decisions = self.decisions
         decisions.reasons.append(f"That was given up, because {stage.refusal}.")
         decisions.refused.append(decisions.tried.pop())
+        notes = self.system.notes[self.system.wide]
+        decisions.findings |= {name: float(notes[name]) for name in FINDINGS if name in notes}
         if decisions.fallback is None:
             return self.first()
         (earlier, decisions.record), decisions.fallback = decisions.fallback, None
@@ -202,15 +211,17 @@ class Planner:
             **seen,
         )
 
-    def _offers(self, situation: Situation) -> list[Offer]:
-        """Those that are new, and that fit in the memory and the time that are left."""
+    def _rungs(self, situation: Situation) -> list[type[Rung]]:
         present, rungs = situation.tried[-1:], LADDER
         if present and present[0].exact and not situation.null_space:
             rungs = LADDER[LADDER.index(type(present[0])) :]
         rungs = [rung for rung in rungs if self.options.method == "auto" or not rung.needs_auto]
         rungs = [rung for rung in rungs if not (rung.sweeps and self.system.streamed)]
-        rungs = [rung for rung in rungs if rung.from_products or not self.costs.matrix.matrix_free]
-        known = *situation.tried, *self.decisions.refused
+        return [rung for rung in rungs if rung.from_products or not self.costs.matrix.matrix_free]
+
+    def _offers(self, situation: Situation) -> list[Offer]:
+        """Those that are new, and that fit in the memory and the time that are left."""
+        rungs, known = self._rungs(situation), (*situation.tried, *self.decisions.refused)
 
         def fitting(situation: Situation) -> list[Offer]:
             return [
@@ -256,6 +267,41 @@ class Planner:
             stage.sample_first = True
         return stage
 
+    def _factors(self, system: System, threads: int) -> list[Offer]:
+        """The exact rungs that a solve with another share of memory would be offered."""
+        situation = self._situation(forecast=inf)
+        situation = replace(situation, equations=system.equations(system.wide), threads=threads)
+        rungs = [rung for rung in self._rungs(situation) if rung.exact]
+        return [offer for rung in rungs for offer in rung.offers(situation)]
+
+    def _pass_seconds(self) -> float:
+        return self.costs.one_pass
+
+    def _passes_without_factor(self, stage: Stage, rung: Rung) -> float:
+        """Those so far and those to come, not counting any before the present factor."""
+        record, factored = self.decisions.record, rung.exact or rung.phase == "factor"
+        spent = self.decisions.passes - record.began * factored
+        if stage.status is None:
+            forecast = stage.passes_remaining or 0.0
+            if record.began and not factored and spent - record.began <= rung.patience:
+                forecast = record.left_behind  # a new rung's own means little so soon
+            return spent + min(forecast, _FORESIGHT * spent)
+        # A factor mends neither rounding nor noisy products.
+        mendable = stage.status in (Status.STALLED, Status.NOT_MINIMUM_NORM)
+        return inf if mendable and self.system.noise <= _QUIET else spent
+
+    def _want_of_memory(self, stage: Stage) -> tuple[str, ...]:
+        """Worked out as the plan is read, so that it follows the solve and costs a step nothing."""
+        if stage.rung is None:
+            return ()
+        passes, decisions = self._passes_without_factor(stage, stage.rung), self.decisions
+        if passes <= _SLOW_PASSES:
+            return ()
+        known = {rung.name for rung in (*decisions.tried, *decisions.refused)}
+        return self._shortfall.reasons(
+            self._factors, passes, self._pass_seconds(), known, decisions.findings
+        )
+
     def describe(self, stage: Stage) -> Plan:
         rows, columns = self.blocks.rows, self.blocks.columns
         plan = Plan(
@@ -265,7 +311,7 @@ class Planner:
             block_size=(rows.largest, columns.largest),
             memory_limit=self.memory.limit,
             scheduler=str(self.system.A.runner),
-            reasons=tuple(self.decisions.reasons),
+            reasons=(*self.decisions.reasons, *self._want_of_memory(stage)),
             rtol=self.system.rtol if self.system.atol is None else None,
         )
         return replace(plan, **stage.details(self.system))

@@ -85,6 +85,18 @@ def _products(equations: Equations) -> float:
     return equations.notes.get("products", _summed_part(equations)[0] * hoped)
 
 
+def spare_for(equations: Equations, per_entry: float = 0.0, beside: float = 0.0) -> float:
+    """The bytes to sum G, and then to hold it with more for each of its entries, and beside it."""
+    known, n, each = equations.notes, len(equations.scale), equations.x0.itemsize + 4
+    if "G bytes" in known:
+        entries, nbytes = known["G entries"], known["G bytes"]
+    else:  # as if no two rows had a pair of columns in common
+        products = max(known.get("products", 0), _summed_part(equations)[0] * row_length(equations))
+        entries = max(min(products + n, n * n), 2 * known.get("G exceeds", 0) / each)
+        nbytes = each * entries + 4 * n
+    return max(nbytes / _SHARE, nbytes + per_entry * entries + beside, _NODE_BYTES * n)
+
+
 def summed(equations: Equations) -> SparseGram:
     B, known = equations.B, equations.notes
     if "G" not in known:
@@ -107,6 +119,9 @@ def summed(equations: Equations) -> SparseGram:
                 part.astype(np.int32, copy=False) for part in (G.indices, G.indptr)
             )
             known["G"] = SparseGram(G, sparse.vstack(rows, format="csr"), sums.rhs)
+            known["G entries"], known["G bytes"] = G.nnz, known["G"].nbytes
+        else:
+            known["G exceeds"] = room
     if known["G"] is None:
         raise Unfit("the Gram matrix would not fit")
     return known["G"]
