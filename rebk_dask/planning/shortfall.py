@@ -70,7 +70,7 @@ class Shortfall:
 
         def fitting(memory: Memory) -> set[str]:
             # The runner has the present threads, so the others go into what they may hold.
-            hold = memory.hold * self.memory.threads // memory.threads
+            hold = min(_MOST_BYTES, memory.hold * self.memory.threads / memory.threads)
             return {o.rung.name for o in offers(memory, hold) if o.nbytes <= memory.spare}
 
         def pays(offer: Offer) -> bool:
@@ -125,7 +125,8 @@ class Shortfall:
     def _divided(self, limit: int) -> Memory:
         problem, runner = self.working.problem, self.system.A.runner
         workers = len(set(runner.slots)) * runner.distributed
-        limits = Limits(limit, limit, self._most_threads(), workers)
+        # The figure must also serve a driver that runs on a worker, and keeps its vectors there.
+        limits = Limits(limit, limit, self._most_threads(), workers).on_a_worker()
         source, columns, itemsize = problem.tiles, self.system.x0.shape[1], problem.dtype.itemsize
         now = limits._replace(own=self.memory.limit, each=self.memory.limit)
         if streaming.batch(source, 2 * columns, itemsize, now, self.options)[0] < 2 * columns:

@@ -65,7 +65,7 @@ def test_the_quoted_limit_makes_the_factor(case):
 def test_the_figure_is_not_much_too_high():
     A = dense(400, 120)
     figure = quoted(solve(A, "200kB").plan)[0]
-    assert quoted(solve(A, f"{0.8 * float(figure[:-2])} {figure[-2:]}").plan) == [figure]
+    assert quoted(solve(A, f"{0.8 * float(figure[:-2])} {figure[-2:]}").plan)[0] == figure
 
 
 def test_the_figure_allows_for_the_larger_tiles_of_a_file(tmp_path):
@@ -89,7 +89,7 @@ def test_a_stalled_solve_names_the_limit():
     A = with_spectrum(80, 40, np.geomspace(1, 1e-8, 4), np.random.default_rng(0))
     slow = solve(A, "30kB", max_passes=300)
     assert slow.status == "stalled"
-    assert solve(A, quoted(slow.plan)[0]).plan.metric == "QR"
+    assert solve(A, quoted(slow.plan)[-1]).plan.metric == "QR"
 
 
 @pytest.fixture
@@ -164,3 +164,10 @@ def test_that_size_is_the_least_that_allows_the_limit(limit, monkeypatch):
 
     size = memory.worker_memory_for(limit)
     assert allowed(0.999 * size) < limit == allowed(1.001 * size)
+
+
+def test_the_figure_holds_where_the_threads_change_with_the_limit(monkeypatch):
+    for module in ("memory", "shortfall"):
+        monkeypatch.setattr(f"rebk_dask.planning.{module}.CPU_COUNT", 16)
+    A = dense(400, 120)
+    assert_factored(solve(A, quoted(solve(A, "200kB").plan)[0]))
