@@ -37,6 +37,7 @@ SECTIONS = {
     "ingest": ingest.main,
     "remote": remote.main,
     "small-blocks": small_blocks.main,
+    **cluster.SECTIONS,
     **long.SECTIONS,
     **inverse.SECTIONS,
     **regression.SECTIONS,

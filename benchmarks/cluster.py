@@ -1,19 +1,20 @@
-"""A long run stays flat, monitoring is cheap, and a model of a large cluster."""
+"""On a cluster: the traffic, the paper's method, a long run, and a model of many workers."""
 
+import tempfile
 import time
 import warnings
+from collections import Counter
 
 import numpy as np
 import psutil
 from scipy import sparse
 
 import rebk_dask as rk
-from benchmarks import contestants, workloads
-from benchmarks.harness import isolated, print_table, read_seconds
-from rebk_dask.execution.graph import TASK_BYTES
-from rebk_dask.monitoring import dashboard, feed
+from benchmarks import contestants, network, paper_method, workloads
+from benchmarks.harness import isolated, our_row, print_table
 
 SWEEPS = 1000
+LINK, BUCKET = 1.25e9, 0.5e9  # bytes a second for each worker, which the model assumes
 
 
 def _resident():
@@ -54,69 +55,110 @@ def _long_run():
     return samples, np.median(np.diff(times))
 
 
-def _monitoring_share(work):
-    spent = []
+def _feed_seconds():
+    """That this process has spent on events. The first call starts the clock."""
+    from rebk_dask.monitoring.feed import Feed
 
-    def clocked(function):
-        def run(*arguments):
+    if not hasattr(Feed, "seconds"):
+        Feed.seconds, send = 0.0, Feed.send
+
+        def clocked(*arguments):
             started = time.perf_counter()
-            outcome = function(*arguments)
-            spent.append(time.perf_counter() - started)
-            return outcome
+            send(*arguments)
+            Feed.seconds += time.perf_counter() - started
 
-        return run
+        Feed.send = clocked
+    return Feed.seconds
 
-    feed.Feed.send, dashboard.add_page = clocked(feed.Feed.send), clocked(dashboard.add_page)
-    with contestants.cluster(2):
+
+def _monitoring_share(work):
+    with contestants.cluster(2) as client:
         rk.solve(work.path, work.b)
-        spent.clear()
+        client.run(_feed_seconds)
         elapsed = sum(rk.solve(work.path, work.b).elapsed for _ in range(3))
-    return sum(spent) / elapsed
+        return sum(client.run(_feed_seconds).values()) / elapsed
 
 
 def _task_seconds(count=2000):
-    """What a task that does nothing costs, with the scheduler, workers and client together."""
+    """For tasks that do nothing: one that waits for another worker's, and one among many."""
     with contestants.cluster(2) as client:
-        times = []
+        times, hops, workers = [], [], list(client.nthreads())
         for attempt in range(3):
             started = time.perf_counter()
             client.gather(client.map(abs, range(attempt * count, (attempt + 1) * count)))
             times.append(time.perf_counter() - started)
-    return min(times) / count
+            started, link = time.perf_counter(), 0
+            for k in range(50):
+                link = client.submit(abs, link, workers=workers[k % 2], pure=False)
+            link.result()
+            hops.append((time.perf_counter() - started) / 50)
+    return min(hops), min(times) / count
 
 
-def model(nbytes, workers, rate, round_trip, per_task):
-    """Seconds a pass, and what limits it.
+def model(nbytes, unknowns, workers, rate, hop, per_task):
+    """The seconds of a pass that go on reading, on the network and on the scheduler.
 
-    Workers read their shares side by side, while one scheduler handles all their tasks.
+    Workers read their shares side by side. A vector of two columns goes down a tree and up its
+    mirror image: at each level it takes a ``hop``, and crosses a worker's link once for each child.
+    The scheduler handles the tasks one after another, while the workers read.
     """
-    tasks = workers * np.ceil(nbytes / workers / TASK_BYTES)
-    parts = {"reading": nbytes / workers / rate, "the scheduler": tasks * per_task}
-    limit = max(parts, key=parts.get)
-    return parts[limit] + round_trip, limit
+    from rebk_dask.execution.graph import TASK_BYTES
+    from rebk_dask.execution.scattering import parents
+
+    vector, levels = 16 * unknowns, 0
+    above, home = parents(list(range(workers)), vector), workers - 1
+    while home:
+        home, levels = above[home], levels + 1
+    children = Counter(above.values())
+    tasks = workers * np.ceil(nbytes / workers / TASK_BYTES) + 2 * (len(children) - 1)
+    network = 2 * levels * (hop + max(children.values()) * vector / LINK)
+    return nbytes / workers / rate, network, tasks * per_task
+
+
+def _long_runs():
+    name = "a sweep of a long run, with a callback"
+    samples, _ = our_row(name, _long_run, seconds=lambda figures: figures[1])
+    heading = ["sweep", "ms a sweep", "tasks on the scheduler", "client, MB", "worker, MB"]
+    print_table(heading, samples)
+
+
+def _model(folder):
+    work = workloads.dense(folder, "gaussian")
+    print(f"\nMonitoring takes {isolated(_monitoring_share, work):.1%} (target: under 3%).")
+    nbytes, n = 8 * np.prod(workloads.SHAPE), workloads.SHAPE[1]
+    one, two = (
+        our_row(f"2.1 GB store, {count} workers", contestants.ours, work, workers=count, repeats=3)
+        for count in (1, 2)
+    )
+    hop, per_task = isolated(_task_seconds)
+    rate = nbytes / (one.seconds / one.passes - 2 * hop)
+    print(f"\nA hop takes {1e3 * hop:.0f} ms, and a task {1e3 * per_task:.1f} ms.")
+    rows = []
+    for case, size, unknowns, workers, speed, measured in [
+        ("2.1 GB in memory", nbytes, n, 2, rate, f"{two.seconds / two.passes:.2f}"),
+        ("1 TB in memory", 1e12, 10**6, 64, rate, ""),
+        ("1 TB in a bucket", 1e12, 10**6, 64, BUCKET, ""),
+        ("1 TB in a bucket", 1e12, 10**6, 1000, BUCKET, ""),
+        ("100 TB in a bucket", 1e14, 10**7, 1000, BUCKET, ""),
+    ]:
+        parts = model(size, unknowns, workers, speed, hop, per_task)
+        figures = (f"{seconds:.3g}" for seconds in (*parts, max(parts[0], parts[2]) + parts[1]))
+        rows.append([case, f"{unknowns:,}", workers, f"{speed / 1e9:.1f}", *figures, measured])
+    heading = (
+        "case, unknowns, workers, GB/s a worker, reading, network, scheduler, a pass, measured"
+    )
+    print_table(heading.split(", "), rows)
 
 
 def main(folder):
-    samples, round_trip = isolated(_long_run)
-    print_table(
-        ["sweep", "ms a sweep", "tasks on the scheduler", "client, MB", "worker, MB"], samples
-    )
-    work = workloads.dense(folder, "gaussian")
-    print(f"\nMonitoring takes {isolated(_monitoring_share, work):.1%} (target: under 3%).")
+    for section in SECTIONS.values():
+        with tempfile.TemporaryDirectory(dir=folder) as own:
+            section(own)
 
-    nbytes = 8 * np.prod(workloads.SHAPE)
-    one, two = (isolated(contestants.ours, work, workers=count, repeats=3) for count in (1, 2))
-    rate = nbytes / (one.seconds / one.passes - round_trip)
-    disk = nbytes / read_seconds(work.path, direct=True)
-    per_task = isolated(_task_seconds)
-    print(f"\nA round trip takes {1e3 * round_trip:.0f} ms, and a task {1e3 * per_task:.1f} ms.")
-    rows = []
-    for case, size, workers, source, speed, measured in [
-        ("2.1 GB, 2 workers", nbytes, 2, "memory", rate, f"{two.seconds / two.passes:.2f}"),
-        ("1 TB, 64 workers", 1e12, 64, "memory", rate, ""),
-        ("1 TB, 64 workers", 1e12, 64, "a disk each", disk, ""),
-        ("1 TB, 64 workers", 1e12, 64, "object store, assumed", 0.5e9, ""),
-    ]:
-        seconds, limit = model(size, workers, speed, round_trip, per_task)
-        rows.append([case, f"{speed / 1e9:.1f} ({source})", f"{seconds:.3g}", limit, measured])
-    print_table(["case", "GB/s a worker", "model, s a pass", "limit", "measured"], rows)
+
+SECTIONS = {
+    "cluster-network": network.main,
+    "paper-method": paper_method.main,
+    "cluster-long-run": lambda folder: _long_runs(),
+    "cluster-model": _model,
+}

@@ -14,6 +14,7 @@ from tests.helpers import patched_workers, start_cluster, take_route
 from tests.host.pretending import HIDDEN, pretend
 
 CLUSTERS = {"client", "mortal"}  # fixtures
+SLOW_FIXTURES = CLUSTERS | {"page", "s3"}
 
 
 def pytest_addoption(parser):
@@ -37,6 +38,8 @@ def pytest_configure(config):
 def pytest_itemcollected(item):
     if "s3" in getattr(item, "fixturenames", ()):
         item.add_marker("s3")
+    if SLOW_FIXTURES & {*getattr(item, "fixturenames", ())}:
+        item.add_marker("slow")
 
 
 @pytest.fixture(scope="session", autouse=True)

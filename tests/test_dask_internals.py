@@ -24,7 +24,7 @@ from scipy import sparse
 import rebk_dask as rk
 from rebk_dask import dask_internals as internals
 from rebk_dask.monitoring.registry import register
-from tests.helpers import assert_solves, make_system
+from tests.helpers import assert_clean, assert_solves, make_system
 
 CHANGED = SimpleNamespace()  # stands for an object of Dask's that has lost the names we use
 TABLE = pd.DataFrame({"key": [3, 1, 2, 0], "value": [1.0, 2.0, 3.0, 4.0]})
@@ -171,6 +171,40 @@ def test_the_dashboard_gets_a_page_and_a_link_to_it(client):
 
     assert "<b>REBK</b>" in fetch(register(client))
     assert 'href="rebk"' in fetch(client.dashboard_link)
+
+
+@pytest.mark.slow
+def test_what_the_registry_does_to_the_scheduler(client):
+    def tidy(key, dask_scheduler):
+        dask_scheduler.tasks[key].suspicious = 2
+        internals.forgive_deaths(dask_scheduler, key)
+        deaths = dask_scheduler.tasks[key].suspicious
+        internals.share_metadata(dask_scheduler, "shared", value := {})
+        value["later"] = 1
+        internals.drop_datasets(dask_scheduler, "ours-")
+        internals.drop_datasets(dask_scheduler, "their", exactly=True)
+        internals.drop_topics(dask_scheduler, "passing")
+        return deaths
+
+    future = client.submit(int, pure=False)
+    client.publish_dataset(**{"ours-1": future, "theirs": 0})
+    client.log_event("passing", 1)
+    assert client.run_on_scheduler(tidy, future.key) == 0
+    assert client.get_metadata(["shared", "later"]) == 1
+    assert list(client.list_datasets()) == ["theirs"] and "passing" not in client.get_events()
+    client.unpublish_dataset("theirs")
+    future.release()
+    assert_clean(client)
+    assert not any(client.run(lambda dask_worker: internals.is_wanted(dask_worker, "no")).values())
+
+
+def test_a_scheduler_and_a_worker_that_have_changed():
+    internals.forgive_deaths(CHANGED, "key")
+    internals.drop_datasets(CHANGED, "name")
+    internals.drop_topics(CHANGED, "topic")
+    with fails_clearly():
+        internals.share_metadata(CHANGED, "key", {})
+    assert internals.is_wanted(SimpleNamespace(status=distributed.Status.running), "key")
 
 
 def test_a_dashboard_that_has_changed():

@@ -20,7 +20,7 @@ def test_a_notebook_runs_from_a_clean_kernel(name, tmp_path):
         output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
     ]
     assert any("image/png" in data for data in shown)
-    live = [data["text/html"] for data in shown if "time remaining" in data.get("text/html", "")]
+    live = [data["text/html"] for data in shown if "GB/s" in data.get("text/html", "")]
     assert "converged" in live[0]
     assert ("/rebk" in live[0]) == (name == "ct_reconstruction")
     tables = any("origin[JFK]" in data.get("text/html", "") for data in shown)

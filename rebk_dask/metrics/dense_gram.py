@@ -48,7 +48,7 @@ class DenseGram(Rung):
                 1 if summed else metric.PASSES,
                 set_up=_OVERHEAD_SECONDS * (not summed) + costs.arithmetic(flops),
                 step=costs.reading(square),
-                # Workers send their sums to one of them, and that one to the client.
+                # Workers send their sums to one of them, and that one to the driver.
                 nbytes=_WORKSPACE * square * (copies + 2 * B.runner.distributed),
             )
 

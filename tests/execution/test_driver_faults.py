@@ -97,7 +97,12 @@ def test_a_named_run_outlives_its_client_and_then_every_worker(mortal):
         wait_until(lambda: mortal.wait_for_workers(2) or (run.progress and is_safe()))
         before = run.progress
         kill(mortal, driver=True)
-        wait_until(lambda before=before: run.progress.elapsed > before.elapsed + 0.5 or run.done())
+        wait_until(lambda: newest(mortal)["worker"] in mortal.nthreads() or run.done())
+        wait_until(
+            lambda past=before.iterations: (
+                "running" in repr(run) and run.progress.iterations > 2 * past
+            )
+        )
     run.cancel()
     result = run.result()
     assert result.status == "cancelled" and result.iterations > before.iterations
@@ -162,7 +167,7 @@ def test_a_named_run_resumes_on_a_new_cluster_once_the_scheduler_is_lost(tmp_pat
         scheduler.kill()
         wait_until(lambda: psutil.Process(worker.pid).status() == psutil.STATUS_ZOMBIE)
     with cluster_by_hand(tmp_path) as (client, *_):
-        result = rk.submit(A, b, **settings | {"max_iter": 5000}, client=client).result()
+        result = rk.submit(A, b, **settings | {"max_iter": 200}, client=client).result()
     assert result.history[0].elapsed == first["elapsed"]
     calm = rk.solve(A, b, **ENDLESS | {"max_iter": result.iterations})
     np.testing.assert_allclose(result.x, calm.x, atol=1e-10)

@@ -1,35 +1,21 @@
-import os
-import shutil
 import threading
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
-from playwright.sync_api import sync_playwright
+from distributed import Client
 
 import rebk_dask as rk
 from rebk_dask.monitoring import feed, registry
-from tests.helpers import assert_solves, make_system, patched_workers
+from tests.helpers import (
+    ENDLESS,
+    assert_clean,
+    assert_solves,
+    make_system,
+    patched_workers,
+    wait_until,
+)
 
 A, b = make_system(300, 60)
-QUIET = [
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
-
-
-@pytest.fixture
-def page():
-    path = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or shutil.which("google-chrome")
-    )
-    if path is None and not os.environ.get("CI"):
-        pytest.skip("Chromium is not on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET).new_page()
 
 
 @pytest.fixture
@@ -72,6 +58,22 @@ def test_the_curve_grows_in_a_browser(page, client, tmp_path, every_check_is_sen
     for words in ("<img src=x>.zarr", "GB/s", "started", " UTC", "tolerance", "short recurrence"):
         assert words in card.inner_text()
     assert not page.locator("img").count()
+
+
+def test_a_card_has_the_name_and_the_true_state(page, client):
+    with Client(client.scheduler.address, set_as_default=False) as other:
+        run = rk.submit(A, b, client=other, **ENDLESS)
+        rk.submit(A, b, client=other, name="<i>kept</i>", **ENDLESS)
+        wait_until(lambda: run.progress)
+    page.goto(client.dashboard_link.replace("/status", "/rebk"))
+    cards = page.locator(".rebk-card")
+    cards.filter(has_text="ended with its client").first.wait_for()
+    kept = cards.filter(has_text="<i>kept</i>: A (300 × 60)")
+    kept.get_by_text("running").wait_for()
+    assert not page.locator("button, form, input").count()
+    rk.attach("<i>kept</i>", client=client).forget()
+    kept.wait_for(state="detached")
+    assert_clean(client)
 
 
 def test_progress_is_published_as_events(client):

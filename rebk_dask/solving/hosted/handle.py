@@ -109,6 +109,7 @@ class Handle:
             self.client.unpublish_dataset(datasets.of_name(self.run["name"]))
             if future is not None:  # other clients may hold it too
                 self.client.cancel([future], force=True)
+                future.release()
         datasets.unpublish(self.client, self.run["solve"])
         registry.notify(self.client, self.run["solve"], forgotten=True)
         self._found = self._outcome = None
