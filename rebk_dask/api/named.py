@@ -50,8 +50,7 @@ class NamedRun(Run):
 
     @property
     def progress(self) -> Progress | None:
-        records = self._state()["records"]
-        return Progress(**records[-1]) if records else None
+        return Progress(**last[0]) if (last := self._handle.latest("last")) else None
 
     @property
     def x(self) -> Array | None:

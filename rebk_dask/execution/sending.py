@@ -39,20 +39,20 @@ class Sender:
     def begin(self, threads: int, stack: Sequence[TileSource], memory: int) -> None:
         """For a driver that has so much ``memory``, and runs passes over this ``stack``."""
         self._small = min(_SMALL_BYTES, _SMALL_SHARE * memory)
-        if self._runner is None:
-            self._runner = ClusterRunner(uuid.uuid4().hex, self._stop, self._client, threads, stack)
+        self._passes = threads, stack
 
     def relies_on(self, visibility: Visibility) -> None:
         self.visibilities.append(visibility.recorded())
 
     def source(self, source: TileSource, with_norms: bool = False) -> TileSource:
         """What stands for it in the job."""
-        assert self._runner is not None
         persisted = isinstance(source, PersistedTiles)
         plain = source.in_memory and not (persisted or source.matrix_free)
         if plain and source.tile_bytes().sum() <= self._small:
             self.copied.add(source.location)
             return source if isinstance(source, ArrayTiles) else _with_its_tiles(source)
+        if self._runner is None:
+            self._runner = ClusterRunner(uuid.uuid4().hex, self._stop, self._client, *self._passes)
         passing = bool(self._scratch) and (source.location or "").startswith(self._scratch)
         supply = self._runner.supplied(source, "It is in the client's scratch space." * passing)
         if persisted or not supply.held:

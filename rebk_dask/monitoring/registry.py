@@ -51,6 +51,8 @@ class Registry(SchedulerPlugin):
         run, event = event["solve"], dict(event)
         if event.get("forgotten"):
             return self._forget(run)
+        if topic == NOTICES and run not in self.solves and not event.get("client"):
+            return  # it has been forgotten meanwhile
         entry = self.solves.setdefault(run, {"records": [], "status": STARTING})
         ties = self._ties.setdefault(run, _Ties())
         ties.client = event.pop("client", ties.client)
@@ -58,7 +60,9 @@ class Registry(SchedulerPlugin):
             ties.driver = tuple(driver)
             self._drivers[ties.driver] = run
         self._add_records(entry["records"], event.pop("records", ()), ties)
-        entry.update(event, heard=time.time())
+        if (end := event.pop("unless_ended", None)) and entry["status"] in LIVE:
+            entry["status"] = end
+        entry.update(event, heard=time.time(), last=entry["records"][-1:])
         ended = [
             run for run, e in self.solves.items() if e["status"] not in LIVE and not e.get("name")
         ]
@@ -132,6 +136,6 @@ def notify(client: Any, run: str, /, **facts: Any) -> None:
         logger.warning("The scheduler could not be told of a run, which goes on.", exc_info=True)
 
 
-def latest(client: Any, run: str) -> Event | None:
-    """The last event of a run, with all its records."""
-    return client.get_metadata([TOPIC, run], None)
+def latest(client: Any, run: str, *field: str) -> Any:
+    """The last event of a run, with all its records and the "last" of them; or one field of it."""
+    return client.get_metadata([TOPIC, run, *field], None)

@@ -201,7 +201,8 @@ def _open_vectors(
         given, options = given | {"weights": None}, replace(options, selection=selection)
     limit = min(context.memory_limit, _MOST_FOR_VECTORS)
     context = replace(context, memory_limit=limit, selection=options.selection)
-    return {name: read_vectors(value, name, context) for name, value in given.items()}, options
+    opened = {name: read_vectors(v, name, context) for name, v in given.items() if v is not None}
+    return given | opened, options
 
 
 def _split_off_weights(found: Found) -> tuple[Found, Any]:

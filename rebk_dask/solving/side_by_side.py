@@ -16,7 +16,7 @@ from rebk_dask.methods.system import Allowance, Stage
 from rebk_dask.numeric import Array, adjoint, norm, norms, rank_cutoff
 from rebk_dask.planning.memory import Memory
 from rebk_dask.result import Plan, Status
-from rebk_dask.solving.solution import Answer, require_representable
+from rebk_dask.solving.solution import Answer, as_index, require_representable
 from rebk_dask.solving.solver import Measures, Solver, State
 
 _SMALL_SIDE, _SMALL_BYTES = 64, 2**27  # of a design, and of the products of its columns
@@ -79,9 +79,7 @@ class SmallDesign:
         if self.A.runner.stop.is_set():
             raise Stopped
         problem, m, added = self.problem, len(self.shared), len(self.design.A) - len(self.shared)
-        together = columns[-1] - columns[0] + 1 == len(columns)
-        b = problem.b[:, slice(columns[0], columns[-1] + 1) if together else columns]
-        b = np.array(b, problem.dtype, order="C")
+        b = np.array(problem.b[:, as_index(columns)], problem.dtype, order="C")
         unused = np.isnan(b)
         unused[self.shared] = True
         b.view(np.int64).reshape(*b.shape, -1)[...] *= ~unused[..., None]  # faster than a mask
@@ -118,14 +116,15 @@ class SideBySide(Solver):
     def advance(self, allowance: Allowance) -> None:
         design, stage, width = self._design, self.stage, self._design.block_width
 
-        def fit(start: int) -> None:
-            columns = self._columns[block := slice(start, start + width)]
-            stage.x[:, block], z, *figures = design.fit(columns)
-            together = columns[-1] - columns[0] + 1 == len(columns)
-            self._z[:, slice(columns[0], columns[-1] + 1) if together else columns] = z
-            self._figures[:, block] = figures
+        starts = iter(range(0, len(self._columns), width))
 
-        in_parallel(fit, range(0, len(self._columns), width), design.threads)
+        def fit(thread: int) -> None:
+            for start in starts:  # each thread takes the next block, and so none waits for one
+                columns = self._columns[block := slice(start, start + width)]
+                stage.x[:, block], z, *figures = design.fit(columns)
+                self._z[:, as_index(columns)], self._figures[:, block] = z, figures
+
+        in_parallel(fit, range(design.threads), design.threads)
         errors, sizes = np.nan_to_num(self._figures[0], posinf=np.inf), norms(stage.x)
         stage.iterations, stage.estimate = 1, float(errors.max())
         lost = stage.estimate > self._rtol and (errors * sizes > 0.1 * sizes.max()).any()

@@ -51,6 +51,12 @@ class Answer:
     reusable: Any = None
 
 
+def as_index(columns: Array) -> Array | slice:
+    """Ascending columns as a slice if they are consecutive, which is far quicker."""
+    together = columns[-1] - columns[0] + 1 == len(columns)
+    return slice(columns[0], columns[-1] + 1) if together else columns
+
+
 def require_representable(x: Array, scaled: Array, dtype: Any, estimate: float) -> None:
     """``scaled`` is x as it was worked on. From an ``estimate`` of 1 on, x is zero to rounding."""
     with np.errstate(over="ignore"):
@@ -85,7 +91,7 @@ class Solution:
         return cls(outline.x0.copy(), each[0], each[1], each[2], each[3], each[4])
 
     def add(self, answer: Answer, columns: Array | None) -> None:
-        where = slice(None) if columns is None else columns
+        where = slice(None) if columns is None else as_index(columns)
         self.x[:, where], self.rows_used[where] = answer.x, answer.rows_used
         self.errors[where] = np.nan_to_num(answer.errors, nan=inf, posinf=inf)
         self.solved[where] = answer.status.converged & ~np.isnan(answer.errors)
@@ -101,8 +107,7 @@ class Solution:
             return
         if self.z is None:
             self.z = np.empty((len(z), len(self.solved)), z.dtype)
-        together = columns[-1] - columns[0] + 1 == len(columns)  # a slice is far quicker
-        self.z[:, slice(columns[0], columns[-1] + 1) if together else columns] = z
+        self.z[:, as_index(columns)] = z
         self.has_z[columns] = True
 
     def whole_z(self, outline: Outline) -> Any:

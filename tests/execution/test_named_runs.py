@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import dask.array as da
+import h5py
 import numpy as np
 import pytest
 from distributed import Client
@@ -63,11 +64,16 @@ def test_another_client_finds_it_and_takes_the_result(client, another):
         rk.attach(listed.name, client=client)
 
 
-@pytest.mark.parametrize("kind", ["array", "sparse", "lazy", "operator", "path", "store"])
+@pytest.mark.parametrize("kind", ["array", "sparse", "lazy", "operator", "path", "store", "h5py"])
 def test_the_same_problem_attaches_and_another_is_refused(kind, client, another, tmp_path):
     def given(A):
         if kind in ("path", "store"):
             np.save(tmp_path / "A.npy", A)
+        if kind == "h5py":
+            if not (path := tmp_path / f"{A[0, 0]}.h5").exists():
+                with h5py.File(path, "w") as file:
+                    file["A"] = A
+            return h5py.File(path)["A"]
         if kind == "store":
             return rk.prepare(A, tmp_path / "A.zarr", overwrite=True).path
         made = {"array": np.array, "sparse": sparse.csr_array, "operator": Duck}

@@ -30,6 +30,11 @@ def watch_behind(value: Any, watch: Watch, on_cluster: bool = False) -> None:
         watch_array(array, watch, lasting=lazy and on_cluster)
 
 
+def open_files_behind(value: Any) -> list[str]:
+    """Of an array or a group of h5py, netCDF4 or ``scipy.io``."""
+    return _Behind(value).paths if type(value).__module__.startswith(_LIBRARIES[:3]) else []
+
+
 class _Behind(DependencyScan):
     """It goes on past what cannot be pickled, as open files and their locks cannot."""
 

@@ -4,7 +4,7 @@ import queue
 import signal
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from rebk_dask.execution.membership import wait_for_workers
 from rebk_dask.execution.replicas import InputLost
 from rebk_dask.execution.sending import Sender
 from rebk_dask.monitoring.feed import Event
-from rebk_dask.monitoring.registry import topics
+from rebk_dask.monitoring.registry import notify, topics
 from rebk_dask.result import Progress, Result
 from rebk_dask.solving.call import Call
 from rebk_dask.solving.checkpoint_files import contents
@@ -40,26 +40,33 @@ class Follower:
         """None if it was cancelled while no driver was running."""
         call = self._call
         call.watchers.link_to(self._client)
-        with ExitStack() as cleanup:
-            cleanup.callback(self._clear_up)
-            for attempt in range(_MOST_ATTEMPTS):
-                try:
-                    result = self._attempt(attempt)
-                    break
-                except Stopped:
-                    return None
-                except InputLost as lost:
-                    cause = str(lost)
-            else:
-                raise InputError(f"{cause} That has happened {_MOST_ATTEMPTS} times.")
+        result = None
+        try:
+            with suppress(Stopped):
+                result = self._from_any_attempt()
+        finally:
+            self._sender.close()
+            if self._client.status == "running":
+                self._clear_up(result)
+        if result is None:
+            return None
         call.watch.check()
         return self.job.with_own_z(result, call.saved, self._stop)
 
-    def _clear_up(self) -> None:
-        self._sender.close()
-        if self._client.status == "running":
-            with suppress(OSError):
-                datasets.unpublish(self._client, self._run["solve"])
+    def _from_any_attempt(self) -> Result:
+        for attempt in range(_MOST_ATTEMPTS):
+            try:
+                return self._attempt(attempt)
+            except InputLost as lost:
+                cause = str(lost)
+        raise InputError(f"{cause} That has happened {_MOST_ATTEMPTS} times.")
+
+    def _clear_up(self, result: Result | None) -> None:
+        if result is None:  # perhaps before there was a driver to say so
+            end = "cancelled" if self._stop.is_set() else "failed"
+            notify(self._client, self._run["solve"], unless_ended=end)
+        with suppress(OSError):
+            datasets.unpublish(self._client, self._run["solve"])
 
     def _send(self, home: str) -> SentJob:
         self._sender.start_again()

@@ -45,8 +45,8 @@ class Handle:
                 time.sleep(POLL_SECONDS / 4)
         return self._found
 
-    def latest(self) -> Event | None:
-        return registry.latest(self.client, self.run["solve"])
+    def latest(self, *field: str) -> Any:
+        return registry.latest(self.client, self.run["solve"], *field)
 
     def x(self) -> Array | None:
         if not self.done() and (x := link.call(self.client, self._key, "x")) is not None:
@@ -57,16 +57,12 @@ class Handle:
         if self._outcome is not None or (future := self._future()) is None or future.done():
             return True
         # A future that has just been fetched has yet to hear of its state.
-        ended = (self.latest() or {}).get("status") not in (None, *LIVE)
+        ended = self.latest("status") not in (None, *LIVE)
         return ended and self.wait(POLL_SECONDS)
 
     def failed(self) -> bool:
-        status = (self.latest() or {}).get("status")
-        return (
-            status in ("failed", None)
-            and self.done()
-            and isinstance(self.outcome().value, BaseException)
-        )
+        may_have = self.latest("status") in ("failed", None) and self.done()
+        return may_have and isinstance(self.outcome().value, BaseException)
 
     def wait(self, seconds: float) -> bool:
         """Whether it has ended within so long."""

@@ -9,6 +9,7 @@ import dask.base
 
 from rebk_dask.formulation.options import VECTORS, Options
 from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.readers.common.behind import open_files_behind
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.dependencies import Files
 from rebk_dask.readers.common.selection import names_a_column
@@ -48,6 +49,9 @@ def _by_content(value: Any, context: Context) -> Any:
         value = PreparedMatrix.open(locations[0])
     if isinstance(value, PreparedMatrix):
         return value.path, value.description, value.array("checksums")
+    if files := open_files_behind(value):  # it does not pickle, so Dask has no token for it
+        where = [getattr(value, part, None) for part in ("name", "shape", "dtype")]
+        return where, _of_files(list(map(Location.of, files)))
     return value
 
 

@@ -146,7 +146,7 @@ def _touch(path: str) -> None:
 def _await_its_checkpoint(handle: Handle) -> None:
     """So that a checkpoint in use is refused by the call itself."""
     deadline = time.monotonic() + _START_SECONDS
-    while "worker" not in (handle.latest() or {}) and time.monotonic() < deadline:
+    while handle.latest("worker") is None and time.monotonic() < deadline:
         if handle.wait(POLL_SECONDS / 4):
             if handle.failed():
                 error = handle.outcome().value
