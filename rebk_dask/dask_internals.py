@@ -15,6 +15,7 @@ import dask
 import distributed
 
 _SHUFFLE = re.compile(r"(diskshuffle|p2pshuffle|hashjoinp2p)-")
+_PROMPT_SECONDS = 0.001
 _ROW_ORDER = "Checking the order of a Dask collection's rows"
 
 
@@ -213,6 +214,18 @@ def drop_datasets(scheduler: Any, prefix: str, exactly: bool = False) -> None:
         for name in [name for name in published if isinstance(name, str)]:
             if name == prefix or (name.startswith(prefix) and not exactly):
                 scheduler.client_releases_keys(published.pop(name)["keys"], f"published-{name}")
+
+
+def send_at_once(client: Any) -> None:
+    """Dask gathers a client's messages for 10 ms, which is much of a short pass."""
+    with suppress(AttributeError):
+        client.scheduler_comm.interval = _PROMPT_SECONDS
+
+
+def answer_at_once(scheduler: Any, client: str) -> None:
+    """The same for the scheduler's messages to that client."""
+    with suppress(AttributeError, KeyError):
+        scheduler.client_comms[client].interval = _PROMPT_SECONDS
 
 
 def drop_topics(scheduler: Any, *topics: str) -> None:

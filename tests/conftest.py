@@ -13,8 +13,11 @@ from rebk_dask import cli
 from tests.helpers import patched_workers, start_cluster, take_route
 from tests.host.pretending import HIDDEN, pretend
 
-CLUSTERS = {"client", "mortal"}  # fixtures
-SLOW_FIXTURES = CLUSTERS | {"page", "s3"}
+
+def clusters_of(item):
+    """The fixtures of those that a test uses, or asks for under the parameter ``on_cluster``."""
+    asks = getattr(getattr(item, "callspec", None), "params", {}).get("on_cluster")
+    return {"client", "mortal"} & {*getattr(item, "fixturenames", ()), *["client"] * bool(asks)}
 
 
 def pytest_addoption(parser):
@@ -38,7 +41,7 @@ def pytest_configure(config):
 def pytest_itemcollected(item):
     if "s3" in getattr(item, "fixturenames", ()):
         item.add_marker("s3")
-    if SLOW_FIXTURES & {*getattr(item, "fixturenames", ())}:
+    if clusters_of(item) or {"page", "s3"} & {*getattr(item, "fixturenames", ())}:
         item.add_marker("slow")
 
 
@@ -78,7 +81,7 @@ def rebk(capsys, tmp_path, monkeypatch):
 def route(request, monkeypatch):
     """Makes a small matrix take the way through `auto` that a large one would."""
     take_route(request.param, monkeypatch)
-    clusters = [request.getfixturevalue(name) for name in CLUSTERS & {*request.fixturenames}]
+    clusters = [request.getfixturevalue(name) for name in clusters_of(request.node)]
     with ExitStack() as stack:
         for client in clusters:
             stack.enter_context(patched_workers(client, partial(take_route, request.param)))

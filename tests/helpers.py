@@ -120,6 +120,10 @@ def patched_workers(client, patch):
             client.unregister_worker_plugin(_Patch.name)
 
 
+def saving_at_each_check(monkeypatch):
+    monkeypatch.setattr("rebk_dask.solving.checkpoint._SHARE", 1e9)
+
+
 RUNGS = "sparse Gram", "approximate factor", "dense Gram", "low-rank"
 
 

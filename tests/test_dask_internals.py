@@ -198,7 +198,24 @@ def test_what_the_registry_does_to_the_scheduler(client):
     assert not any(client.run(lambda dask_worker: internals.is_wanted(dask_worker, "no")).values())
 
 
+@pytest.mark.slow
+def test_messages_are_sent_at_once(client):
+    def interval(name, dask_scheduler):
+        before = dask_scheduler.client_comms[name].interval
+        internals.answer_at_once(dask_scheduler, name)
+        return dask_scheduler.client_comms[name].interval / before
+
+    with distributed.Client(client.scheduler.address, set_as_default=False) as own:
+        before = own.scheduler_comm.interval
+        internals.send_at_once(own)
+        assert own.scheduler_comm.interval < before
+        assert own.run_on_scheduler(interval, own.id) < 1
+        assert own.submit(abs, -1).result() == 1
+
+
 def test_a_scheduler_and_a_worker_that_have_changed():
+    internals.send_at_once(CHANGED)
+    internals.answer_at_once(CHANGED, "client")
     internals.forgive_deaths(CHANGED, "key")
     internals.drop_datasets(CHANGED, "name")
     internals.drop_topics(CHANGED, "topic")

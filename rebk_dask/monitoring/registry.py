@@ -59,10 +59,12 @@ class Registry(SchedulerPlugin):
         if driver := event.pop("driver", None):
             ties.driver = tuple(driver)
             self._drivers[ties.driver] = run
+        if own_client := event.pop("own_client", None):
+            dask_internals.answer_at_once(self._scheduler, own_client)
         self._add_records(entry["records"], event.pop("records", ()), ties)
-        if (end := event.pop("unless_ended", None)) and entry["status"] in LIVE:
-            entry["status"] = end
         entry.update(event, heard=time.time(), last=entry["records"][-1:])
+        if ties.driver is not None and entry["status"] not in LIVE and not entry.get("name"):
+            dask_internals.drop_datasets(self._scheduler, datasets.of_run(run))
         ended = [
             run for run, e in self.solves.items() if e["status"] not in LIVE and not e.get("name")
         ]

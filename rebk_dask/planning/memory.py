@@ -18,6 +18,7 @@ from rebk_dask.readers.arrays.chunks import check_lazy
 from rebk_dask.readers.common.workers import free_workers
 
 _WORKER_BASELINE = 280e6  # the libraries, before any data
+_WORKER_SHARE, _LEAST_WORKER_SHARE = 0.65, 0.15
 _THREADS_SHARE = 0.5  # of the free memory, for what each thread holds of its own
 
 
@@ -82,7 +83,7 @@ def limits_of(requested: int | None, client: Any, stop: threading.Event) -> Limi
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     smallest = min((worker["memory_limit"] or machine_memory() for worker in workers), default=own)
     # Workers start to spill at 70 % of their limit, and mapped tiles count towards that.
-    share = int(max(0.65 * smallest - _WORKER_BASELINE, 0.15 * smallest))
+    share = int(max(_WORKER_SHARE * smallest - _WORKER_BASELINE, _LEAST_WORKER_SHARE * smallest))
     return Limits(own, min(own, share), max(threads.values()), len(threads))
 
 
@@ -170,4 +171,4 @@ def divide(
 
 def worker_memory_for(limit: float) -> float:
     """The least memory of a worker to which `limits_of` gives this limit."""
-    return min((limit + _WORKER_BASELINE) / 0.65, limit / 0.15)
+    return min((limit + _WORKER_BASELINE) / _WORKER_SHARE, limit / _LEAST_WORKER_SHARE)

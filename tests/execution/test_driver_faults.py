@@ -22,6 +22,8 @@ from tests.helpers import (
     assert_clean,
     assert_solves,
     make_system,
+    patched_workers,
+    saving_at_each_check,
     start_cluster,
     wait_until,
 )
@@ -66,8 +68,8 @@ def test_a_run_with_no_name_goes_on_from_the_copy(driver, mortal, tmp_path):
             kill(mortal, driver)
 
     mortal.wait_for_workers(2, timeout=90)
-    mortal.run(exec, "import rebk_dask.solving.checkpoint as c; c._SHARE = 1e9", {})
-    result = rk.solve(A, b, **SLOW, client=mortal, callback=watch, checkpoint=tmp_path / "run")
+    with patched_workers(mortal, saving_at_each_check):
+        result = rk.solve(A, b, **SLOW, client=mortal, callback=watch, checkpoint=tmp_path / "run")
     assert_solves(result, A, b)
     assert seen[killed[0]] >= seen[killed[0] - 1] - 4
     assert result.iterations == rk.solve(A, b, **SLOW).iterations

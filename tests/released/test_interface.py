@@ -216,7 +216,8 @@ def test_released_command_lines_still_parse(name, old):
     new = command_line(name)
     count = len(old["arguments"])
     assert new["arguments"][:count] == old["arguments"]
-    assert {flag: new["options"].get(flag) for flag in old["options"]} == old["options"]
+    for flag, was in old["options"].items():  # one that was required may have become optional
+        assert new["options"].get(flag) in (was, was | {"required": False}), flag
     added = [details for flag, details in new["options"].items() if flag not in old["options"]]
     assert not any(details["required"] for details in added + new["arguments"][count:])
 

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import zipfile
+from contextlib import nullcontext
 
 import dask.array as da
 import numpy as np
@@ -20,7 +21,9 @@ from tests.helpers import (
     error,
     lapack,
     make_system,
+    patched_workers,
     posix_only,
+    saving_at_each_check,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
@@ -156,7 +159,7 @@ def die(record):
 if __name__ == "__main__":
     from distributed import Client
     client = Client(sys.argv[3]) if len(sys.argv) > 3 else None
-    rk.solving.checkpoint._SHARE = 1e9 if client else 1e-9
+    rk.solving.checkpoint._SHARE = 1e-9
     signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     A, b = np.load(sys.argv[1] + ".npz").values()
     rk.solve(A, b, method="accelerated", block_size=10, checkpoint=sys.argv[1], callback=die)
@@ -170,9 +173,10 @@ def test_a_signalled_process_resumes(how, tmp_path, request):
     client = request.getfixturevalue("client") if how == KILL else None
     np.savez(f"{path}.npz", A=A, b=b)
     arguments = [path, str(how), *([client.scheduler.address] if client else [])]
-    done = subprocess.run(
-        [sys.executable, "-c", SCRIPT, *arguments], cwd=ROOT, capture_output=True, text=True
-    )
+    with patched_workers(client, saving_at_each_check) if client else nullcontext():
+        done = subprocess.run(
+            [sys.executable, "-c", SCRIPT, *arguments], cwd=ROOT, capture_output=True, text=True
+        )
     assert done.returncode == -(KILL if how == "while saving" else how), done.stderr
     assert all(name.endswith(".npy") for name in zipfile.ZipFile(path).namelist())
     seen, settings = [], {"method": "accelerated", "block_size": 10}

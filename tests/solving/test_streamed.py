@@ -3,6 +3,7 @@
 import gc
 import pickle
 import tracemalloc
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -15,6 +16,7 @@ from tests.helpers import (
     error,
     lapack,
     make_system,
+    patched_workers,
     sparse_case,
     start_cluster,
     take_route,
@@ -215,7 +217,7 @@ def test_what_needs_long_vectors_is_refused_unread_with_a_figure_that_is_enough(
 @pytest.mark.parametrize("route", ["diagonal"], indirect=True)
 def test_a_lost_worker_is_sent_its_vectors_again(route):
     A, b, weights = system()
-    with start_cluster(silence_logs=50) as own:
+    with start_cluster(silence_logs=50) as own, patched_workers(own, partial(take_route, route)):
 
         def kill(record):
             if record.iterations == 2:

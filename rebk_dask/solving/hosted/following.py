@@ -43,15 +43,14 @@ class Follower:
         result = None
         try:
             with suppress(Stopped):
-                result = self._from_any_attempt()
+                found = self._from_any_attempt()
+                call.watch.check()
+                result = found
         finally:
             self._sender.close()
             if self._client.status == "running":
                 self._clear_up(result)
-        if result is None:
-            return None
-        call.watch.check()
-        return self.job.with_own_z(result, call.saved, self._stop)
+        return result and self.job.with_own_z(result, call.saved, self._stop)
 
     def _from_any_attempt(self) -> Result:
         for attempt in range(_MOST_ATTEMPTS):
@@ -62,30 +61,30 @@ class Follower:
         raise InputError(f"{cause} That has happened {_MOST_ATTEMPTS} times.")
 
     def _clear_up(self, result: Result | None) -> None:
-        if result is None:  # perhaps before there was a driver to say so
+        if result is None:  # no driver may have been there to say so, or have known
             end = "cancelled" if self._stop.is_set() else "failed"
-            notify(self._client, self._run["solve"], unless_ended=end)
+            notify(self._client, self._run["solve"], status=end)
         with suppress(OSError):
             datasets.unpublish(self._client, self._run["solve"])
 
-    def _send(self, home: str) -> SentJob:
+    def _send(self) -> SentJob:
         self._sender.start_again()
         job = self.job.sent(self._sender, self._call.saved)
-        return SentJob.of(job, self._sender, self._call.watch, self._run, home)
+        return SentJob.of(job, self._sender, self._call.watch, self._run)
 
     def _attempt(self, attempt: int) -> Result:
         call, client = self._call, self._client
         self._key = key = launch.key_of(self._run, attempt)
         wait_for_workers(client, self._stop)
         launch.announce(client, self._run, key, self.job.title)
-        home, name = launch.host(client), getattr(call.checkpoint, "name", None)
+        name = getattr(call.checkpoint, "name", None)
         wants = call.options.callback is not None, bool(call.watchers.listeners or call.latest)
-        ticket = Ticket(self._run, key, self._send(home), call.spent, name, *wants)
+        ticket = Ticket(self._run, key, self._send(), call.spent, name, *wants)
         if self._stop.is_set():
             raise Stopped
         inbox: queue.SimpleQueue[Event | None] = queue.SimpleQueue()
         client.subscribe_topic(topics(key)[0], lambda event: inbox.put(event[1]))
-        future = launch.launch(client, ticket, home)
+        future = launch.launch(client, ticket)
         try:
             future.add_done_callback(lambda _: inbox.put(None))
             call.interrupts.deferring = True
@@ -152,7 +151,7 @@ class Follower:
         if what == "next job":
             self._sender.close()
             self.job = next(self._later_jobs)
-            return self._send(launch.host(self._client))
+            return self._send()
         assert call.checkpoint is not None
         if what == "write checkpoint":
             return call.checkpoint.write(lambda file: file.write(given))

@@ -45,11 +45,11 @@ def start(A: Any, b: Any, options: Options, name: str) -> Handle:
     run = new_run(name)
     try:
         with Interrupts() as interrupts, ExitStack() as cleanup:
-            ticket, home = _send(A, b, options, run, cleanup, interrupts.stop)
+            ticket = _send(A, b, options, run, cleanup, interrupts.stop)
         with suppress(KeyError):  # another client has taken the name meanwhile
             client.publish_dataset(run | {"identity": tokens}, name=datasets.of_name(name))
             registry.notify(client, run["solve"], claimed=True)
-            future = launch.launch(client, ticket, home)
+            future = launch.launch(client, ticket)
             client.publish_dataset(future, name=datasets.of_run(run["solve"], "driver"))
             registry.notify(client, run["solve"], client=None)
     except BaseException:
@@ -77,7 +77,7 @@ def _the_same(earlier: Handle, tokens: dict[str, str]) -> Handle:
 
 def _send(
     A: Any, b: Any, options: Options, run: Event, cleanup: ExitStack, stop: threading.Event
-) -> tuple[Ticket, str]:
+) -> Ticket:
     client, began = options.client, time.perf_counter()
     opening = Opening.of(A, b, options, cleanup, stop)
     checkpoint, saved, bounds = None, {}, open_bounds(opening)
@@ -91,11 +91,11 @@ def _send(
         raise InputError(f"The run {run['name']!r} cannot do without its client. {why_not}")
     registry.register(client)
     launch.announce(client, run, key := launch.key_of(run), job.title)
-    sender, home = Sender(client, stop, opening.context.scratch_folders), launch.host(client)
+    sender = Sender(client, stop, opening.context.scratch_folders)
     cleanup.callback(sender.close)
     fallback = _reopening(opening, bounds) if isinstance(job, TableJob) else None
-    sent = SentJob.of(job.sent(sender, saved), sender, opening.context.watch, run, home, fallback)
-    return Ticket(run, key, sent, time.perf_counter() - began, checkpoint), home
+    sent = SentJob.of(job.sent(sender, saved), sender, opening.context.watch, run, fallback)
+    return Ticket(run, key, sent, time.perf_counter() - began, checkpoint)
 
 
 def _reopening(opening: Opening, bounds: Bounds | None) -> Any:

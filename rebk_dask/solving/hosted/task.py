@@ -62,6 +62,7 @@ def _own_client(worker: Any) -> Iterator[Any]:
     client = distributed.Client(
         worker.scheduler.address, loop=worker.loop, security=worker.security, **settings
     )
+    dask_internals.send_at_once(client)
     try:
         yield client
     finally:
@@ -97,7 +98,7 @@ def _solve(ticket: Ticket, client: Any, worker: str, link: Link, interrupts: Int
         copy = StateCopy(client, run["solve"], worker, time.time() - ticket.spent, named)
         cleanup.callback(copy.close)
         checkpoint = _checkpoint(ticket, link, cleanup)
-        registry.notify(client, run["solve"], worker=worker)
+        registry.notify(client, run["solve"], worker=worker, own_client=client.id)
         received = ticket.job.received(client, run, worker)
         callback = partial(link.ask, "callback") if ticket.calls_back else None
         options, spent = replace(received.job.options, callback=callback), time.time() - copy.began
@@ -110,6 +111,7 @@ def _solve(ticket: Ticket, client: Any, worker: str, link: Link, interrupts: Int
                 else:
                     received = link.ask("next job").received(client, run, worker)
             result = driver.result()
+            copy.close()  # before the last event, at which the scheduler drops it
     # A client that waits has the inputs themselves, from which to make a z that outlives the run.
     own_z = not named and received.job.leaves_z(result)
     return replace(result, z=None) if own_z else result  # type: ignore[arg-type]

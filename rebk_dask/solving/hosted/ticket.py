@@ -12,6 +12,7 @@ from rebk_dask.execution.replicas import InputLost, Replicas
 from rebk_dask.execution.sending import Sender, pack, unpack
 from rebk_dask.execution.supply import scatter
 from rebk_dask.monitoring.feed import Event
+from rebk_dask.readers.common.workers import free_workers
 from rebk_dask.result import Result
 from rebk_dask.solving.jobs import Job
 from rebk_dask.storage.location import Location
@@ -27,15 +28,15 @@ class SentJob(NamedTuple):
     published: bool  # it has futures, in the run's dataset "inputs"
 
     @classmethod
-    def of(
-        cls, job: Job, sender: Sender, watch: Watch, run: Event, home: str, more: Any = None
-    ) -> "SentJob":
+    def of(cls, job: Job, sender: Sender, watch: Watch, run: Event, more: Any = None) -> "SentJob":
         """For a ``job`` that has been `sent`. ``more`` travels with it."""
         client, replicas, visibilities = job.client, sender.replicas, sender.visibilities
         packed: Any
-        packed, futures = pack((job, visibilities, watch.looks(without=sender.copied), more))
+        # A client that waits watches the files itself.
+        looks = {} if run["name"] is None else watch.looks(without=sender.copied)
+        packed, futures = pack((job, visibilities, looks, more))
         if len(packed) > _IN_THE_GRAPH:
-            packed = replicas.add(scatter(client, [packed], home)[0])
+            packed = replicas.add(scatter(client, [packed], free_workers(client)[0])[0])
         if run["name"] is not None:
             sender.close()
             replicas.mend()
@@ -56,7 +57,7 @@ class SentJob(NamedTuple):
         watch = Watch()
         for path, look in looks.items():
             watch.add(path, look=look)
-        for visibility in visibilities:  # a client that waits is watching the files itself
+        for visibility in visibilities:
             if fault := visibility.unseen_by(worker, trusting=run["name"] is None):
                 raise InputLost(fault)
         return Received(job, watch, replicas, futures, more)
