@@ -3,27 +3,35 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 OLDEST := .venv-oldest
+PYTEST := python -m pytest --dist loadfile
+TESTS := test test-slow test-oldest test-s3
 
-.PHONY: demo test test-slow test-oldest test-s3 s3-server lint docs bench compare
+.DEFAULT_GOAL := demo
+.PHONY: demo $(TESTS) s3-server lint docs bench compare
+
+$(TESTS): export OPENBLAS_NUM_THREADS := 1
+# The tests start hundreds of processes, which should not each compile the package again.
+$(TESTS): export PYTHONDONTWRITEBYTECODE :=
 
 demo: $(VENV)/.base
 	$(BIN)/rebk demo
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+	$(BIN)/$(PYTEST) -n 2 -m "not slow" $(ARGS)
 
+# These spend much of their time waiting for other processes.
 test-slow: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m slow $(ARGS)
+	$(BIN)/$(PYTEST) -n 3 -m slow $(ARGS)
 
 test-oldest: $(OLDEST)/.pinned
-	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(OLDEST)/bin/$(PYTEST) -n 3 $(ARGS)
 
 # Both need SeaweedFS's `weed` on PATH: conda install -c conda-forge seaweedfs
 s3-server: $(VENV)/.dev
 	$(BIN)/python -m tests.remote.seaweed
 
 test-s3: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -m s3 --s3=seaweed $(ARGS)
+	$(BIN)/python -m pytest -m s3 --s3=seaweed $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -26,6 +26,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_readme():
     rng = np.random.default_rng(0)
     sales = pd.DataFrame({"shop": rng.integers(5, size=50), "size": rng.random(50)})
@@ -37,6 +38,7 @@ def test_the_readme():
 
 
 @pytest.mark.parametrize("page", sorted(DOCS.glob("tutorials/*.md")), ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_a_tutorial_in_a_fresh_process(page):
     done = subprocess.run([sys.executable, manual.__file__, page], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

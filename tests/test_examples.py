@@ -9,6 +9,8 @@ from nbclient import NotebookClient
 
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", ["ct_reconstruction", "out_of_core_regression"])
 def test_a_notebook_runs_from_a_clean_kernel(name, tmp_path):

@@ -65,6 +65,7 @@ def test_bad_input_is_one_line_and_status_2(line, rebk, tmp_path):
     np.testing.assert_array_equal(np.load("b.npy"), b)
 
 
+@pytest.mark.slow
 def test_workers_start_a_cluster_on_loopback(tmp_path):
     command = [
         sys.executable,

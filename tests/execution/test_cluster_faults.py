@@ -19,6 +19,8 @@ from rebk_dask.cli.common import cluster
 from rebk_dask.matrix.tiles import cache
 from tests.helpers import KILL, assert_clean, assert_solves, make_system, start_cluster
 
+pytestmark = pytest.mark.slow
+
 A, b = make_system(2000, 40, 30, kappa=2)
 LOST_WORKER_TIMEOUT = "distributed.deploy.lost-worker-timeout"
 

@@ -16,6 +16,8 @@ import rebk_dask as rk
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from tests.helpers import assert_clean, assert_solves, error, lapack, make_system, start_cluster
 
+pytestmark = pytest.mark.slow
+
 A, b = make_system(300, 6)
 WITH_ONES = np.c_[np.ones(300), A]
 

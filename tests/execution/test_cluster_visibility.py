@@ -146,6 +146,7 @@ def test_a_share_that_does_not_fit_is_refused(client, show, monkeypatch):
         rk.solve(f"{HERE}/A.zarr", b, client=client)
 
 
+@pytest.mark.slow
 def test_a_worker_that_joins_is_checked_too(folders, monkeypatch):
     def join(record):
         if len(client.nthreads()) < workers:

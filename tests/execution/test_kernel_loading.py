@@ -8,6 +8,8 @@ import pytest
 
 from rebk_dask.emitted import kept, machine, squares
 
+pytestmark = pytest.mark.slow
+
 FIRST_SOLVES = """
 import sys, numpy as np, rebk_dask as rk
 from rebk_dask.emitted import blocked, column_gram

@@ -13,7 +13,7 @@ from rebk_dask.result.files import replacing
 from rebk_dask.storage.scratch import remove_abandoned_scratch, scratch_directory
 from tests.host.processes import linux_only, output_of, start
 
-pytestmark = linux_only
+pytestmark = [pytest.mark.slow, linux_only]
 A, b = np.eye(3), np.ones(3)
 
 HOLD = """

@@ -10,7 +10,7 @@ import pytest
 from rebk_dask.host import caches
 from tests.host.processes import PACKAGE, linux_only, output_of
 
-pytestmark = linux_only
+pytestmark = [pytest.mark.slow, linux_only]
 NO_HOME = f"{os.devnull}/home"  # which not even root can make
 
 KERNELS = """

@@ -7,6 +7,8 @@ import pytest
 from tests.helpers import ROOT
 from tests.host.pretending import HIDDEN
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can stand in for the others")
 @pytest.mark.parametrize("system", HIDDEN)

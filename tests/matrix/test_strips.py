@@ -84,6 +84,7 @@ print(tracemalloc.get_traced_memory()[1])
 """
 
 
+@pytest.mark.slow
 def test_prepare_takes_less_memory_than_one_column(tmp_path):
     command = [sys.executable, "-c", PEAK, tmp_path / "A.zarr", "60"]
     assert int(subprocess.check_output(command)) < 30e6 < 8 * 6_000_000

@@ -62,6 +62,7 @@ def bases():
 
 @pytest.mark.parametrize("kappa", [1e2, 1e6, 1e10])
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.slow
 def test_large_ill_conditioned_matrices(kappa, wide, bases):
     rng = np.random.default_rng(1)
     U, V = bases[::-1] if wide else bases

@@ -147,6 +147,7 @@ def test_every_source_and_its_predictions(source, tmp_path):
 
 @pytest.mark.parametrize("on_cluster", [False, True])
 @pytest.mark.parametrize("absorb", [None, ["person", "firm"]])
+@pytest.mark.slow
 def test_a_table_larger_than_the_limit(absorb, on_cluster, tmp_path, scratch, request):
     frame = table(150_000).assign(person=lambda rows: rows.person % 500)
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=20_000)

@@ -168,6 +168,7 @@ if __name__ == "__main__":
 
 @posix_only
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, KILL, "while saving"])
+@pytest.mark.slow
 def test_a_signalled_process_resumes(how, tmp_path, request):
     path, (A, b) = tmp_path / "run.ckpt", make_system(300, 60)
     client = request.getfixturevalue("client") if how == KILL else None

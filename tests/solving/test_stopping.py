@@ -124,6 +124,7 @@ except KeyboardInterrupt as interrupt:
     ("number", "code", "output"),
     [(signal.SIGINT, 7, "cancelled\n"), (signal.SIGTERM, -signal.SIGTERM, "")],
 )
+@pytest.mark.slow
 def test_a_process_ends_while_lapack_is_at_work(number, code, output, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     command = [sys.executable, "-c", SCRIPT, str(int(number))]

@@ -276,6 +276,7 @@ def test_prepare_in_parts(tmp_path, client, name, tile, place):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_a_lost_worker_costs_only_its_parts(tmp_path):
     A, b = problem(m=100_000)
     path, killed = write(tmp_path / "t.parquet", A, y=b), []
