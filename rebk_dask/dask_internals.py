@@ -214,6 +214,9 @@ def drop_datasets(scheduler: Any, prefix: str, exactly: bool = False) -> None:
         for name in [name for name in published if isinstance(name, str)]:
             if name == prefix or (name.startswith(prefix) and not exactly):
                 scheduler.client_releases_keys(published.pop(name)["keys"], f"published-{name}")
+        for owner in [name for name in scheduler.clients if name.startswith(f"published-{prefix}")]:
+            if not scheduler.clients[owner].wants_what:  # Dask keeps these even once they are empty
+                del scheduler.clients[owner]
 
 
 def send_at_once(client: Any) -> None:

@@ -10,7 +10,6 @@ from rebk_dask import api
 from rebk_dask.cli import common
 from rebk_dask.cli.output import check_output
 from rebk_dask.cli.solve import report, wait_for
-from rebk_dask.errors import InputError
 from rebk_dask.result import views
 from rebk_dask.result.text import as_one_line
 
@@ -48,7 +47,11 @@ def runs(scheduler: str | None, as_json: bool) -> int:
 @click.argument("name")
 @click.option("-o", "--output", type=Path, metavar="X", help="Where to write x.")
 @click.option("--cancel", is_flag=True, help="Stop the run, and take its best iterate.")
-@click.option("--forget", is_flag=True, help="Free the name and the result, once x is written.")
+@click.option(
+    "--forget",
+    is_flag=True,
+    help="Free the name and the result: at once, or with -o once x is written.",
+)
 @scheduler_flag
 @common.progress_flag
 @common.json_flag
@@ -69,8 +72,6 @@ def attach(
         if cancel:
             run.cancel()
         if forget and output is None:
-            if not (cancel or run.done()):
-                raise InputError(f"The run {name!r} is still going. Add --cancel to stop it.")
             run.forget()
             return 0
         status = report(wait_for(run), output, as_json)

@@ -13,7 +13,7 @@ from rebk_dask.api.named import submit_named
 from rebk_dask.api.run import Run
 from rebk_dask.cli import common
 from rebk_dask.cli.output import check_dimensions, check_output, write_solution
-from rebk_dask.errors import ConvergenceWarning, InputError
+from rebk_dask.errors import ConvergenceWarning, InputError, warn
 from rebk_dask.formulation.options import METHOD_NAMES, VECTORS, Options
 from rebk_dask.result import Result
 from rebk_dask.result.nesting import parse_json
@@ -93,9 +93,11 @@ def solve_files(
     # A warm start may be replaced by the better x that it leads to.
     inputs = [keywords.get(name) for name in set(VECTORS) - {"x0"}]
     inputs += [given for given in (lower, upper, keywords.get("penalty")) if isinstance(given, str)]
-    if detach and (name is None or output is not None):
-        raise InputError("--detach needs --name, and no -o: `rebk attach NAME -o X` writes x.")
-    if output is not None:
+    if detach and name is None:
+        raise InputError("--detach needs --name, by which to find the run again.")
+    if detach and output is not None:
+        warn(f"--detach does not write {output}. `rebk attach NAME -o X` does.")
+    elif output is not None:
         check_output(output, [a, b, options.checkpoint, *inputs])
         check_dimensions(output, b, options)
     elif not detach:

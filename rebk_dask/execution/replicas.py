@@ -17,7 +17,7 @@ from rebk_dask.storage.raw_files import Access
 
 Place = tuple[int, int]
 
-_CHECK_SECONDS = 5.0
+_CHECK_SECONDS, _AT_RISK_SECONDS = 5.0, 0.25  # the second, while some value is on one worker
 
 
 class InputLost(Exception):
@@ -67,7 +67,7 @@ class Replicas:
         if not self.copies or (whole and time.monotonic() < self._due):
             return False
         workers, fresh = free_workers(self._client), {}
-        for number, holders in enumerate(self.holders()):
+        for number, holders in enumerate(found := self.holders()):
             if len(set(holders)) == 1 and (others := [at for at in workers if at != holders[0]]):
                 # Both are new, since Dask may drop either replica of the one that they come from.
                 homes = holders[0], others[number % len(others)]
@@ -76,7 +76,8 @@ class Replicas:
             with suppress(CancelledError):  # its one worker has died meanwhile
                 if not any(future.exception() for future in copies):
                     self.copies[number] = copies
-        self._due = time.monotonic() + _CHECK_SECONDS
+        safe = all(len(set(holders)) > 1 for holders in found)
+        self._due = time.monotonic() + (_CHECK_SECONDS if safe else _AT_RISK_SECONDS)
         return bool(fresh) or not whole
 
     def _copy(self, future: Any, home: str) -> Any:

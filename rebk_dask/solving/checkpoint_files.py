@@ -3,8 +3,9 @@
 import io
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Protocol
@@ -98,15 +99,39 @@ def require_writable(location: Location) -> None:
         raise InputError(f"Cannot write the checkpoint {location}: {error.strerror}.") from None
 
 
-@contextmanager
-def held(location: Location, run: str) -> Iterator[CheckpointFile]:
-    """For this ``run`` alone. A bad path is refused before any work."""
-    busy, lock = f"Another run is using the checkpoint {location}", ".rebk-lock"
-    if location.local:
-        require_writable(location)
-        with alone(os.path.realpath(location.address) + lock, busy, "a solve", sure=False):
-            yield file_at(location)
-        return
-    address, options = location.address, location.storage_options
-    with Lease(Location(address + lock, options), busy, "run", run) as lease:
-        yield file_at(Location(address, options, fence=lease))
+class Held:
+    """A checkpoint for one ``run`` alone. A bad path is refused before any work.
+
+    Any thread may `close` it, after which nothing more is written.
+    """
+
+    def __init__(self, location: Location, run: str) -> None:
+        busy, suffix = f"Another run is using the checkpoint {location}", ".rebk-lock"
+        self.name, self._lock, self._turn = str(location), ExitStack(), threading.Lock()
+        address, options = location.address, location.storage_options
+        if location.local:
+            require_writable(location)
+            lock = alone(os.path.realpath(address) + suffix, busy, "a solve", sure=False)
+            self._lock.enter_context(lock)
+        else:
+            lease = Lease(Location(address + suffix, options), busy, "run", run)
+            location = Location(address, options, fence=self._lock.enter_context(lease))
+        self._file, self._closed = file_at(location), False
+
+    def source(self) -> str | IO[bytes] | None:
+        return self._file.source()
+
+    def write(self, fill: Fill) -> None:
+        with self._turn:
+            if not self._closed:
+                self._file.write(fill)
+
+    def remove(self) -> None:
+        with self._turn:
+            if not self._closed:
+                self._file.remove()
+
+    def close(self) -> None:
+        with self._turn:
+            self._closed = True
+            self._lock.close()

@@ -2,7 +2,7 @@
 
 import signal
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from itertools import chain
 from typing import Any
 
@@ -43,7 +43,9 @@ def run_with(
     with ExitStack() as cleanup:
         if options.checkpoint is not None:
             place = checkpoint_files.located(options.checkpoint, options.storage_options)
-            file = cleanup.enter_context(checkpoint_files.held(place, watchers.run["solve"]))
+            file = cleanup.enter_context(
+                closing(checkpoint_files.Held(place, watchers.run["solve"]))
+            )
             call.checkpoint, call.saved = file, header_of(file.name, file.source())
         opening = Opening.of(A, b, options, cleanup, interrupts.stop)
         call.watch, jobs = opening.context.watch, jobs_of(opening, open_bounds(opening), call.saved)

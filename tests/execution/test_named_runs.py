@@ -194,7 +194,6 @@ def test_the_commands(client, rebk):
     assert rebk("attach", "night", "--forget", *there)[0] == 0
 
     rk.submit(A, b, name="long", client=client, **ENDLESS)
-    assert "still going" in rebk("attach", "long", "--forget", *there)[2]
     assert rebk("attach", "long", "--cancel", "--forget", "-o", "y.npy", *there)[0] == 1
     assert np.load("y.npy").shape == (60,) and rk.runs(client) == []
     for flags in (

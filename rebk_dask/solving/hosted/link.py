@@ -6,6 +6,7 @@ The scheduler keeps the last 1,000 events of a topic, so none may hold a vector.
 import pickle
 import queue
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
 from typing import Any
@@ -33,6 +34,7 @@ class Link:
         self._listening, self._large = False, b""
         #: Nobody wants the task any more, or its worker is closing.
         self.abandoned = threading.Event()
+        self.when_abandoned: list[Callable[[], None]] = []
 
     def __enter__(self) -> "Link":
         _links[self._key] = self
@@ -41,6 +43,12 @@ class Link:
     def __exit__(self, *error: object) -> None:
         if _links.get(self._key) is self:
             del _links[self._key]
+
+    def abandon(self) -> None:
+        self.abandoned.set()
+        self._stop.set()
+        for action in self.when_abandoned:
+            action()
 
     def publish(self, heard: list[str], event: Event) -> None:
         if not self.abandoned.is_set():  # the scheduler then knows better what became of it

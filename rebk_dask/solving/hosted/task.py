@@ -4,7 +4,7 @@ import threading
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -77,8 +77,7 @@ def _while_wanted(worker: Any, key: Any, link: Link) -> Iterator[None]:
     def look() -> None:
         while not over.wait(POLL_SECONDS):
             if not dask_internals.is_wanted(worker, key):
-                link.abandoned.set()
-                link.cancel()
+                return link.abandon()
 
     threading.Thread(target=look, name="rebk-wanted", daemon=True).start()
     try:
@@ -146,4 +145,6 @@ def _checkpoint(ticket: Ticket, link: Link, cleanup: ExitStack) -> Checkpoint | 
     if isinstance(where, str):
         requests = (partial(link.ask, f"{verb} checkpoint") for verb in ("read", "write", "remove"))
         return Checkpoint(checkpoint_files.Elsewhere(where, *requests))
-    return Checkpoint(cleanup.enter_context(checkpoint_files.held(where, ticket.run["solve"])))
+    held = cleanup.enter_context(closing(checkpoint_files.Held(where, ticket.run["solve"])))
+    link.when_abandoned.append(held.close)  # the driver may wait long for a scheduler that is lost
+    return Checkpoint(held)

@@ -18,7 +18,9 @@ from rebk_dask.solving.jobs import Job
 from rebk_dask.storage.location import Location
 from rebk_dask.storage.watch import Watch
 
-_IN_THE_GRAPH = 2**20  # bytes, up to which the scheduler keeps a job
+#: The bytes up to which a job is written into its task. There it outlives any worker, which
+#: matters to a named run, but it also stays in the logs of messages for a while.
+_IN_THE_TASK, _IN_A_NAMED_TASK = 2**20, 2**23
 
 
 class SentJob(NamedTuple):
@@ -35,7 +37,7 @@ class SentJob(NamedTuple):
         # A client that waits watches the files itself.
         looks = {} if run["name"] is None else watch.looks(without=sender.copied)
         packed, futures = pack((job, visibilities, looks, more))
-        if len(packed) > _IN_THE_GRAPH:
+        if len(packed) > (_IN_THE_TASK if run["name"] is None else _IN_A_NAMED_TASK):
             packed = replicas.add(scatter(client, [packed], free_workers(client)[0])[0])
         if run["name"] is not None:
             sender.close()
