@@ -94,8 +94,11 @@ class Code:
             quad = self._builder.insert_element(quad, lane.ir, _INT(place))
         return self._value(quad)
 
-    def splat(self, value: Value) -> Value:
-        return self.quad(*[value] * 4)
+    def splat(self, value: Value, lanes: int = 4) -> Value:
+        vector = ir.Constant(ir.VectorType(_DOUBLE, lanes), None)
+        for place in range(lanes):
+            vector = self._builder.insert_element(vector, value.ir, _INT(place))
+        return self._value(vector)
 
     def totals(self, a: Value, b: Value, c: Value, d: Value) -> Value:
         """The sum of the lanes of each, as one quad."""
@@ -110,11 +113,11 @@ class Code:
         return folded(*halves, [0, 1, 4, 5], [2, 3, 6, 7])
 
     def load(self, address: Value, dtype: np.dtype = DOUBLES, lanes: int = 0) -> Value:
-        """A double, or a quad of which 1 or 4 ``lanes`` are read."""
+        """A double, a quad of which 1 or 4 ``lanes`` are read, or with 2 a pair."""
         if lanes == 1:
             return self.quad(self.load(address, dtype))
         stored = {DOUBLES: _DOUBLE, np.dtype(np.float32): _SINGLE}[dtype]
-        kind, wanted = (ir.VectorType(stored, 4), _QUAD) if lanes else (stored, _DOUBLE)
+        kind, wanted = (ir.VectorType(it, lanes) if lanes else it for it in (stored, _DOUBLE))
         value = self._builder.load(self._pointer(address, kind), align=1)
         return self._value(value if kind == wanted else self._builder.fpext(value, wanted))
 

@@ -97,3 +97,43 @@ def _both(
 def both(tile: Tile, slots: Array, w: Array, long: bool, gap: int) -> None:
     assert w.shape == (tile.shape[0], 2) and w.dtype == np.float64 and w.flags.c_contiguous
     run_on(_both, tile, slots, w, long=long, gap=gap)
+
+
+def _dots(
+    code: Code, given: Value, found: Value, *tile: Value, dtypes: tuple[np.dtype, ...]
+) -> None:
+    entries = Entries(code, tile, dtypes)
+    for i, start, stop in entries.rows():
+        sums = [code.load(found + i * 16, lanes=2)]
+        for entry in code.loop(start, stop, 1, sums):
+            pair = code.load(given + entries.column(entry) * 16, lanes=2)
+            sums[0] = code.splat(entries.value(entry), 2) * pair + sums[0]
+        code.store(found + i * 16, sums[0])
+
+
+def _axpys(
+    code: Code, given: Value, found: Value, *tile: Value, dtypes: tuple[np.dtype, ...]
+) -> None:
+    entries = Entries(code, tile, dtypes)
+    for i, start, stop in entries.rows():
+        weights = code.load(given + i * 16, lanes=2)
+        for entry in code.loop(start, stop):
+            at = found + entries.column(entry) * 16
+            code.store(at, code.splat(entries.value(entry), 2) * weights + code.load(at, lanes=2))
+
+
+def _are_pairs(vectors: Array, length: int) -> bool:
+    plain = vectors.dtype == np.float64 and vectors.flags.c_contiguous
+    return plain and vectors.shape == (length, 2)
+
+
+def dots(tile: Tile, given: Array, found: Array) -> None:
+    """found += B given, where the second product cannot follow at once."""
+    assert _are_pairs(given, tile.shape[1]) and _are_pairs(found, tile.shape[0])
+    run_on(_dots, tile, given, found)
+
+
+def axpys(tile: Tile, given: Array, found: Array) -> None:
+    """found += Bᵀ given."""
+    assert _are_pairs(given, tile.shape[0]) and _are_pairs(found, tile.shape[1])
+    run_on(_axpys, tile, given, found)

@@ -1,108 +1,138 @@
 """Lazy vectors and blocks, split into lanes so that a step uses every core.
 
-A lane is a run of tile columns. It has its part of the vector, and one worker for its home.
+A lane is a run of tile columns. It has its part of the vector, and one thread for its slot. The
+lanes of a step exchange only their shares of B_i v.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from operator import add
 from typing import Any
 
 import numpy as np
 
-from rebk_dask.execution import products
 from rebk_dask.execution.blas import blas_threads
-from rebk_dask.execution.graph import Builder, Graph, Home
+from rebk_dask.execution.block_reader import BlockReader
+from rebk_dask.execution.graph import Graph, Home, share_out
 from rebk_dask.execution.operator import PARALLEL_BYTES, Operator
+from rebk_dask.execution.products import in_best_order
+from rebk_dask.execution.rounds import AtOnce, Lazy, Rounds, slot_names
 from rebk_dask.matrix.partition import Partition, count
-from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Index
+
+_FEW_LANES = 4  # each hears from all the others. More sum their shares in a tree.
 
 
 @dataclass(frozen=True)
 class Lane:
     tile_columns: range
-    home: Home = None
+    slot: Home = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Side:
     """The matrix B of one chain, laid out on a builder."""
 
-    on: Builder
+    on: AtOnce
     name: str
     B: TiledMatrix
     lanes: list[Lane]
-    blocks_held: int  # 2 reads the next block ahead; 0 reads each tile for each product
-    strip_homes: list[Home] | None = None  # with one lane, a step goes to where its block is
+    hold: bool  # a block from its first product to its second; else each reads the tiles
+    early: float = 0.0  # the share of the next block that may be read meanwhile
+    distributed: bool = False
+    strip_slots: list[Home] | None = None  # with one lane, a step goes to where its block is
+    round: int = -1  # in which the latest step began
 
-    def task(self, function: Callable[..., Any], *args: Any, home: Home = None) -> Any:
-        return self.on.task(f"{self.name}-step", function, *args, home=home or self.lanes[0].home)
+    @property
+    def slots(self) -> list[Home]:
+        return [lane.slot for lane in self.lanes]
+
+    def task(self, function: Callable[..., Any], *args: Any, slot: Home = None) -> Any:
+        """Without a slot, each lane that needs the value computes it for itself."""
+        return self.on.task(self.name, function, *args, home=slot)
+
+    def total(self, shares: list[Any], slots: list[Home]) -> Any:
+        if len(shares) > _FEW_LANES and self.distributed:
+            return self.on.reduced(self.name, add, list(zip(shares, slots, strict=True)))
+        return self.task(_sum, shares) if len(shares) > 1 else shares[0]
+
+    def to_each(self, value: Any, slots: list[Home]) -> list[Any]:
+        """For many lanes the first computes it, and on a cluster each passes it on to a few."""
+        if len(slots) <= _FEW_LANES or not isinstance(value, Lazy):
+            return [value] * len(slots)
+        copies = [self.task(_same, value, slot=slots[0])]
+        for number, slot in enumerate(slots[1:]):
+            source = copies[number // _FEW_LANES if self.distributed else 0]
+            copies.append(self.task(_same, source, slot=slot))
+        return copies
 
     def vector(self, values: Array) -> "Vector":
         columns = self.B.grid[1]
         spans = (
             columns.span(lane.tile_columns.start, lane.tile_columns.stop) for lane in self.lanes
         )
-        parts = [values[span] for span in spans]
-        return Vector(self, parts, parts)
+        return Vector(self, [in_best_order(self.B, values[span]) for span in spans], self.slots)
 
-    def block(self, rows: Index, v: "Vector") -> "Block":
+    def block(self, rows: Index) -> "Block":
+        """The order of the blocks is known, so its reading starts during the step before."""
         strips = self.B.grid[0].touched(rows)
-        homes = [lane.home for lane in self.lanes]
-        if self.strip_homes:
-            homes = [self.strip_homes[strips[0]]]
-        # Reading waits for an earlier iterate, or Dask would read every block at once.
-        gates = v.earlier if self.blocks_held > 1 else v.parts
-        panels = [
+        slots = [self.strip_slots[strips[0]]] if self.strip_slots else self.slots
+        readers = [
             self.on.task(
-                f"{self.name}-read",
-                _read,
+                self.name,
+                BlockReader,
                 self.on.tiles(self.B, strips, lane.tile_columns),
                 rows,
                 lane.tile_columns,
-                self.blocks_held > 0,
-                None if isinstance(gate, np.ndarray) else gate,
-                home=home,
+                self.hold,
+                self.early,
+                home=slot,
+                earliest=max(0, self.round),
             )
-            for lane, home, gate in zip(self.lanes, homes, gates, strict=True)
+            for lane, slot in zip(self.lanes, slots, strict=True)
         ]
-        return Block(self, panels, homes)
+        return Block(self, readers, slots)
 
 
-def _read(B: TiledMatrix, rows: Index, tile_columns: range, hold: bool, gate: Any) -> Panel:
-    return Panel(B, rows, tile_columns, hold)
+def _sum(shares: list[Array]) -> Array:
+    return sum(shares[1:], shares[0])
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 @dataclass(frozen=True, eq=False)
 class Vector:
     side: Side
     parts: list[Any]
-    earlier: list[Any]
-
-    def map(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        """``function`` of each part; a vector among ``args`` gives its matching part."""
-        return [
-            self.side.task(
-                function,
-                part,
-                *(arg.parts[number] if isinstance(arg, Vector) else arg for arg in args),
-                home=lane.home,
-            )
-            for number, (lane, part) in enumerate(zip(self.side.lanes, self.parts, strict=True))
-        ]
+    slots: list[Home]
 
     def updated(self, function: Callable[..., Any], *args: Any) -> "Vector":
-        return replace(self, parts=self.map(function, *args), earlier=self.parts)
+        """``function`` of each part. A vector among ``args`` gives its matching part, and the
+        work goes to the last one that has been computed."""
+        side, slots = self.side, self.slots
+        for arg in args:
+            if isinstance(arg, Vector) and isinstance(arg.parts[0], Lazy):
+                slots = arg.slots
+        given = (arg.parts if isinstance(arg, Vector) else side.to_each(arg, slots) for arg in args)
+        each = zip(slots, self.parts, *given, strict=True)
+        return Vector(side, [side.task(function, *own, slot=slot) for slot, *own in each], slots)
+
+    def summed(self, function: Callable[..., Any], *args: Any) -> Any:
+        """The sum over the parts of what `updated` would give."""
+        shares = self.updated(function, *args)
+        return self.side.total(shares.parts, shares.slots)
 
     def take(self, index: Index) -> Any:
         """The entries at ``index``. Only they leave their lanes."""
         side = self.side
         if len(side.lanes) == 1:
-            return side.task(_take, self.parts[0], index)
+            return side.task(_take, self.parts[0], index, slot=self.slots[0])
         starts = [lane.tile_columns.start for lane in side.lanes]
         found = list(Partition(side.B.grid[1].bounds[[*starts, -1]]).locate(index))
-        parts = [side.task(_take, self.parts[n], at, home=side.lanes[n].home) for n, at, _ in found]
+        parts = [side.task(_take, self.parts[n], at, slot=self.slots[n]) for n, at, _ in found]
         return side.task(_arrange, parts, [positions for *_, positions in found], count(index))
 
 
@@ -120,22 +150,25 @@ def _arrange(parts: list[Array], positions: list[Index], length: int) -> Array:
 @dataclass(frozen=True, eq=False)
 class Block:
     side: Side
-    panels: list[Any]
-    homes: list[Home]
+    readers: list[Any]
+    slots: list[Home]
 
-    def _each(self, product: Callable[..., Array], vectors: list[Any]) -> list[Any]:
+    def _each(self, product: Callable[..., Array], vectors: list[Any], round: int) -> list[Any]:
         return [
-            self.side.task(product, panel, vector, home=home)
-            for panel, vector, home in zip(self.panels, vectors, self.homes, strict=True)
+            self.side.on.task(self.side.name, product, reader, vector, home=slot, earliest=round)
+            for reader, vector, slot in zip(self.readers, vectors, self.slots, strict=True)
         ]
 
-    def times(self, v: Vector) -> list[Any]:
-        """Each lane's share of B_i v; their sum is the product."""
-        return self._each(products.times, v.parts)
+    def times(self, v: Vector) -> Any:
+        """B_i v. It begins a round, so that no task reads more than a block of each chain."""
+        side = self.side
+        shares = self._each(BlockReader.times, v.parts, side.round + 1)
+        side.round = max(map(side.on.round_of, shares))
+        return side.total(shares, self.slots)
 
     def adjoint_times(self, u: Any) -> Vector:
-        parts = self._each(products.adjoint_times, [u] * len(self.panels))
-        return Vector(self.side, parts, parts)
+        parts = self._each(BlockReader.adjoint_times, self.side.to_each(u, self.slots), 0)
+        return Vector(self.side, parts, self.slots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,27 +180,50 @@ class Layout:
     step_bytes: float
 
     @property
-    def blocks_held(self) -> int:
-        return int(min(2, self.operator.hold_bytes // (self.step_bytes + 1)))
+    def hold(self) -> bool:
+        return bool(self.step_bytes < self.operator.hold_bytes)
 
     @property
     def reads(self) -> int:
         """How often a step fetches its block."""
-        return 1 if self.blocks_held else 2
+        return 1 if self.hold else 2
 
     @property
     def large(self) -> bool:
         """Whether a step is long enough to be tasks of its own."""
         return self.step_bytes >= PARALLEL_BYTES
 
-    def on(self, graph: Graph) -> Side:
+    @property
+    def held_bytes(self) -> float:
+        """By the process that has the most of a block."""
         B = self.operator
-        whole = [Lane(range(len(B.matrix.grid[1])))]
-        if B.runner.distributed and B.shape[0] > B.shape[1]:
-            homes = [home for home, strips in B.shares(B.strip_bytes) for _ in strips]
-            return Side(graph, self.name, B.matrix, whole, self.blocks_held, homes)
-        lanes = [Lane(columns, home) for home, columns in B.shares(B.H.strip_bytes)]
-        return Side(graph, self.name, B.matrix, lanes, self.blocks_held)
+        if not self.hold or self._follows_blocks:
+            return self.step_bytes * self.hold
+        shares = B.shares(weights := B.H.strip_bytes, per_worker=True)
+        return self.step_bytes * max(weights[run].sum() for _, run in shares) / (weights.sum() + 1)
+
+    @property
+    def _follows_blocks(self) -> bool:
+        """Workers share out the long side, so each block across it lies with one of them."""
+        B = self.operator
+        return B.runner.distributed and B.shape[0] > B.shape[1]
+
+    def on(self, rounds: Rounds, early: float) -> Side:
+        B, distributed = self.operator, self.operator.runner.distributed
+        settings = self.hold, early * self.hold, distributed
+        if self._follows_blocks:
+            whole = [Lane(range(len(B.matrix.grid[1])), slot_names(B.runner.slots)[0])]
+            slots = [slot for slot, strips in self._shares(B.strip_bytes) for _ in strips]
+            return Side(rounds, self.name, B.matrix, whole, *settings, slots)
+        lanes = [Lane(columns, slot) for slot, columns in self._shares(B.H.strip_bytes)]
+        return Side(rounds, self.name, B.matrix, lanes, *settings)
+
+    def _shares(self, weights: Array) -> list[tuple[Home, range]]:
+        """Those of a pass, so that each worker keeps to its own tiles."""
+        slots = slot_names(self.operator.runner.slots)
+        if not self.operator.runner.distributed:
+            return list(zip(slots, (run for _, run in self.operator.shares(weights)), strict=False))
+        return [pair for pair in zip(slots, share_out(weights, len(slots)), strict=True) if pair[1]]
 
 
 #: Takes its sides and arguments. Returns lists, each of lazy values or of the parts of a vector.
@@ -177,37 +233,54 @@ Program = Callable[..., list[list[Any]]]
 def run_program(
     program: Program, layouts: list[Layout], fetched: float, *args: Any
 ) -> list[list[Any]]:
-    """Run steps as one graph: a few tasks for each large step, or one task for many small ones."""
-    runner = layouts[0].operator.runner
-    lengths: list[int] = []
+    """Run steps as one graph: a task for each lane and large step, or one for many small steps."""
+    operator, name = layouts[0].operator, "-".join(layout.name for layout in layouts)
+    runner, lengths, numbers = operator.runner, list[int](), list[int]()
 
-    def spread(graph: Graph) -> list[Any]:
+    def in_rounds(graph: Graph) -> list[Any]:
         runner.fetched += fetched
-        outputs = program(*(layout.on(graph) for layout in layouts), *args)
+        rounds, early = Rounds(graph, name), _read_ahead(layouts)
+        outputs = program(*(layout.on(rounds, early) for layout in layouts), *args)
         lengths[:] = map(len, outputs)
-        return [value for output in outputs for value in output]
+        tasks, numbers[:] = rounds.finish([value for output in outputs for value in output])
+        return tasks
 
     def in_one_task(graph: Graph) -> list[Any]:
         runner.fetched += fetched
-        matrix = layouts[0].operator.matrix
+        matrix = operator.matrix
         tiles = graph.tiles(matrix, range(len(matrix.grid[0])), range(len(matrix.grid[1])))
-        sides = [(it.name, it.operator.matrix.transposed, it.blocks_held) for it in layouts]
-        name = "-".join(layout.name for layout in layouts)
+        sides = [(it.name, it.operator.matrix.transposed, it.hold) for it in layouts]
         return [graph.task(f"{name}-step", _in_one_task, program, tiles, sides, args)]
 
     if not any(layout.large for layout in layouts):
         return runner.run(in_one_task)[0]
     one_lane = all(len(layout.operator.matrix.grid[1]) == 1 for layout in layouts)
     with blas_threads(None if one_lane else 1):
-        values = iter(runner.run(spread))
+        found = {key: value for some in runner.run(in_rounds) for key, value in some.items()}
+    values = (found[number] for number in numbers)
     return [[next(values) for _ in range(length)] for length in lengths]
 
 
+def _read_ahead(layouts: list[Layout]) -> float:
+    """The share of the next blocks that is read early: as much as fits beside the present ones.
+
+    It fills the time in which a worker waits for the others, or a thread for a disk or a network.
+    """
+    operator = layouts[0].operator
+    if not (operator.runner.distributed or operator.matrix.waits):
+        return 0.0
+    held = sum(layout.held_bytes for layout in layouts)
+    return float(np.clip(operator.hold_bytes / (held + 1) - 1, 0, 1))
+
+
 def _in_one_task(
-    program: Program, matrix: TiledMatrix, sides: list[tuple[str, bool, int]], args: tuple[Any, ...]
+    program: Program,
+    matrix: TiledMatrix,
+    sides: list[tuple[str, bool, bool]],
+    args: tuple[Any, ...],
 ) -> list[list[Any]]:
     laid_out = []
-    for name, transposed, blocks_held in sides:
+    for name, transposed, hold in sides:
         B = matrix if transposed == matrix.transposed else matrix.H
-        laid_out.append(Side(Builder(), name, B, [Lane(range(len(B.grid[1])))], blocks_held))
+        laid_out.append(Side(AtOnce(), name, B, [Lane(range(len(B.grid[1])))], hold))
     return program(*laid_out, *args)

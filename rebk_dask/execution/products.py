@@ -1,8 +1,8 @@
 """Products with a panel, by compiled kernels where they apply and otherwise by BLAS."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,9 +10,9 @@ from scipy import sparse
 from rebk_dask.execution import small_tiles
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
-from rebk_dask.matrix.tiles.panel import Panel, multiply
+from rebk_dask.matrix.tiles.panel import Panel, Piece, multiply
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.numeric import Array, Tile, adjoint, aligned_zeros
+from rebk_dask.numeric import Array, Tile, adjoint, aligned_zeros, double, transposed
 
 #: For a smaller matrix, making the kernels takes longer than they could save.
 COMPILED_BYTES = 2**24
@@ -56,8 +56,11 @@ def _is_operator(panel: Panel) -> bool:
 
 
 def _table(panel: Panel, vectors: Array, counts: range = _PAIRED_VECTORS) -> _Table | None:
-    pieces = [piece for piece in panel.held or () if getattr(piece[2], "nnz", 1)]
-    if not pieces or not _compiles(panel.matrix, vectors, counts):
+    return _table_of(panel.held or ()) if _compiles(panel.matrix, vectors, counts) else None
+
+
+def _table_of(held: Iterable[Piece]) -> _Table | None:
+    if not (pieces := [piece for piece in held if getattr(piece[2], "nnz", 1)]):
         return None
     first = pieces[0][2]
     if not isinstance(first, np.ndarray):
@@ -101,27 +104,89 @@ def _pairs(*vectors: Array) -> Iterator[list[Array]]:
         yield [array[:, first : first + 2] for array in real]
 
 
-def _product(table: _Table, vectors: Array, length: int, along_lines: bool) -> Array:
-    from rebk_dask.emitted import dense
-
-    product = np.empty((length, vectors.shape[1]), vectors.dtype)
-    kernel = dense.dots if along_lines else dense.axpys
-    for given, found in _pairs(np.ascontiguousarray(vectors), product):
-        rows = _in_rows(length)
-        kernel(table.tiles, table.dtype, _in_rows(len(given), given), rows)
-        found[:] = rows[: found.shape[1]].T
-    return product
+def in_best_order(matrix: TiledMatrix, vectors: Array) -> Array:
+    """So that a `Product` need not rearrange them."""
+    by_columns = _compiles(matrix, vectors) and not matrix.sparse and vectors.dtype.kind == "f"
+    return np.asfortranarray(vectors) if by_columns else vectors
 
 
-def times(panel: Panel, v: Array) -> Array:
-    table = _table(panel, v)
-    return panel.times(v) if table is None else _product(table, v, panel.shape[0], table.by_rows)
+class Product:
+    """B v, or with ``adjoint`` Bᴴ v, summed over the pieces of a panel B as they come.
+
+    Each kind of kernel has v and its part of the sum in its own layout, which is made once.
+    """
+
+    def __init__(self, panel: Panel, v: Array, adjoint: bool = False) -> None:
+        self._compiles, self._adjoint = _compiles(panel.matrix, v), adjoint
+        self._v = v if v.dtype.kind == "f" else np.ascontiguousarray(v)
+        self._shape, self._dtype = (panel.shape[adjoint], v.shape[1]), double(panel.dtype, v.dtype)
+        self._plain: Array | None = None
+        self._dense: list[tuple[Array, Array]] = []
+        self._sparse: list[tuple[Array, Array]] = []
+
+    def add(self, pieces: list[Piece]) -> None:
+        if self._compiles and (table := _table_of(pieces)) is not None:
+            return self._add_dense(table)
+        # SciPy is as fast on one vector, but takes several times as long on two.
+        pairs = self._compiles and _real(self._v).shape[1] > 1
+        for rows, columns, tile in pieces:
+            given, found = (rows, columns) if self._adjoint else (columns, rows)
+            if pairs and isinstance(rows, slice) and getattr(tile, "format", "") in ("csr", "csc"):
+                self._add_sparse(tile, given, found)
+            elif not self._adjoint:
+                self._sum()[found] += multiply(tile, self._v[given])
+            elif tile.dtype.kind == "c":
+                self._sum()[found] += multiply(transposed(tile), self._v[given].conj()).conj()
+            else:
+                self._sum()[found] += multiply(transposed(tile), self._v[given])
+
+    def total(self) -> Array:
+        """Call it once, at the end."""
+        parts = [(k, rows.T) for k, (_, rows) in enumerate(self._dense)]
+        parts += [(k, found) for k, (_, found) in enumerate(self._sparse)]
+        if len(parts) == 1 and self._plain is None and self._dtype.kind == "f":
+            return parts[0][1][:, : self._shape[1]]
+        for k, part in parts:
+            pair = _real(self._sum())[:, 2 * k : 2 * k + 2]
+            pair += part[:, : pair.shape[1]]
+        return self._sum()
+
+    def _sum(self) -> Array:
+        if self._plain is None:
+            self._plain = np.zeros(self._shape, self._dtype)
+        return self._plain
+
+    def _add_dense(self, table: _Table) -> None:
+        from rebk_dask.emitted import dense
+
+        for (pair,) in () if self._dense else _pairs(self._v):
+            fits = pair.shape[1] == 2 and pair.strides[0] == 8 and pair.dtype == np.float64
+            given = pair.T if fits else _in_rows(len(pair), pair)
+            self._dense.append((given, _in_rows(self._shape[0])))
+        kernel = dense.dots if table.by_rows != self._adjoint else dense.axpys
+        for given, found in self._dense:
+            kernel(table.tiles, table.dtype, given, found)
+
+    def _add_sparse(self, tile: Tile, given: Any, found: Any) -> None:
+        from rebk_dask.emitted import csr
+
+        for (pair,) in () if self._sparse else _pairs(self._v):
+            whole = pair if pair.shape[1] == 2 else np.pad(pair, ((0, 0), (0, 1)))
+            self._sparse.append((np.ascontiguousarray(whole, float), np.zeros((self._shape[0], 2))))
+        by_rows = tile.format == "csr"
+        kernel = csr.dots if by_rows != self._adjoint else csr.axpys
+        for v, total in self._sparse if tile.nnz else ():
+            kernel(tile if by_rows else transposed(tile), v[given], total[found])
+
+
+def times(panel: Panel, v: Array, adjoint: bool = False) -> Array:
+    product = Product(panel, v, adjoint)
+    product.add(list(panel.pieces()))
+    return product.total()
 
 
 def adjoint_times(panel: Panel, u: Array) -> Array:
-    if (table := _table(panel, u)) is None:
-        return panel.adjoint_times(u)
-    return _product(table, u, panel.shape[1], not table.by_rows)
+    return times(panel, u, adjoint=True)
 
 
 def thin_gram(panel: Panel, w: Array) -> Array | None:

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
+from operator import call
 
 import numpy as np
-from dask.sizeof import sizeof
 from scipy import sparse
 
 from rebk_dask import host
 from rebk_dask.matrix.partition import count
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
-from rebk_dask.matrix.tiles.sources import csr_rows, nbytes_of
+from rebk_dask.matrix.tiles.sources import csr_rows
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Index, Tile, double, transposed
 
@@ -21,11 +21,11 @@ _READS_IN_FLIGHT = 8
 
 
 @cache
-def _readers() -> ThreadPoolExecutor:
+def readers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_READS_IN_FLIGHT, "rebk-read")
 
 
-host.after_fork(_readers.cache_clear)  # a forked child has none of the pool's threads
+host.after_fork(readers.cache_clear)  # a forked child has none of the pool's threads
 
 
 class Panel:
@@ -40,30 +40,33 @@ class Panel:
         self.shape = count(rows), count(self._columns)
         self.dtype = double(matrix.dtype)
         self.sparse = matrix.sparse_in(matrix.grid[0].touched(rows) if matrix.below else ())
-        self.held = list(self._read(_readers().map if matrix.waits else map)) if hold else None
+        each = readers().map if hold and matrix.waits else map
+        self.held: list[Piece] | None = list(each(call, self.reads())) if hold else None
 
-    def _read(self, each: Callable[..., Iterator[Piece]] = map) -> Iterator[Piece]:
+    def reads(self) -> Iterator[Callable[[], Piece]]:
+        """How to get each piece."""
         offset = self._columns.start
 
-        def read(place: tuple[Index, Index, slice, Callable[[], Tile]]) -> Piece:
-            inside, positions, span, tile = place
+        def read(inside: Index, positions: Index, span: slice, tile: Callable[[], Tile]) -> Piece:
             columns = slice(span.start - offset, span.stop - offset)
             return positions, columns, rows_of(tile(), inside)
 
-        places = (
-            (inside, positions, *across)
-            for i, inside, positions in self.matrix.grid[0].locate(self.rows)
-            for across in self.matrix.tiles_across(i, self._tile_columns)
-        )
-        return each(read, places)
+        for i, inside, positions in self.matrix.grid[0].locate(self.rows):
+            for across in self.matrix.tiles_across(i, self._tile_columns):
+                yield partial(read, inside, positions, *across)
 
     def pieces(self) -> Iterable[Piece]:
-        return self._read() if self.held is None else self.held
+        return map(call, self.reads()) if self.held is None else self.held
 
     def slabs(self) -> Iterator[Tile]:
         """The panel a tile column at a time, each assembled."""
         for j in self._tile_columns:
-            yield Panel(self.matrix, self.rows, range(j, j + 1), hold=False).assembled()
+            slab = Panel(self.matrix, self.rows, range(j, j + 1), hold=False)
+            if not self.sparse and len(reads := list(slab.reads())) == 1:
+                slab.held = [reads[0]()]
+                yield slab.dense(slice(0, slab.shape[0]))  # which need not copy the tile
+            else:
+                yield slab.assembled()
 
     def times(self, v: Array) -> Array:
         product = np.zeros((self.shape[0], v.shape[1]), double(self.dtype, v.dtype))
@@ -130,8 +133,3 @@ def multiply(tile: Tile, vectors: Array) -> Array:
         tile = tile.astype(double(tile.dtype), copy=False)
         return np.stack([tile @ column for column in np.ascontiguousarray(vectors.T)], axis=1)
     return tile @ vectors
-
-
-@sizeof.register(Panel)
-def _panel_bytes(panel: Panel) -> int:
-    return 1000 + sum(nbytes_of(tile) for *_, tile in panel.held or ())

@@ -15,8 +15,8 @@ from rebk_dask.numeric import Array, inner, ratio
 
 def step(B: Side, block: Step, v: Vector, c: Any = 0.0) -> tuple[Any, Any, Vector]:
     """r = c_i − B_i v,  u = M_i r,  and the move B_iᴴ u. All three are lazy."""
-    B_i = B.block(block.rows, v)
-    r = B.task(_residual, c, B_i.times(v))
+    B_i = B.block(block.rows)
+    r = B.task(np.subtract, c, B_i.times(v))
     u = B.task(apply_metric, block.metric, r)
     return r, u, B_i.adjoint_times(u)
 
@@ -26,12 +26,13 @@ def algorithm_1(
 ) -> list[list[Any]]:
     """The paper's Algorithm 1, for picks of a column block J, a row block I and b[I]."""
     z, x, errors = A_adjoint.vector(z0), A.vector(x0), []
+    goal = None if goal is None else A.vector(goal)
     for J, I, b_I in picks:  # noqa: E741
         *_, move = step(A_adjoint, J, z)
         z = z.updated(_add, move)
-        *_, move = step(A, I, x, c=A.task(_residual, b_I, [z.take(I.rows)]))
+        *_, move = step(A, I, x, c=A.task(np.subtract, b_I, z.take(I.rows)))
         x = x.updated(_add, move)
-        errors += _error(x, goal)
+        errors += _square_error(x, goal)
     return [z.parts, x.parts, errors]
 
 
@@ -40,6 +41,7 @@ def x_chain_alone(
 ) -> list[list[Any]]:
     """Algorithm 1 with z = 0, for consistent systems. DSBGS moves only one block of columns."""
     x, errors = A.vector(x0), []
+    goal = None if goal is None else A.vector(goal)
     for I, b_I, tile in picks:  # noqa: E741
         *_, move = step(A, I, x, c=b_I)
         if tile is not None:
@@ -48,7 +50,7 @@ def x_chain_alone(
             mask[J] = scale
             move = move.updated(np.multiply, A.vector(mask))
         x = x.updated(_add, move)
-        errors += _error(x, goal)
+        errors += _square_error(x, goal)
     return [x.parts, errors]
 
 
@@ -64,29 +66,26 @@ def exact_sweep(B: Side, v0: Array, blocks: list[Step], track: bool) -> list[lis
     v, moved, records = B.vector(v0), B.vector(np.zeros_like(v0)), []
     for block in blocks:
         r, u, move = step(B, block, v)
-        record = B.task(_exact_step, r, u, move.map(inner, move), track)
+        record = B.task(_exact_step, r, u, move.summed(inner, move), track)
         v, moved = v.updated(_add, move, record), moved.updated(_add, move, record)
         records.append(record)
     return [moved.parts, records]
-
-
-def _residual(c: Any, products: list[Array]) -> Array:
-    return c - sum(products[1:], products[0])
 
 
 def _add(v: Array, move: Array, exact: ExactStep | None = None) -> Array:
     return v + (move if exact is None else move * exact.length)
 
 
-def _exact_step(r: Array, u: Array, squares: list[Array], track: bool) -> ExactStep:
+def _exact_step(r: Array, u: Array, square: Array, track: bool) -> ExactStep:
     descent = inner(r, u)
-    length = ratio(descent, sum(squares))
+    length = ratio(descent, square)
     return ExactStep(length, length * descent, u * length if track else None)
 
 
-def _error(x: Vector, goal: Array | None) -> list[Any]:
-    return [] if goal is None else [x.side.task(_distance, x.parts, goal)]
+def _square_error(x: Vector, goal: Vector | None) -> list[Any]:
+    return [] if goal is None else [x.summed(_square_distance, goal)]
 
 
-def _distance(parts: list[Array], goal: Array) -> float:
-    return float(np.linalg.norm(np.concatenate(parts)[: len(goal)] - goal))
+def _square_distance(part: Array, goal: Array) -> float:
+    """``goal`` leaves out any unknowns that damping has added."""
+    return float(np.linalg.norm(part[: len(goal)] - goal) ** 2)

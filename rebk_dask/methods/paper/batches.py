@@ -122,7 +122,7 @@ class Batches:
             *parts, errors = run_program(
                 x_chain_alone, self.layouts, picks.costs.sum(), x, blocks, goal
             )
-        reached = np.flatnonzero(np.array(errors[:-1]) <= (system.atol or 0))
+        reached = np.flatnonzero(np.sqrt(errors[:-1]) <= (system.atol or 0))
         if len(reached):  # the graph ran past the first iterate that met atol
             return self.tiled(picks.first(reached[0] + 1), z, x)
         *moved, x = map(np.concatenate, parts)
