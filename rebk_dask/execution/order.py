@@ -4,7 +4,7 @@ import numpy as np
 
 from rebk_dask.numeric import Array
 
-ROWS, COLUMNS, PROBE, SKETCH, GRAM = range(5)
+ROWS, COLUMNS, PROBE, SKETCH, GRAM, BETA = range(6)
 
 
 def generator(seed: int, *purpose: int) -> np.random.Generator:

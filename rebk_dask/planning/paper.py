@@ -10,7 +10,7 @@ from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.working import Formulation
 from rebk_dask.methods.paper.batches import METHODS
 from rebk_dask.methods.paper.stage import PaperStage
-from rebk_dask.metrics.blocks.averaging import beta_bytes
+from rebk_dask.metrics.blocks.averaging import beta_bytes, deciding_sides
 from rebk_dask.numeric import double
 from rebk_dask.planning.blocks import Blocks
 from rebk_dask.planning.memory import Memory
@@ -27,7 +27,8 @@ def paper_stage(
     doubled = matrix.nbytes * max(1, 8 // np.finfo(matrix.dtype).dtype.itemsize)
     whole = doubled if matrix.sparse else prod(matrix.shape) * double(matrix.dtype).itemsize
     block = max(doubled * side.largest / side.length for side in sides)
-    needed = 0 if options.stepsize else max(map(beta_bytes, (system.A, system.A.H), sides))
+    searched = deciding_sides(system.A, *sides) if kind.extended else [(system.A, blocks.rows)]
+    needed = 0 if options.stepsize else max(beta_bytes(*side) for side in searched)
     if kind.by_tile:
         needed = block + 8 * len(blocks.rows) * len(blocks.columns)
     elif kind.projecting:

@@ -13,7 +13,13 @@ from rebk_dask.methods.paper.batches import METHODS, Batches, Method, Steps
 from rebk_dask.methods.stopping import forecast, verdict
 from rebk_dask.methods.stopping.probe import Probe
 from rebk_dask.methods.system import Allowance, Check, Stage, System
-from rebk_dask.metrics.blocks.averaging import averaging, beta_max, tile_statistics
+from rebk_dask.metrics.blocks.averaging import (
+    averaging,
+    beta_max,
+    beta_max_of_both,
+    deciding_sides,
+    tile_statistics,
+)
 from rebk_dask.metrics.blocks.diagonal import diagonal
 from rebk_dask.metrics.blocks.factors import projecting
 from rebk_dask.numeric import Array, norm, norms, ratio
@@ -66,7 +72,10 @@ class PaperStage(Stage):
     def least_passes(self, system: System) -> float:
         if self.steps is None:
             probing = system.check_passes * (self.probe is not None and self.kind.extended)
-            return probing + self.compiled + (0 if self.kind.single else 1 + self.kind.extended)
+            sides = 1 + self.kind.extended
+            if self.kind.extended and not self.kind.projecting:
+                sides = len(deciding_sides(system.A, self.rows, self.columns))
+            return probing + self.compiled + (0 if self.kind.single else sides)
         return 1 / len(self.rows) + self.kind.extended / len(self.columns)
 
     def default_passes(self, system: System) -> float:
@@ -123,11 +132,11 @@ class PaperStage(Stage):
             # One of t column blocks moves at a time, which makes the safe step t times shorter.
             squares, beta = tile_statistics(A, self.rows, self.columns)
             beta *= len(self.columns)
+        elif self.stepsize is None and kind.extended:
+            beta = beta_max_of_both(A, self.rows, self.columns)
         elif self.stepsize is None:
             factors = None if weights is None else ratio(np.sqrt(weights), lengths.rows)
             beta = beta_max(A, self.rows, factors)
-            if kind.extended:
-                beta = max(beta, beta_max(A.H, self.columns))
         alpha = self.stepsize or self.relative_stepsize / (beta or 1.0)
         if weights is None:
             rows = averaging(self.rows, lengths.rows, alpha)
@@ -141,7 +150,7 @@ class PaperStage(Stage):
         if self.first_sizes is None and error is not None:
             error = 1e4 * (error + norm(system.reference) + norm(system.b) / system.frobenius)  # type: ignore[arg-type]
         probing = self.iterate.shape[1] > self.x.shape[1]
-        return np.array([norm(self.z), probing and norm(self.iterate[:, -1]), error or 0])
+        return np.array([norm(norms(self.z)), probing and norm(self.iterate[:, -1]), error or 0])
 
     def _mark(self, system: System) -> None:
         if (self._sizes(system) <= self.first_sizes * [1, 1, 1e-4]).all() or self.sound is None:  # type: ignore[operator]
