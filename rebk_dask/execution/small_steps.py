@@ -1,6 +1,7 @@
 """Many small steps in one compiled task, on a copy of A that the task's process keeps."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from rebk_dask.execution.graph import Graph
 from rebk_dask.execution.operator import Operator
+from rebk_dask.execution.waiting import raise_if_stopped, stoppable, task_stop
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, adjoint, aligned_zeros
@@ -64,6 +66,7 @@ def _both_ways(matrix: TiledMatrix) -> tuple[Any, Any]:
         return _csr_arrays(whole), _csr_arrays(adjoint(whole))
     A, A_adjoint = _zeros(m, n, panel.dtype), _zeros(n, m, panel.dtype)
     for rows, columns, tile in panel.pieces():
+        raise_if_stopped()
         tile = tile.toarray() if sparse.issparse(tile) else tile
         A[rows, columns], A_adjoint[columns, rows] = tile, adjoint(tile)
     return A, A_adjoint
@@ -78,16 +81,26 @@ def _steps(
     goal: Array | None,
     atol: float,
 ) -> tuple[int, Array, Array]:
-    from rebk_dask.compiled.steps import iterate
-
-    # The plan has set memory aside for this, beside the budget for tiles.
-    cache = replace(matrix.cache, budget=sys.maxsize)
-    copies = cache.fetch(("whole", matrix.variant), lambda _: _both_ways(matrix), 0)
     row_metric, column_metric, b = fixed
     goal = x[:0, :0] if goal is None else goal
     z_rows, x_rows, goal = _padded(z.T), _padded(x.T), np.array(goal.T, order="C")
     scratch = _zeros(3, max(len(z), len(x)), x.dtype)
-    done = iterate(
-        *copies, row_metric, column_metric, *picks, b, z_rows, x_rows, goal, atol, scratch
-    )
+
+    def run(copies: tuple[Any, Any], picks: Sequence[Array]) -> int:
+        from rebk_dask.compiled.steps import iterate
+
+        vectors = b, z_rows, x_rows, goal
+        return iterate(*copies, row_metric, column_metric, *picks, *vectors, atol, scratch)
+
+    def load(access: Any) -> tuple[Any, Any]:
+        """The first steps in a process, also those of a resumed solve, copy A and compile."""
+        copies, none = _both_ways(matrix), [part[:0] for part in picks]
+        # numba cannot be interrupted, so a time limit or a cancellation leaves it behind.
+        if (stop := task_stop.get()) is not None:
+            stoppable(stop, lambda halt: run(copies, none))
+        return copies
+
+    # The plan has set memory aside for this, beside the budget for tiles.
+    cache = replace(matrix.cache, budget=sys.maxsize)
+    done = run(cache.fetch(("whole", matrix.variant), load, 0), picks)
     return done, z_rows.T[: len(z)], x_rows.T[: len(x)]
