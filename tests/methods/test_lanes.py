@@ -136,3 +136,14 @@ def test_the_kernels_give_the_iterates_of_algorithm_1(kind, path, tmp_path, monk
     z, x = transcription(A, b, blocks(50, 9), blocks(23, 7), result.plan.stepsize, 12, 0)
     np.testing.assert_allclose(result.x, x, atol=1e-13)
     np.testing.assert_allclose(result.z, z, atol=1e-13)
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+def test_a_block_that_is_read_twice_counts_twice_and_keeps_to_the_budget(tmp_path, monkeypatch):
+    A, b = make_system(4000, 100)
+    store = rk.prepare(A, tmp_path / "A.zarr", block_size=(100, 100))
+    reads, tile = [], TiledMatrix.tile
+    monkeypatch.setattr(TiledMatrix, "tile", lambda *args: reads.append(0) or tile(*args))
+    result = rk.solve(store, b, method="rebk", memory_limit="2MB", max_passes=6.5)
+    assert result.iterations == 1 and result.passes <= 6.5
+    assert len(reads) <= round(40 * result.passes)

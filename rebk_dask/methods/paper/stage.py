@@ -76,7 +76,10 @@ class PaperStage(Stage):
             if self.kind.extended and not self.kind.projecting:
                 sides = len(deciding_sides(system.A, self.rows, self.columns))
             return probing + self.compiled + (0 if self.kind.single else sides)
-        return 1 / len(self.rows) + self.kind.extended / len(self.columns)
+        layouts = [] if self.compiled else self._batches(system, self.steps).layouts
+        reads = {layout.name: layout.reads for layout in layouts}
+        of_z = self.kind.extended * reads.get("z", 1) / len(self.columns)
+        return reads.get("x", 1) / len(self.rows) + of_z
 
     def default_passes(self, system: System) -> float:
         """Compiled steps on a small matrix need, and can afford, far more."""
