@@ -158,7 +158,7 @@ def main(folder):
 
 SECTIONS = {
     "cluster-network": network.main,
-    "paper-method": paper_method.main,
+    "cluster-paper": lambda folder: paper_method.main(folder, ["tall", "wide"]),
     "cluster-long-run": lambda folder: _long_runs(),
     "cluster-model": _model,
 }

@@ -134,8 +134,8 @@ def _measure(work, folder):
             client.retire_workers(sorted(client.nthreads())[count:])
             _solve(work, client, max_passes=3)  # so that nothing is left to import
             few, whole = _counted(work, client, max_passes=FEW_PASSES), _counted(work, client)
-            each = (whole[3] - few[3]) / (whole[0] - few[0])
-            figures = few[1], whole[1], whole[2] / whole[0], whole[3] / whole[0], each
+            each = np.subtract(whole, few) / (whole[0] - few[0])
+            figures = few[1], whole[1], each[2], whole[2] / whole[0], each[3], whole[3] / whole[0]
             cells = (f"{figure:.1f}" for figure in figures)
             rows.insert(0, [count, f"{whole[0]:.0f}", *cells, modelled_lengths(count)])
         return rows, _distance(work, client)
@@ -148,8 +148,12 @@ def main(folder):
     rows, distance = isolated(_measure, work, folder)
     heading = [
         *("workers", "passes", f"client, in all, {FEW_PASSES} passes", "the same, whole solve"),
-        *("scheduler, a pass (under 2)", "busiest worker, a pass (at most 12)"),
-        *("the same, each further pass", "model, a step"),
+        *("scheduler, each further pass (under 2)", "the same, whole solve over its passes"),
+        *(
+            "busiest worker, each further pass (at most 12)",
+            "the same, whole solve over its passes",
+        ),
+        "model, a step",
     ]
     print_table(heading, rows)
     print(f"\nb and z are {SHAPE[0] / SHAPE[1]:g} lengths each, and x is one.")

@@ -95,9 +95,10 @@ def cells(times, workers):
     ]
 
 
-def _rows(folder):
+def _rows(folder, names):
     path = str(Path(folder, "paper.zarr"))
-    for name, store in STORES.items():
+    for name in names:
+        store = STORES[name]
         tiles = isolated(prepare, path, *store)
         sizes = ["{}×{}".format(*size) for size in (store[0], tiles)]
         for workers in TARGETS:
@@ -105,7 +106,7 @@ def _rows(folder):
         shutil.rmtree(path)
 
 
-def main(folder):
+def main(folder, names=tuple(STORES)):
     a_pass, first = "s a pass, rebk / default", f"s for the first {FIRST_PASSES}, rebk / default"
     heading = ["store", "shape", "tiles", "on", a_pass, "ratio (target)", first, "ratio (target)"]
-    print_table(heading, _rows(folder))
+    print_table(heading, _rows(folder, names))

@@ -86,6 +86,11 @@ def pack(value: Any) -> tuple[bytes, list[Future]]:
 class _Packer(cloudpickle.Pickler):
     futures: list[Future]
 
+    def reducer_override(self, part: Any) -> Any:
+        if type(part) is np.ndarray and part.size > 1 and not any(part.strides):
+            return np.broadcast_to, (part.flat[0], part.shape)  # NumPy would write out each entry
+        return super().reducer_override(part)
+
     def persistent_id(self, part: Any) -> Any:
         if isinstance(part, Future):
             self.futures.append(part)

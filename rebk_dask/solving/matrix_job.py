@@ -43,8 +43,9 @@ class MatrixJob(Job):
         found = session.found
         problem = Problem.of(found, session.data, options)
         (m, n), k = found.tiles.shape, problem.b.shape[1]
-        x0 = np.zeros((n, k), problem.dtype)
-        x0[:] = 0 if problem.x0 is None else problem.x0
+        x0 = np.broadcast_to(
+            np.asarray(0 if problem.x0 is None else problem.x0, problem.dtype), (n, k)
+        )
         bounds = bounds and bounds.fitted(n, found.column_names, problem.dtype)
         outline = Outline(
             m,
