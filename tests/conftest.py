@@ -13,11 +13,17 @@ from rebk_dask import cli
 from tests.helpers import patched_workers, start_cluster, take_route
 from tests.host.pretending import HIDDEN, pretend
 
+CLUSTERS = {"client", "mortal"}  # fixtures
 
-def clusters_of(item):
-    """The fixtures of those that a test uses, or asks for under the parameter ``on_cluster``."""
-    asks = getattr(getattr(item, "callspec", None), "params", {}).get("on_cluster")
-    return {"client", "mortal"} & {*getattr(item, "fixturenames", ()), *["client"] * bool(asks)}
+
+def fixtures_of(item):
+    """Those that a test names, and those that its parameters have it ask for."""
+    given = getattr(getattr(item, "callspec", None), "params", {})
+    words = {value for value in given.values() if isinstance(value, str)}
+    asked = ["client"] * bool(given.get("on_cluster") or "cluster" in words) + ["s3"] * (
+        "s3" in words
+    )
+    return {*getattr(item, "fixturenames", ()), *asked}
 
 
 def pytest_addoption(parser):
@@ -39,9 +45,9 @@ def pytest_configure(config):
 
 
 def pytest_itemcollected(item):
-    if "s3" in getattr(item, "fixturenames", ()):
+    if "s3" in fixtures_of(item):
         item.add_marker("s3")
-    if clusters_of(item) or {"page", "s3"} & {*getattr(item, "fixturenames", ())}:
+    if {*CLUSTERS, "page", "s3"} & fixtures_of(item):
         item.add_marker("slow")
 
 
@@ -81,7 +87,7 @@ def rebk(capsys, tmp_path, monkeypatch):
 def route(request, monkeypatch):
     """Makes a small matrix take the way through `auto` that a large one would."""
     take_route(request.param, monkeypatch)
-    clusters = [request.getfixturevalue(name) for name in clusters_of(request.node)]
+    clusters = [request.getfixturevalue(name) for name in CLUSTERS & fixtures_of(request.node)]
     with ExitStack() as stack:
         for client in clusters:
             stack.enter_context(patched_workers(client, partial(take_route, request.param)))

@@ -65,10 +65,10 @@ def attach(
     as_json: bool,
 ) -> int:
     """Wait for a named run, and write its x. Ctrl-C ends only the wait."""
-    if output is not None:
-        check_output(output, [])
     with common.running_cluster(scheduler) as client:
-        run = api.attach(name, client, progress=progress)
+        run: Any = api.attach(name, client, progress=progress)
+        if output is not None:
+            check_output(output, run._handle.run["files"])
         if cancel:
             run.cancel()
         if forget and output is None:

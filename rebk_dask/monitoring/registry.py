@@ -63,7 +63,7 @@ class Registry(SchedulerPlugin):
             dask_internals.answer_at_once(self._scheduler, own_client)
         self._add_records(entry["records"], event.pop("records", ()), ties)
         entry.update(event, heard=time.time(), last=entry["records"][-1:])
-        if ties.driver is not None and entry["status"] not in LIVE and not entry.get("name"):
+        if entry.pop("over", False):
             dask_internals.drop_datasets(self._scheduler, datasets.of_run(run))
         ended = [
             run for run, e in self.solves.items() if e["status"] not in LIVE and not e.get("name")

@@ -122,7 +122,7 @@ class Driver:
         self,
         title: str,
         outline: Outline,
-        runner: Runner,
+        runner: Runner | None,
         memory_limit: int,
         passes: int = 0,
         table: bool = False,
@@ -131,7 +131,7 @@ class Driver:
         self._passes_before, self._runner, self.title = self.passes + passes, runner, title
         self.outline, self.solution = outline, Solution.blank(outline)
         shape, why = (outline.rows, len(outline.x0)), ("No method was started in this call.",)
-        where = memory_limit, str(runner)
+        where = memory_limit, str(runner or "a cluster")
         self._no_plan = Plan(
             self.options.method, "unchosen", (1, 1), shape, *where, why, rtol=outline.rtol
         )
@@ -139,16 +139,19 @@ class Driver:
         if self._copy and (state := self._copy.resume(Fingerprint({}, layout), outline.rtol)):
             self._from_copy, self._passes_before = True, 0.0
             self._started = min(self._started, time.perf_counter() - state.elapsed)
-            self._adopt(state)
+            self.adopt(state)
 
     def resume(self, fingerprint: Callable[[], Fingerprint]) -> None:
         """Go on from the checkpoint, if there is one. It must be of this very problem."""
         state = self.checkpoint and self.checkpoint.resume(fingerprint(), self.outline.rtol)
         if state and not self._from_copy:
             self.resumed, self._started = self.checkpoint, self._started - state.elapsed
-            self._adopt(state)
+            self.adopt(state)
+        elif state and state.passes > self.state.passes:
+            self.resumed, self._passes_before = self.checkpoint, 0.0
+            self.adopt(state)
 
-    def _adopt(self, state: State) -> None:
+    def adopt(self, state: State) -> None:
         self.state, self.solution = state, state.solution or self.solution
         self._passes_before += state.passes
         self._iterations = state.history[-1].iterations if state.history else 0
@@ -240,7 +243,7 @@ class Driver:
             progress = self._record(solver)
             for observe in self.observers:
                 observe(self)
-            self.save(now=False)
+            self._save(now=False)
             if self._calls_off(progress):
                 self.halt(Status.CALLBACK)
                 return solver.status or Status.CALLBACK
@@ -295,8 +298,12 @@ class Driver:
         state.history.append(Progress(phase, *when, estimate, *measures, left))
         return state.history[-1]
 
-    def save(self, now: bool) -> None:
-        for file in self._files if self._solver is None or self._solver.may_save else ():
+    @property
+    def may_save(self) -> bool:
+        return self._solver is None or self._solver.may_save
+
+    def _save(self, now: bool) -> None:
+        for file in self._files if self.may_save else ():
             file.save(self.state, now)
 
     def iterate(self) -> Callable[[], Array]:
@@ -360,6 +367,6 @@ class Driver:
             _caveats=tuple(solution.caveats) if status.converged else (),
             _reusable=self._reusable,
         )
-        self.save(now=True)
+        self._save(now=True)
         self.status = status
         return result

@@ -10,6 +10,7 @@ from rebk_dask.formulation.options import VECTORS, Options
 from rebk_dask.planning.memory import Limits
 from rebk_dask.result import Result
 from rebk_dask.solving.driver import Driver
+from rebk_dask.solving.solution import Outline
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Job(ABC):
     limits: Limits
     client: Any
     title: str
+    outline: Outline
 
     @abstractmethod
     def solve(self, driver: Driver) -> bool:

@@ -31,7 +31,6 @@ from rebk_dask.solving.solution import Outline
 @dataclass(frozen=True, eq=False)
 class MatrixJob(Job):
     problem: Problem
-    outline: Outline
     staged: str | None  # why the input was read once already
     held_back: str | None  # why the workers cannot be given it
     inputs: ExitStack | None  # keeps A, b and the weights readable
@@ -60,7 +59,7 @@ class MatrixJob(Job):
         )
         title = f"{os.path.basename(found.tiles.location or 'A')} ({m:,} × {n:,})"
         where = options, session.limits, session.client, title
-        return cls(*where, problem, outline, session.staged, session.held_back, session.inputs)
+        return cls(*where, outline, problem, session.staged, session.held_back, session.inputs)
 
     def _layout(self, limits: Limits, saved: dict[str, Any]) -> Layout:
         return Layout.of(self.problem, self.options, limits, saved)

@@ -52,10 +52,7 @@ def run_with(
         job = next(jobs)
         why_here = job.client and job.why_not_on_a_worker(call.saved)
         if job.client is not None and not why_here:
-            follower = Follower(call, job, jobs)
-            if (result := follower.result()) is not None:
-                return result
-            job = follower.job
+            return Follower(call, job, jobs).result()
         return _drive_here(call, chain([job], jobs), why_here)
 
 

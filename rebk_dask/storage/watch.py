@@ -55,6 +55,11 @@ class Watch:
         self._compare(self._known.keys() - paths)
         self._known = {path: known for path, known in self._known.items() if path in paths}
 
+    def versions(self) -> list[tuple[str, str]]:
+        """Of every file, as it was when it was added."""
+        found = (pair for _, known in self._known.values() for pair in known.items())
+        return sorted((file, str(version)) for file, version in found)
+
     def looks(self, without: Container[Any]) -> dict[str, _Look]:
         """What another process needs in order to `add` the same files."""
         return {path: look for path, (look, _) in self._known.items() if path not in without}

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager, suppress
+from time import sleep
 
 import dask
 import numpy as np
@@ -14,7 +15,7 @@ import rebk_dask as rk
 from rebk_dask.execution import datasets
 from rebk_dask.monitoring import registry
 from rebk_dask.solving.checkpoint_files import Held
-from rebk_dask.solving.hosted import link
+from rebk_dask.solving.hosted import copies, link
 from rebk_dask.storage.location import Location
 from tests.helpers import (
     ENDLESS,
@@ -63,7 +64,7 @@ def test_a_run_with_no_name_goes_on_from_the_copy(driver, mortal, tmp_path):
 
     def watch(record):
         seen.append(record.iterations)
-        copy = datasets.of_run(newest(mortal)["solve"], "state")
+        copy = datasets.of_run(newest(mortal)["solve"], "copy")
         if not killed and len(seen) > 12 and copy in mortal.list_datasets():
             killed.append(len(seen))
             kill(mortal, driver)
@@ -86,15 +87,13 @@ def test_a_named_run_outlives_its_client_and_then_every_worker(mortal):
 
     def is_safe():
         solve = newest(mortal)["solve"]
-        names = [datasets.of_run(solve, what) for what in ("inputs", "state")]
-        if not set(names) <= set(mortal.list_datasets()):
+        name = min(n for n in mortal.list_datasets() if n.startswith(datasets.of_run(solve, "in")))
+        inputs, copy = (datasets.get(mortal, n) for n in (name, datasets.of_run(solve, "copy")))
+        if not (inputs and copy and copy["future"] is not None):
             return False
-        inputs, state = (mortal.get_dataset(name) for name in names)
         held = [mortal.who_has(copies).values() for copies in inputs["copies"]]
         twice = held and all(len({at for each in found for at in each}) == 2 for found in held)
-        return (
-            twice and not isinstance(state["state"], bytes) and state["state"].status == "finished"
-        )
+        return twice and any(mortal.who_has([copy["future"]]).values())
 
     for _ in range(2):  # the second time, it is the worker that had held the copies
         wait_until(lambda: mortal.wait_for_workers(2) or (run.progress and is_safe()))
@@ -112,6 +111,37 @@ def test_a_named_run_outlives_its_client_and_then_every_worker(mortal):
     np.testing.assert_allclose(result.x, calm.x, atol=1e-10)
     run.forget()
     assert_clean(mortal)
+
+
+def test_a_result_outlives_its_worker_and_leaves_a_later_checkpoint_alone(mortal, tmp_path):
+    mortal.wait_for_workers(2, timeout=90)
+    settings = {"method": "accelerated", "checkpoint": (path := tmp_path / "run")}
+    first = rk.submit(A, b, **settings, max_passes=6, name="early", client=mortal).result()
+    rk.solve(A, b, **settings)
+    later = path.read_bytes()
+    kill(mortal, driver=True)
+    with Client(mortal.scheduler.address, set_as_default=False) as other:
+        run = rk.attach("early", client=other)
+        assert run.result().elapsed == first.elapsed and np.array_equal(run.x, first.x)
+        run.forget()
+    assert path.read_bytes() == later
+
+
+def test_cancelling_with_no_worker_left_keeps_the_iterate():
+    with start_cluster(workers=1) as client:
+        run = rk.submit(
+            A, b, **SLOW | {"rtol": 1e-14}, client=client, callback=lambda _: sleep(0.1)
+        )
+        wait_until(lambda: run.progress and run.progress.iterations > 3)
+        wait_until(
+            lambda: getattr(copies.fetch(client, newest(client)["solve"]), "x", A[0] * 0).any()
+        )
+        client.cluster.scale(0)
+        wait_until(lambda: not client.nthreads())
+        run.cancel()
+        result = run.result()
+    assert result.status == "cancelled" and result.iterations > 0
+    assert np.linalg.norm(b - A @ result.x) < np.linalg.norm(b)
 
 
 CLIENT = """

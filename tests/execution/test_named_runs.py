@@ -8,6 +8,7 @@ import dask.array as da
 import h5py
 import numpy as np
 import pytest
+import zarr
 from distributed import Client
 from scipy import sparse
 
@@ -64,11 +65,18 @@ def test_another_client_finds_it_and_takes_the_result(client, another):
         rk.attach(listed.name, client=client)
 
 
-@pytest.mark.parametrize("kind", ["array", "sparse", "lazy", "operator", "path", "store", "h5py"])
+@pytest.mark.parametrize(
+    "kind", ["array", "sparse", "lazy", "operator", "path", "store", "h5py", "zarr"]
+)
 def test_the_same_problem_attaches_and_another_is_refused(kind, client, another, tmp_path):
     def given(A):
         if kind in ("path", "store"):
             np.save(tmp_path / "A.npy", A)
+        if kind == "zarr":
+            path = tmp_path / "plain.zarr"
+            if not path.exists() or (zarr.open_array(path)[:] != A).any():
+                zarr.create_array(path, data=A, overwrite=True)
+            return zarr.open_array(path)
         if kind == "h5py":
             if not (path := tmp_path / f"{A[0, 0]}.h5").exists():
                 with h5py.File(path, "w") as file:
@@ -186,6 +194,8 @@ def test_the_commands(client, rebk):
     assert "no named runs" in rebk("runs", *there)[1]
     for _ in range(2):
         assert rebk("solve", "A.npy", "b.npy", "--name", "night", "--detach", *there)[0] == 0
+    assert rebk("attach", "night", "-o", "b.npy", *there)[0] == 2
+    assert np.array_equal(np.load("b.npy"), b)
     assert rebk("attach", "night", "-o", "x.npy", *there)[0] == 0
     assert error(np.load("x.npy"), lapack(A, b)) < 1e-7
     assert "converged" in rebk("runs", *there)[1]

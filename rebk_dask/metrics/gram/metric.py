@@ -19,8 +19,6 @@ from rebk_dask.numeric import EPS, Array, Tile, adjoint, inner, norms
 from rebk_dask.result.archive import saved
 
 PASSES = 4  # G, the null space's trial, and a residual or two
-#: The solves that a run makes with the factor.
-SOLVES = 8
 #: Loading the kernels, and fixed costs. It leaves tiny problems to QR, which needs no trial.
 OVERHEAD_SECONDS = 0.06
 _RANGE = 1e60  # of the columns' norms, within which their squares are safe

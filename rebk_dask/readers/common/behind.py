@@ -12,7 +12,8 @@ from rebk_dask.readers.common.dependencies import DependencyScan, Files
 from rebk_dask.storage.watch import Watch
 from rebk_dask.storage.zarr_store import watch_array
 
-_LIBRARIES = "h5py.", "netCDF4.", "scipy.io.", "xarray.", "pyarrow._dataset"
+OPEN_FILES = "h5py.", "netCDF4.", "scipy.io."
+_LIBRARIES = *OPEN_FILES, "xarray.", "pyarrow._dataset"
 _LOCKS = type(threading.Lock()), type(threading.RLock())
 
 
@@ -30,11 +31,6 @@ def watch_behind(value: Any, watch: Watch, on_cluster: bool = False) -> None:
         watch_array(array, watch, lasting=lazy and on_cluster)
 
 
-def open_files_behind(value: Any) -> list[str]:
-    """Of an array or a group of h5py, netCDF4 or ``scipy.io``."""
-    return _Behind(value).paths if type(value).__module__.startswith(_LIBRARIES[:3]) else []
-
-
 class _Behind(DependencyScan):
     """It goes on past what cannot be pickled, as open files and their locks cannot."""
 
@@ -47,7 +43,7 @@ class _Behind(DependencyScan):
         if isinstance(value, zarr.AsyncArray):
             self.arrays.append(value)
         elif type(value).__name__ == "CachingFileManager" or type(value).__module__.startswith(
-            _LIBRARIES[:3]
+            OPEN_FILES
         ):
             with suppress(AttributeError, ValueError, RuntimeError, OSError):  # as when closed
                 if isinstance(path := _file_of(value), str | os.PathLike) and os.path.isfile(path):

@@ -16,12 +16,14 @@ from rebk_dask.execution.replicas import InputLost
 from rebk_dask.execution.sending import Sender
 from rebk_dask.monitoring.feed import Event
 from rebk_dask.monitoring.registry import notify, topics
-from rebk_dask.result import Progress, Result
+from rebk_dask.result import Progress, Result, Status
 from rebk_dask.solving.call import Call
 from rebk_dask.solving.checkpoint_files import contents
-from rebk_dask.solving.hosted import launch, link
+from rebk_dask.solving.driver import Driver
+from rebk_dask.solving.hosted import copies, launch, link
 from rebk_dask.solving.hosted.ticket import SentJob, Ticket, portable_error
 from rebk_dask.solving.jobs import Job
+from rebk_dask.solving.solver import State
 
 _MOST_ATTEMPTS = 8
 _WAKE_SECONDS = 0.05  # between looks at whether the user has cancelled
@@ -36,21 +38,35 @@ class Follower:
         self._sender = Sender(job.client, self._stop)
         self._failure: BaseException | None = None  # of what the driver asked for
 
-    def result(self) -> Result | None:
-        """None if it was cancelled while no driver was running."""
-        call = self._call
+    def result(self) -> Result:
+        call, run, end = self._call, self._run["solve"], {"status": "failed"}
         call.watchers.link_to(self._client)
-        result = None
         try:
-            with suppress(Stopped):
-                found = self._from_any_attempt()
-                call.watch.check()
-                result = found
+            result = self._from_any_attempt()
+            call.watch.check()
+            end = {}
+        except Stopped:
+            end = {"status": "cancelled"}
+            return self._from_the_copy()
         finally:
             self._sender.close()
             if self._client.status == "running":
-                self._clear_up(result)
-        return result and self.job.with_own_z(result, call.saved, self._stop)
+                # No driver may have been there to say how it ended, or have known.
+                notify(self._client, run, over=True, **end)
+                with suppress(OSError):
+                    datasets.unpublish(self._client, run)
+        return self.job.with_own_z(result, call.saved, self._stop)
+
+    def _from_the_copy(self) -> Result:
+        """For a run that is cancelled while it has no driver."""
+        call, job, copy = self._call, self.job, copies.fetch(self._client, self._run["solve"])
+        with Driver(call.options, call.interrupts, call.watchers, (), call.spent, None) as driver:
+            driver.open(job.title, job.outline, None, job.limits.each)
+            if copy is not None and copy.x is not None and copy.progress is not None:
+                driver.adopt(State(passes=copy.progress.passes, history=[copy.progress]))
+                driver.solution.x[:] = copy.x.reshape(driver.solution.x.shape)
+            driver.halt(Status.CANCELLED)
+            return driver.result()
 
     def _from_any_attempt(self) -> Result:
         for attempt in range(_MOST_ATTEMPTS):
@@ -59,13 +75,6 @@ class Follower:
             except InputLost as lost:
                 cause = str(lost)
         raise InputError(f"{cause} That has happened {_MOST_ATTEMPTS} times.")
-
-    def _clear_up(self, result: Result | None) -> None:
-        if result is None:  # no driver may have been there to say so, or have known
-            end = "cancelled" if self._stop.is_set() else "failed"
-            notify(self._client, self._run["solve"], status=end)
-        with suppress(OSError):
-            datasets.unpublish(self._client, self._run["solve"])
 
     def _send(self) -> SentJob:
         self._sender.start_again()
@@ -140,7 +149,7 @@ class Follower:
             error = portable_error(failure)
             if not (what == "write checkpoint" and isinstance(failure, OSError)):  # that only warns
                 self._failure = failure
-        link.reply(self._client, self._key, value, error, self._stop.is_set())
+        link.reply(self._client, self._key, request, value, error, self._stop.is_set())
 
     def _done(self, what: str, given: Any) -> Any:
         call = self._call
@@ -149,8 +158,9 @@ class Follower:
                 call.latest.progress = given
             return call.options.calls_off(given)
         if what == "next job":
-            self._sender.close()
-            self.job = next(self._later_jobs)
+            if later := next(self._later_jobs, None):  # a driver that is run again asks again
+                self._sender.close()
+                self.job = later
             return self._send()
         assert call.checkpoint is not None
         if what == "write checkpoint":

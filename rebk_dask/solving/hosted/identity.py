@@ -6,15 +6,18 @@ from dataclasses import fields
 from typing import Any
 
 import dask.base
+import zarr
 
 from rebk_dask.formulation.options import VECTORS, Options
 from rebk_dask.matrix.store import PreparedMatrix
-from rebk_dask.readers.common.behind import open_files_behind
+from rebk_dask.readers.common.behind import OPEN_FILES, watch_behind
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.dependencies import Files
 from rebk_dask.readers.common.selection import names_a_column
 from rebk_dask.readers.files import find_files
 from rebk_dask.storage.location import Location
+from rebk_dask.storage.watch import Watch
+from rebk_dask.storage.zarr_store import watch_array
 
 _IN_PASSING = "client", "progress", "storage_options", "memory_limit", "callback", "selection"
 _MAY_BE_PATHS = "A", "b", "penalty", "bounds", *VECTORS
@@ -39,6 +42,15 @@ def identity(A: Any, b: Any, options: Options) -> dict[str, str]:
     return {name: dask.base.tokenize(value) for name, value in given.items()}
 
 
+def local_files(A: Any, b: Any, options: Options) -> list[str]:
+    """Those that the run reads or keeps, and so that its x must not be written over."""
+    named = (getattr(options, name) for name in ("checkpoint", "penalty", *VECTORS) if name != "x0")
+    bounds = options.bounds if isinstance(options.bounds, tuple | list) else ()
+    given = (getattr(value, "path", value) for value in (A, b, *named, *bounds))
+    places = (Location.of(value) for value in given if isinstance(value, str | os.PathLike))
+    return [place.address for place in places if place.local]
+
+
 def _by_content(value: Any, context: Context) -> Any:
     if type(value) in (tuple, list) and len(value) == 2:  # as bounds are
         return [_by_content(side, context) for side in value]
@@ -49,10 +61,15 @@ def _by_content(value: Any, context: Context) -> Any:
         value = PreparedMatrix.open(locations[0])
     if isinstance(value, PreparedMatrix):
         return value.path, value.description, value.array("checksums")
-    if files := open_files_behind(value):  # it does not pickle, so Dask has no token for it
-        where = [getattr(value, part, None) for part in ("name", "shape", "dtype")]
-        return where, _of_files(list(map(Location.of, files)))
-    return value
+    # Dask's token for what stands for files would not change with them.
+    watch_behind(value, watch := Watch())
+    if isinstance(value, zarr.Array | zarr.Group):
+        nodes = [value] if isinstance(value, zarr.Array) else dict(value.members(None)).values()
+        for array in (node for node in nodes if isinstance(node, zarr.Array)):
+            watch_array(array, watch, lasting=False)
+    if type(value).__module__.startswith(OPEN_FILES):  # which do not pickle, and so have no token
+        value = [getattr(value, part, None) for part in ("name", "shape", "dtype")]
+    return value, watch.versions()
 
 
 def _of_files(locations: list[Location]) -> list[Any]:

@@ -6,6 +6,7 @@ The scheduler keeps the last 1,000 events of a topic, so none may hold a vector.
 import pickle
 import queue
 import threading
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
@@ -31,7 +32,7 @@ class Link:
         self._client, self._key, self._stop, self.latest = client, key, stop, Latest()
         self._up, self._down = topics(key)
         self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._listening, self._large = False, b""
+        self._listening, self._large = False, dict[str, bytes]()
         #: Nobody wants the task any more, or its worker is closing.
         self.abandoned = threading.Event()
         self.when_abandoned: list[Callable[[], None]] = []
@@ -57,15 +58,17 @@ class Link:
     def ask(self, what: str, given: Any = None) -> Any:
         """Have the client do something, and wait for what it returns or raises."""
         self._listen()
-        packed = pickle.dumps(given)
+        packed, serial = pickle.dumps(given), uuid.uuid4().hex
         large = len(packed) > _LARGE_BYTES
-        self._large = packed if large else b""
-        self._client.log_event(self._up, {"ask": what, "given": None if large else packed})
+        self._large = {serial: packed} if large else {}
+        request = {"ask": what, "serial": serial, "given": None if large else packed}
+        self._client.log_event(self._up, request)
         while not self.abandoned.is_set():
             with suppress(queue.Empty):
-                if (reply := self._replies.get(timeout=POLL_SECONDS)) is not None:
-                    value, error = pickle.loads(reply)
-                    self._large = b""
+                reply = self._replies.get(timeout=POLL_SECONDS)
+                # Another may be an answer to the driver that this one has replaced.
+                if reply is not None and reply[0] == serial:
+                    (value, error), self._large = pickle.loads(reply[1]), {}
                     if error is not None:
                         raise error
                     return value
@@ -89,10 +92,10 @@ class Link:
     def x(self) -> Array | None:
         return self.latest.x()
 
-    def large_request(self) -> bytes:
-        return self._large
+    def large_request(self, serial: str) -> bytes | None:
+        return self._large.get(serial)
 
-    def take_reply(self, reply: bytes, stop: bool) -> None:
+    def take_reply(self, reply: tuple[str, bytes], stop: bool) -> None:
         if stop:
             self._stop.set()
         self._replies.put(reply)
@@ -113,12 +116,16 @@ def call(client: Any, key: Key, method: str, *args: Any) -> Any:
 
 def given_with(client: Any, key: Key, request: Event) -> Any:
     """Raises EOFError if the driver has gone since it asked."""
-    return pickle.loads(request["given"] or call(client, key, "large_request") or b"")
+    return pickle.loads(
+        request["given"] or call(client, key, "large_request", request["serial"]) or b""
+    )
 
 
-def reply(client: Any, key: Key, value: Any, error: BaseException | None, stop: bool) -> None:
+def reply(
+    client: Any, key: Key, request: Event, value: Any, error: BaseException | None, stop: bool
+) -> None:
     """With ``stop``, the driver takes no further step."""
     if len(packed := pickle.dumps((value, error))) > _LARGE_BYTES or stop:
-        call(client, key, "take_reply", packed, stop)
+        call(client, key, "take_reply", (request["serial"], packed), stop)
     else:
-        client.log_event(topics(key)[1], packed)
+        client.log_event(topics(key)[1], (request["serial"], packed))

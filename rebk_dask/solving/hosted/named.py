@@ -22,7 +22,7 @@ from rebk_dask.solving.call import jobs_of, open_bounds
 from rebk_dask.solving.checkpoint import header_of
 from rebk_dask.solving.hosted import launch
 from rebk_dask.solving.hosted.handle import Handle
-from rebk_dask.solving.hosted.identity import identity
+from rebk_dask.solving.hosted.identity import identity, local_files
 from rebk_dask.solving.hosted.ticket import SentJob, Ticket
 from rebk_dask.solving.jobs import Job
 from rebk_dask.solving.matrix_job import MatrixJob
@@ -47,7 +47,8 @@ def start(A: Any, b: Any, options: Options, name: str) -> Handle:
         with Interrupts() as interrupts, ExitStack() as cleanup:
             ticket = _send(A, b, options, run, cleanup, interrupts.stop)
         with suppress(KeyError):  # another client has taken the name meanwhile
-            client.publish_dataset(run | {"identity": tokens}, name=datasets.of_name(name))
+            facts = {"identity": tokens, "files": local_files(A, b, options)}
+            client.publish_dataset(run | facts, name=datasets.of_name(name))
             registry.notify(client, run["solve"], claimed=True)
             future = launch.launch(client, ticket)
             client.publish_dataset(future, name=datasets.of_run(run["solve"], "driver"))

@@ -1,14 +1,16 @@
 """The driver's task. Dask runs it again if its worker dies."""
 
+import pickle
 import threading
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import distributed
 from dask.system import CPU_COUNT
 
@@ -23,35 +25,57 @@ from rebk_dask.readers.common.workers import POLL_SECONDS
 from rebk_dask.result import Result
 from rebk_dask.solving import checkpoint_files
 from rebk_dask.solving.checkpoint import Checkpoint
-from rebk_dask.solving.driver import Driver
+from rebk_dask.solving.driver import Driver, Observer
 from rebk_dask.solving.hosted.copies import StateCopy
 from rebk_dask.solving.hosted.link import Link
-from rebk_dask.solving.hosted.ticket import Outcome, Received, Ticket, publish_inputs
+from rebk_dask.solving.hosted.ticket import Outcome, Ticket, portable_error
 from rebk_dask.solving.signals import Interrupts
+
+_HANDOVER_SECONDS = 120.0
 
 
 def drive(ticket: Ticket) -> Outcome:
-    worker, interrupts, warnings = distributed.get_worker(), Interrupts(), list[str]()
+    worker, interrupts, run = distributed.get_worker(), Interrupts(), ticket.run["solve"]
     distributed.secede()
-    value: Result | BaseException
     with ExitStack() as cleanup:
-        for setting, chosen in (kept_warnings, warnings), (all_threads, CPU_COUNT):
-            cleanup.callback(setting.reset, setting.set(chosen))  # type: ignore[arg-type]
+        cleanup.callback(all_threads.reset, all_threads.set(CPU_COUNT))
         client = cleanup.enter_context(_own_client(worker))
         link = cleanup.enter_context(Link(client, ticket.key, interrupts.stop))
         cleanup.enter_context(_while_wanted(worker, ticket.key, link))
-        try:
-            value = _solve(ticket, client, worker.address, link, interrupts)
-        except Exception as error:
-            if not isinstance(error, InputError | OSError | InputLost):
-                error.add_note("On the worker:\n" + "".join(traceback.format_exception(error)))
-            value = error
+        with closing(StateCopy(client, run, worker.address, ticket.spent, link.latest)) as copy:
+            if copy.ended:  # its checkpoint may be another run's by now
+                outcome = _earlier_outcome(client, run, copy)
+            else:
+                outcome = _outcome(
+                    partial(_solve, ticket, client, worker.address, link, copy, interrupts)
+                )
         if link.abandoned.is_set() or not dask_internals.is_wanted(worker, ticket.key):
             if not dask_internals.is_closing(worker):  # a last copy may have come after the end
                 with suppress(OSError):
-                    datasets.unpublish(client, ticket.run["solve"])
+                    datasets.unpublish(client, run)
             raise distributed.Reschedule
-    return Outcome.of(value, warnings)
+        if ticket.run["name"] is not None:  # it may be long before anyone comes for it
+            copy.keep_outcome(cloudpickle.dumps(outcome))
+    return outcome
+
+
+def _outcome(solve: Callable[[], Result]) -> Outcome:
+    token = kept_warnings.set(warnings := list[str]())
+    try:
+        return Outcome(solve(), warnings)
+    except Exception as error:
+        if not isinstance(error, InputError | OSError | InputLost):
+            error.add_note("On the worker:\n" + "".join(traceback.format_exception(error)))
+        return Outcome(portable_error(error), warnings)
+    finally:
+        kept_warnings.reset(token)
+
+
+def _earlier_outcome(client: Any, run: str, copy: StateCopy) -> Outcome:
+    if copy.outcome is not None:
+        return pickle.loads(copy.outcome)
+    registry.notify(client, run, status="failed")
+    return Outcome(InputLost("The result was lost with the workers that held it."), [])
 
 
 @contextmanager
@@ -86,7 +110,9 @@ def _while_wanted(worker: Any, key: Any, link: Link) -> Iterator[None]:
         over.set()
 
 
-def _solve(ticket: Ticket, client: Any, worker: str, link: Link, interrupts: Interrupts) -> Result:
+def _solve(
+    ticket: Ticket, client: Any, worker: str, link: Link, copy: StateCopy, interrupts: Interrupts
+) -> Result:
     run, named = ticket.run, ticket.run["name"] is not None
     if named and client.get_dataset(datasets.of_run(run["solve"], "cancelled"), default=False):
         link.cancel()
@@ -94,57 +120,53 @@ def _solve(ticket: Ticket, client: Any, worker: str, link: Link, interrupts: Int
     heard = [registry.TOPIC, registry.topics(ticket.key)[0]][: 1 + ticket.followed]
     watchers.listeners, watchers.publishing = [partial(link.publish, heard)], True
     with ExitStack() as cleanup:
-        copy = StateCopy(client, run["solve"], worker, time.time() - ticket.spent, named)
-        cleanup.callback(copy.close)
-        checkpoint = _checkpoint(ticket, link, cleanup)
+        checkpoint = _checkpoint(ticket, client, link, cleanup)
         registry.notify(client, run["solve"], worker=worker, own_client=client.id)
         received = ticket.job.received(client, run, worker)
+
+        def mend(driver: Driver) -> None:
+            if received.replicas.mend():
+                ticket.job.publish(client, received.replicas, received.futures)
+
         callback = partial(link.ask, "callback") if ticket.calls_back else None
         options, spent = replace(received.job.options, callback=callback), time.time() - copy.began
-        driver = Driver(options, interrupts, watchers, [link.latest], spent, checkpoint, copy)
-        with driver, _saving_what_is_done(driver, copy, watchers, named):
-            while not _solved(driver, received, ticket):
-                if named:
-                    job, watch = received.more(client, cleanup, interrupts.stop)
-                    received = received._replace(job=job, watch=watch)
-                else:
-                    received = link.ask("next job").received(client, run, worker)
+        observers: list[Observer] = [link.latest, *[mend] * named]
+        with Driver(options, interrupts, watchers, observers, spent, checkpoint, copy) as driver:
+            job, watch = received.job, received.watch
+            try:
+                while not driver.run(job, watch):
+                    if named:
+                        job, watch = received.more(client, cleanup, interrupts.stop)
+                    else:
+                        job, watch, *_ = link.ask("next job").received(client, run, worker)
+            except InputLost:
+                if not named and driver.may_save:  # the client sends it again, and the run goes on
+                    watchers.listeners = []
+                    copy.save_at_once(driver.state)
+                raise
             result = driver.result()
-            copy.close()  # before the last event, at which the scheduler drops it
     # A client that waits has the inputs themselves, from which to make a z that outlives the run.
-    own_z = not named and received.job.leaves_z(result)
+    own_z = not named and job.leaves_z(result)
     return replace(result, z=None) if own_z else result  # type: ignore[arg-type]
 
 
-def _solved(driver: Driver, received: Received, ticket: Ticket) -> bool:
-    def mend(driver: Driver) -> None:
-        if received.replicas.mend():
-            publish_inputs(received.job.client, ticket.run, received.replicas, received.futures)
-
-    driver.observers[:0] = [mend] * (ticket.run["name"] is not None)
-    return driver.run(received.job, received.watch)
-
-
-@contextmanager
-def _saving_what_is_done(
-    driver: Driver, copy: StateCopy, watchers: Watchers, named: bool
-) -> Iterator[None]:
-    """Where an input is lost, the client sends it again and the run goes on."""
-    try:
-        yield
-    except InputLost:
-        if not named:
-            copy.at_the_end, watchers.listeners = True, []
-            driver.save(now=True)
-        raise
-
-
-def _checkpoint(ticket: Ticket, link: Link, cleanup: ExitStack) -> Checkpoint | None:
+def _checkpoint(ticket: Ticket, client: Any, link: Link, cleanup: ExitStack) -> Checkpoint | None:
     if (where := ticket.checkpoint) is None:
         return None
     if isinstance(where, str):
-        requests = (partial(link.ask, f"{verb} checkpoint") for verb in ("read", "write", "remove"))
-        return Checkpoint(checkpoint_files.Elsewhere(where, *requests))
-    held = cleanup.enter_context(closing(checkpoint_files.Held(where, ticket.run["solve"])))
+        get, put, delete = (
+            partial(link.ask, f"{v} checkpoint") for v in ("read", "write", "remove")
+        )
+        return Checkpoint(checkpoint_files.Elsewhere(where, get, put, delete))
+    run = ticket.run["solve"]
+    # An earlier driver of this run may not have noticed yet that its worker was given up.
+    deadline = time.monotonic() + _HANDOVER_SECONDS * bool(registry.latest(client, run, "worker"))
+    while True:
+        try:
+            held = cleanup.enter_context(closing(checkpoint_files.Held(where, run)))
+            break
+        except InputError:
+            if time.monotonic() >= deadline or link.abandoned.wait(POLL_SECONDS):
+                raise
     link.when_abandoned.append(held.close)  # the driver may wait long for a scheduler that is lost
     return Checkpoint(held)

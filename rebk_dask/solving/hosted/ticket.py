@@ -1,6 +1,7 @@
 """All that a driver's task is given, and what it gives back."""
 
 import pickle
+import uuid
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ class SentJob(NamedTuple):
     """Either its bytes, or their number among the replicas."""
 
     packed: bytes | int
-    published: bool  # it has futures, in the run's dataset "inputs"
+    dataset: str | None  # that holds its futures, if it has any
 
     @classmethod
     def of(cls, job: Job, sender: Sender, watch: Watch, run: Event, more: Any = None) -> "SentJob":
@@ -42,14 +43,20 @@ class SentJob(NamedTuple):
         if run["name"] is not None:
             sender.close()
             replicas.mend()
-        if replicas.copies or futures:
-            publish_inputs(client, run, replicas, futures)
-        return cls(packed, bool(replicas.copies or futures))
+        if not (replicas.copies or futures):
+            return cls(packed, None)
+        sent = cls(packed, datasets.of_run(run["solve"], f"inputs-{uuid.uuid4().hex}"))
+        sent.publish(client, replicas, futures)
+        return sent
+
+    def publish(self, client: Any, replicas: Replicas, futures: list[Any]) -> None:
+        assert self.dataset is not None
+        datasets.put(client, self.dataset, {"copies": replicas.copies, "futures": futures})
 
     def received(self, client: Any, run: Event, worker: str) -> "Received":
         inputs: Any = {"copies": [], "futures": []}
-        if self.published:
-            inputs = client.get_dataset(datasets.of_run(run["solve"], "inputs"), default=None)
+        if self.dataset is not None:
+            inputs = datasets.get(client, self.dataset)
         if inputs is None:
             raise InputLost("The inputs of the run are no longer published.")
         replicas, futures = Replicas(client, list(map(list, inputs["copies"]))), inputs["futures"]
@@ -73,11 +80,6 @@ class Received(NamedTuple):
     more: Any
 
 
-def publish_inputs(client: Any, run: Event, replicas: Replicas, futures: list[Any]) -> None:
-    inputs = {"copies": replicas.copies, "futures": futures}
-    client.publish_dataset(inputs, name=datasets.of_run(run["solve"], "inputs"), override=True)
-
-
 @dataclass(frozen=True, repr=False)  # a worker logs the arguments of a task that fails
 class Ticket:
     run: Event
@@ -96,10 +98,6 @@ class Outcome:
 
     value: Result | BaseException
     warnings: list[str]
-
-    @classmethod
-    def of(cls, value: Result | BaseException, warnings: list[str]) -> "Outcome":
-        return cls(value if isinstance(value, Result) else portable_error(value), warnings)
 
     def result(self) -> Result:
         for message in self.warnings:

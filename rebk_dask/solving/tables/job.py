@@ -28,7 +28,7 @@ class TableJob(Job):
     def of(cls, table: Table, client: Any) -> "TableJob":
         title = "{} ({:,} × {:,})".format(table.files[0].name, *table.stream.shape)
         visibility = client and Visibility(client, table.dependencies)
-        return cls(table.options, table.limits, client, title, table, visibility)
+        return cls(table.options, table.limits, client, title, table.outline, table, visibility)
 
     def solve(self, driver: Driver) -> bool:
         table = self.table
@@ -36,7 +36,7 @@ class TableJob(Job):
             return False
         with PartReader(self.client, self.limits, self.visibility, driver.stop) as reader:
             reader.runner.pass_bytes = table.stream.nbytes
-            driver.open(self.title, table.outline, reader.runner, self.limits.each, table=True)
+            driver.open(self.title, self.outline, reader.runner, self.limits.each, table=True)
             driver.resume(table.fingerprint)
             return driver.drive(TableSolver(driver.state, table, reader, driver.resumed))
 
