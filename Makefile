@@ -4,10 +4,11 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 OLDEST := .venv-oldest
 PYTEST := python -m pytest --dist loadfile
+TYPES := types-linux types-darwin types-win32
 TESTS := test test-slow test-oldest test-s3
 
 .DEFAULT_GOAL := demo
-.PHONY: demo $(TESTS) s3-server lint docs bench compare
+.PHONY: demo $(TESTS) $(TYPES) s3-server lint docs bench compare
 
 $(TESTS): export OPENBLAS_NUM_THREADS := 1
 # The tests start hundreds of processes, which should not each compile the package again.
@@ -36,10 +37,11 @@ test-s3: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy --platform linux
-	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
-	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
+	$(MAKE) --no-print-directory -j3 $(TYPES)
 	$(BIN)/lint-imports
+
+$(TYPES): types-%:
+	$(BIN)/mypy --platform $* --cache-dir .mypy_cache/$*
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict

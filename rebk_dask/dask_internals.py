@@ -215,7 +215,7 @@ def drop_datasets(scheduler: Any, prefix: str, exactly: bool = False) -> None:
             if name == prefix or (name.startswith(prefix) and not exactly):
                 scheduler.client_releases_keys(published.pop(name)["keys"], f"published-{name}")
         for owner in [name for name in scheduler.clients if name.startswith(f"published-{prefix}")]:
-            if not scheduler.clients[owner].wants_what:  # Dask keeps these even once they are empty
+            if owner.removeprefix("published-") not in published:  # Dask would keep it for good
                 del scheduler.clients[owner]
 
 

@@ -175,6 +175,10 @@ def path_of(address: str) -> str:
     return path[1:] if _is_windows() and re.match(r"/[A-Za-z]:", path) else path
 
 
+def removes_open_files() -> bool:
+    return not _is_windows()
+
+
 def patiently(change: Callable[..., object], *paths: str | os.PathLike[str]) -> None:
     """Rename, replace or remove. On Windows, wait a little for another program to let go."""
     for pause in _PAUSES_FOR_A_HELD_FILE if _is_windows() else ():

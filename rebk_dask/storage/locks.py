@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import locket
 
+from rebk_dask import host
 from rebk_dask.errors import InputError
 
 _NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP
@@ -39,9 +40,7 @@ def alone(path: str, busy: str, writer: str, sure: bool = True) -> Iterator[None
         try:
             yield
         finally:
-            try:
-                os.remove(path)
-            except OSError:  # Windows removes no file that anyone has open
+            if not host.removes_open_files():  # nor, then, one that a rival has opened meanwhile
                 held.close()
-                with suppress(OSError):
-                    os.remove(path)
+            with suppress(OSError):
+                os.remove(path)

@@ -2,6 +2,7 @@
 
 import threading
 from collections import Counter
+from contextlib import suppress
 from operator import add
 
 import dask
@@ -115,12 +116,13 @@ def test_a_callback_that_fails_ends_the_run_with_its_own_error(client):
 
 
 def test_the_workers_own_tasks_get_no_client(client):
-    def scheduler_of_a_solve():
-        return rk.solve(*make_system(30, 6)).plan.scheduler
+    def default():
+        with suppress(ValueError):
+            return Client.current().id
 
+    before = client.run(default)
     rk.solve(*make_system(30, 6), client=client)
-    for worker in client.nthreads():
-        assert "local" in client.submit(scheduler_of_a_solve, workers=worker, pure=False).result()
+    assert client.run(default) == before
 
 
 @pytest.mark.slow

@@ -112,7 +112,10 @@ class Visibility:
 
     def _own(self, number: int, depth: str) -> Any:
         if (number, depth) not in self._here:
-            self._here[number, depth] = _fingerprint(self._dependencies[number], depth)
+            # This process speaks for the one that noted the identity only while it sees the same.
+            dependency, noted = self._dependencies[number], self._here.get((number, "identity"))
+            astray = depth == "content" and noted != _fingerprint(dependency, "identity")
+            self._here[number, depth] = "unknown" if astray else _fingerprint(dependency, depth)
         return self._here[number, depth]
 
     def _differing(self, depth: str, asked: dict[str, Any]) -> dict[str, list[int]]:

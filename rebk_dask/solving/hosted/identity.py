@@ -46,7 +46,7 @@ def local_files(A: Any, b: Any, options: Options) -> list[str]:
     """Those that the run reads or keeps, and so that its x must not be written over."""
     named = (getattr(options, name) for name in ("checkpoint", "penalty", *VECTORS) if name != "x0")
     bounds = options.bounds if isinstance(options.bounds, tuple | list) else ()
-    given = (getattr(value, "path", value) for value in (A, b, *named, *bounds))
+    given = (A.path if isinstance(A, PreparedMatrix) else A), b, *named, *bounds
     places = (Location.of(value) for value in given if isinstance(value, str | os.PathLike))
     return [place.address for place in places if place.local]
 
