@@ -63,6 +63,20 @@ def client():
 
 
 @pytest.fixture
+def persist(client):
+    """`client.persist` until the test ends: a traceback can hold a frame for much longer."""
+    futures = []
+
+    def persist(collection):
+        collection = client.persist(collection)
+        futures.extend(client.futures_of(collection))
+        return collection
+
+    yield persist
+    client.cancel(futures)
+
+
+@pytest.fixture
 def scratch(tmp_path):
     """Dask's temporary directory, for tests to see what is left in it."""
     folder = tmp_path / "scratch"

@@ -1,6 +1,5 @@
 """Rows with labels are paired only where the labels agree."""
 
-import gc
 from collections import Counter
 
 import dask.array as da
@@ -131,13 +130,11 @@ def test_shuffled_frames_on_a_cluster(move, client):
         assert_x(rk.solve(frame[NAMES], frame.y, weights=frame.w, client=client), WEIGHTED)
 
 
-def test_persisted_frames_are_checked_on_their_cluster(client):
-    frame = client.persist(held("dask", TABLE, 3))
+def test_persisted_frames_are_checked_on_their_cluster(client, persist):
+    frame = persist(held("dask", TABLE, 3))
     assert_x(rk.solve(frame[NAMES], frame.y, weights=frame.w), WEIGHTED)
     with pytest.raises(rk.InputError, match="index of b differs"):
         rk.solve(frame[NAMES], TABLE.y.iloc[ORDER])
-    del frame
-    gc.collect()  # the traceback holds the frame, and so its tasks on the shared cluster
 
 
 def test_rows_whose_order_changes_between_evaluations_stay_together():

@@ -276,9 +276,9 @@ def test_dask_frames_with_an_order_are_solved(name, frame):
 
 
 @pytest.mark.parametrize("persisted", [False, True])
-def test_ties_are_looked_for_on_the_cluster(persisted, frame, client):
+def test_ties_are_looked_for_on_the_cluster(persisted, frame, client, persist):
     with client.as_current():
-        frame = client.persist(frame) if persisted else frame
+        frame = persist(frame) if persisted else frame
         tied, distinct = (frame.sort_values(key, shuffle_method="p2p") for key in ("k", "id"))
         result = rk.solve(distinct[NAMES].values, distinct.y.values)
         assert_x(result, least_squares(TABLE[:600]))
