@@ -180,8 +180,8 @@ def test_the_messages_of_clusters_are_in_the_source():
     """Each would take a broken cluster of its own to provoke."""
     strings = "\n".join(
         node.value
-        for layer in ("cli", "execution", "solving")
-        for path in (ROOT / "rebk_dask" / layer).glob("*.py")
+        for layer in ("api", "cli", "execution", "solving")
+        for path in (ROOT / "rebk_dask" / layer).rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
     )
