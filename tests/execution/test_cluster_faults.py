@@ -72,9 +72,14 @@ def test_a_worker_killed_in_any_phase(task, route, kind, mortal, tmp_path):
     mortal.wait_for_workers(2, timeout=90)
     mortal.register_plugin(DieIn("residual" if task == "final check" else task, flag))
     if task == "final check":
-        settings["callback"] = lambda record: (
-            flag.touch() if record.passes == calm.history[-2].passes else None
-        )
+        due = {calm.history[-2].passes}  # once, though a new driver may get there again
+
+        def arm(record):
+            if record.passes in due:
+                due.clear()
+                flag.touch()
+
+        settings["callback"] = arm
     else:
         flag.touch()
     before = set(mortal.nthreads())
