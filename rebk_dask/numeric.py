@@ -23,7 +23,7 @@ class Rows(Protocol):
 
 
 def storage_dtype(dtype: Any, name: str = "A") -> np.dtype:
-    """The floating type in which values of ``dtype`` are stored and read."""
+    """The floating type that values of ``dtype`` count as, which sets their precision."""
     dtype = np.dtype(dtype)
     if dtype.kind in "biu":
         return np.dtype(np.float64)
@@ -32,6 +32,22 @@ def storage_dtype(dtype: Any, name: str = "A") -> np.dtype:
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
     raise data_error(f"{{name}} must be numeric, but its dtype is {dtype}.", name)
+
+
+def narrow_dtype(dtype: Any) -> np.dtype | None:
+    """``dtype`` in this machine's byte order, if it is smaller than the type that it counts as."""
+    dtype = np.dtype(dtype)
+    return np.dtype(dtype.name) if is_narrow(dtype) else None
+
+
+def is_narrow(dtype: np.dtype) -> bool:
+    return dtype.itemsize < 8 if dtype.kind in "biu" else dtype.char == "e"
+
+
+def common_dtype(dtypes: list[np.dtype]) -> np.dtype:
+    """For matrices that are stacked: a narrow type only if all of them can be kept in it."""
+    wide, joint = np.result_type(*map(storage_dtype, dtypes)), np.result_type(*dtypes)
+    return joint if is_narrow(joint) and storage_dtype(joint) == wide else wide
 
 
 def double(*dtypes: Any) -> np.dtype:

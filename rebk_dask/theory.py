@@ -31,7 +31,7 @@ __all__ = ["Betas", "Stepsizes", "Theory", "analyze", "beta_max"]
 def _measure(A: Any, options: Options, cleanup: ExitStack) -> tuple[Operator, int, float, Betas]:
     session = (opening := Opening.of(A, None, options, cleanup)).session()
     found = session.found
-    if isinstance(found.tiles, StoreTiles) and found.tiles.has_gaps:
+    if found.tiles.has_gaps:
         raise InputError(f"{found.tiles.location} has gaps, so its blocks have no β_max or rates.")
     rows, columns = choose_blocks(found.tiles.shape, found.chunks, options, session.limits.each)
     memory = divide(session.limits, found.tiles, 1, 8, False)

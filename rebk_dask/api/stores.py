@@ -22,6 +22,8 @@ from rebk_dask.solving.tables.preparing import write_source
 from rebk_dask.storage.location import Location
 from rebk_dask.storage.scratch import remove_abandoned_scratch
 
+_NARROW = "int8", "uint8", "int16", "uint16", "float16"
+
 
 def prepare(
     source: Any,
@@ -48,7 +50,8 @@ def prepare(
     block_size
         The shape of a tile. By default a few MB, with a column of tiles within ``memory_limit``.
     dtype
-        float32, float64, complex64 or complex128. By default that of the source.
+        float32, float64, complex64 or complex128: by default the source's, and float64 for
+        integers. Or int8, uint8, int16, uint16 or float16, which must hold each value exactly.
     compress
         Compress the tiles with zstd, which makes reading several times slower.
     memory_limit
@@ -107,7 +110,7 @@ def prepare(
 
 
 def _stored_type(dtype: Any) -> np.dtype | None:
-    names = "float32", "float64", "complex64", "complex128"
+    names = "float32", "float64", "complex64", "complex128", *_NARROW
     try:
         if dtype is None or np.dtype(dtype).name in names:
             return None if dtype is None else np.dtype(np.dtype(dtype).name)

@@ -12,7 +12,8 @@ import numpy as np
 from llvmlite import ir
 
 WORD, _INT = ir.IntType(64), ir.IntType(32)
-_DOUBLE, _SINGLE = ir.DoubleType(), ir.FloatType()
+_DOUBLE = ir.DoubleType()
+_FLOATS = {2: ir.HalfType(), 4: ir.FloatType(), 8: _DOUBLE}  # by their bytes
 _QUAD = ir.VectorType(_DOUBLE, 4)
 DOUBLES = np.dtype(np.float64)
 
@@ -116,10 +117,20 @@ class Code:
         """A double, a quad of which 1 or 4 ``lanes`` are read, or with 2 a pair."""
         if lanes == 1:
             return self.quad(self.load(address, dtype))
-        stored = {DOUBLES: _DOUBLE, np.dtype(np.float32): _SINGLE}[dtype]
-        kind, wanted = (ir.VectorType(it, lanes) if lanes else it for it in (stored, _DOUBLE))
-        value = self._builder.load(self._pointer(address, kind), align=1)
-        return self._value(value if kind == wanted else self._builder.fpext(value, wanted))
+        builder, size = self._builder, dtype.itemsize
+        stored = _FLOATS[size] if dtype.kind == "f" else ir.IntType(8 * size)
+        kind, wanted, whole = (
+            ir.VectorType(it, lanes) if lanes else it for it in (stored, _DOUBLE, _INT)
+        )
+        value = builder.load(self._pointer(address, kind), align=1)
+        if dtype.kind == "f":
+            return self._value(value if kind == wanted else builder.fpext(value, wanted))
+        if dtype.kind == "b":  # to NumPy, any byte but zero is True
+            value = builder.icmp_unsigned("!=", value, ir.Constant(kind, None))
+        if size < 4:
+            value = (builder.sext if dtype.kind == "i" else builder.zext)(value, whole)
+        convert = builder.uitofp if dtype == np.uint32 else builder.sitofp
+        return self._value(convert(value, wanted))
 
     def load_integer(self, address: Value, size: int = 8) -> Value:
         value = self._builder.load(self._pointer(address, ir.IntType(8 * size)), align=1)

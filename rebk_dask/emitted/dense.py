@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rebk_dask.emitted.code import DOUBLES, Code, Value
-from rebk_dask.emitted.machine import run
+from rebk_dask.emitted.machine import run, widens
 from rebk_dask.numeric import Array
 
 TABLE_ENTRY = 6 * 8  # bytes
@@ -89,7 +89,7 @@ class Products:
         start = lines[0] + tile.length * (size // 2 * (half or 0))
         ahead = [start + tile.stride * (_LINES + k) for k in range(_LINES)]
         for j, lanes in code.in_quads(tile.length, carried):
-            for line in ahead if lanes == 4 else ():
+            for line in ahead if lanes == 4 and size >= 4 else ():  # others wait for arithmetic
                 code.prefetch(line + j * (size if half is None else size // 2))
             entries = [code.load(line + j * size, self._dtype, lanes) for line in lines]
             yield j * 8, lanes, entries
@@ -164,3 +164,19 @@ def dots(table: Array, dtype: np.dtype, given: Array, found: Array) -> None:
 def axpys(table: Array, dtype: np.dtype, given: Array, found: Array) -> None:
     """found += Tᵀ given."""
     run(_axpys, table, len(table), *addresses(given, found), dtype=dtype)
+
+
+def can_read(tile: Array) -> bool:
+    """With its rows for lines."""
+    return tile.strides[1] == tile.itemsize and tile.strides[0] >= 0 and widens(tile.dtype)
+
+
+def product(tile: Array, vectors: Array, transposed: bool) -> Array:
+    """Of one tile that `can_read`, or of its transpose, with vectors that are columns."""
+    (height, width), count = tile.shape, vectors.shape[1]
+    table = np.array([[tile.ctypes.data, tile.strides[0], 0, width, 0, height]], np.int64)
+    given, found = (np.zeros((count + count % 2, n)) for n in (len(vectors), tile.shape[transposed]))
+    given[:count] = vectors.T
+    for k in range(0, count, 2):
+        (axpys if transposed else dots)(table, tile.dtype, given[k : k + 2], found[k : k + 2])
+    return found[:count].T

@@ -4,6 +4,7 @@ import ctypes
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import llvmlite
@@ -55,6 +56,16 @@ def _compile(write: Writer, count: int, variant: dict[str, Hashable]) -> tuple[A
     engine.finalize_object()
     signature = ctypes.CFUNCTYPE(*[ctypes.c_int64] * (count + 1))
     return signature(engine.get_function_address("kernel")), engine
+
+
+@cache
+def widens(dtype: np.dtype) -> bool:
+    """Without an instruction for half precision, LLVM calls a function that may be missing."""
+    if dtype != np.float16:
+        return dtype.isnative
+    with _lock:
+        triple, _, features = _this_cpu()
+    return triple.startswith(("aarch64", "arm64")) or "+f16c" in features
 
 
 def _this_cpu() -> tuple[str, str, str]:

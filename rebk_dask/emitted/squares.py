@@ -26,7 +26,7 @@ def _dense(
         for j, lanes in code.in_quads(width, sums):
             column = code.load(columns + j * 8, lanes=lanes)
             for k, line in enumerate(lines):
-                if lanes == count == 4:
+                if lanes == count == 4 and dtype.itemsize >= 4:
                     code.prefetch(line + stride * 4 + j * dtype.itemsize)
                 entry = code.load(line + j * dtype.itemsize, dtype, lanes)
                 square = entry * entry

@@ -6,7 +6,7 @@ their ratios matter, and only roughly.
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import log
+from math import log, prod
 
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 
@@ -15,6 +15,7 @@ _SPARSE_RATE = 3e9
 _DISK_RATE = 2e9
 _DECODING_RATE = 0.7e9
 _FLOP_RATE = 4e10
+_WIDENING_RATE = 5e9  # narrow entries a second
 _SCATTER_RATE = 1.5e9  # entries added to a sketch a second
 _GRAPH_SECONDS = 5e-4
 _VECTOR_SECONDS = 2e-8  # the chain's own work, for each entry of a short vector
@@ -40,7 +41,8 @@ class Costs:
                 rate = _DECODING_RATE
             elif part.waits:
                 rate = _DISK_RATE
-        return float(source.tile_bytes().sum() / rate)
+        widening = 0.0 if source.narrow is None else prod(source.shape) / _WIDENING_RATE
+        return max(float(source.tile_bytes().sum() / rate), widening)
 
     def products(self, count: float, columns: int) -> float:
         """Of an operator with single vectors. A pass forms two for each of its ``columns``."""

@@ -13,6 +13,7 @@ from rebk_dask import numeric
 from rebk_dask.execution.products import COMPILED_BYTES, BothProducts, operator_threads
 from rebk_dask.execution.small_tiles import Run
 from rebk_dask.execution.waiting import raise_if_stopped
+from rebk_dask.matrix.narrow import ScaledTile
 from rebk_dask.matrix.norms import Norms, tile_norms
 from rebk_dask.matrix.parallel import one_ahead
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
@@ -43,7 +44,7 @@ def panels(
 def dense_rows(matrix: TiledMatrix, strips: range, width: int) -> Iterator[tuple[Array, slice]]:
     """A few rows at a time, so that neither a sparse nor a large strip is ever dense whole."""
     for panel, rows in panels(matrix, strips, hold=True):
-        panel.held = [(*place, _with_entries(tile)) for *place, tile in panel.pieces()]  # type: ignore[misc]
+        panel.held = [(*place, _with_entries(tile)) for *place, tile in panel.compact_pieces()]  # type: ignore[misc]
         yield from dense_parts(panel, rows, width)
         del panel
 
@@ -144,7 +145,7 @@ def product(
     parts = list(total or ())
     for panel, _ in panels(matrix, strips, hold=False):
         with operator_threads(matrix):
-            parts.append(reduce(add, (multiply(t, p[some]) for _, some, t in panel.pieces())))
+            parts.append(reduce(add, (multiply(t, p[some]) for _, some, t in panel.compact_pieces())))
     return parts
 
 
@@ -153,7 +154,7 @@ def adjoint_product(total: Array | None, matrix: TiledMatrix, strips: range, v: 
     total = np.zeros((matrix.shape[1], v.shape[1]), v.dtype) if total is None else total.copy()
     for panel, rows in panels(matrix, strips, hold=False):
         with operator_threads(matrix):
-            for _, columns, tile in panel.pieces():
+            for _, columns, tile in panel.compact_pieces():
                 total[columns] += multiply(adjoint(tile), v[rows])
     return total
 
@@ -179,7 +180,7 @@ def norms(total: SomeNorms | None, matrix: TiledMatrix, strips: range, v: None) 
         across = []
         for j in range(len(column_grid)):
             tile, span = matrix.tile(i, j), column_grid.span(j)
-            if matrix.nbytes >= COMPILED_BYTES and (squares := _squares(tile)) is not None:
+            if matrix.wide_bytes >= COMPILED_BYTES and (squares := _squares(tile)) is not None:
                 across.append(np.sqrt(squares[0]))
                 column_squares[span] += squares[1]
                 continue
@@ -199,9 +200,9 @@ def norms(total: SomeNorms | None, matrix: TiledMatrix, strips: range, v: None) 
 
 def _squares(tile: Tile) -> tuple[Array, Array] | None:
     """Their sums over each row and each column, unless a square is not safely within range."""
-    if tile.dtype.kind != "f":
+    if tile.dtype.kind == "c" or isinstance(tile, ScaledTile):
         return None
-    from rebk_dask.emitted import squares
+    from rebk_dask.emitted import machine, squares
 
     is_sparse = sparse.issparse(tile)
     flip = not (tile.format == "csr" if is_sparse else tile.strides[1] == tile.itemsize)
@@ -209,7 +210,7 @@ def _squares(tile: Tile) -> tuple[Array, Array] | None:
     rows, columns = np.zeros(tile.shape[0]), np.zeros(tile.shape[1])
     if is_sparse:
         vanished = squares.csr(tile, rows, columns)
-    elif tile.strides[1] == tile.itemsize:
+    elif tile.strides[1] == tile.itemsize and machine.widens(tile.dtype):
         squares.dense(tile, rows, columns)
         vanished = bool(tile[rows < squares.LEAST].any() or tile[:, columns < squares.LEAST].any())
     else:

@@ -74,6 +74,7 @@ class Operator:
         # Nothing tells how long an operator takes, so several are always shared out.
         several = any(p.source.matrix_free and len(p.source.grid[0]) > 1 for p in self.matrix.parts)
         rest = weights.sum() - (weights.max() if self.matrix.matrix_free else 0)
+        rest *= self.matrix.source.widening
         if not self.runner.distributed and rest < PARALLEL_BYTES and not several:
             slots = slots[:1]
         elif loose and not self.runner.distributed:
@@ -197,7 +198,7 @@ class Operator:
         hold, brief = self.strips_held, isinstance(v, StreamedB) and not whole
         # A total that is small beside its work may as well be one of many.
         totals_bytes = len(self.runner.slots) * _LOOSE_PARTS * p.nbytes
-        loose = self.matrix.nbytes > max(_LOOSE_BYTES, 2000 * totals_bytes)
+        loose = self.matrix.wide_bytes > max(_LOOSE_BYTES, 2000 * totals_bytes)
         (total,) = self.fold(
             name,
             kernels.normal_product,

@@ -41,7 +41,7 @@ def _real(vectors: Array) -> Array:
 
 def _compiles(matrix: TiledMatrix, vectors: Array, counts: range = _PAIRED_VECTORS) -> bool:
     columns = vectors.shape[1] * vectors.itemsize // 8
-    large = matrix.nbytes >= COMPILED_BYTES and not matrix.source.matrix_free
+    large = matrix.wide_bytes >= COMPILED_BYTES and not matrix.source.matrix_free
     return large and matrix.dtype.kind == "f" and columns in counts
 
 
@@ -52,7 +52,7 @@ def operator_threads(matrix: TiledMatrix) -> AbstractContextManager[None]:
 
 
 def _is_operator(panel: Panel) -> bool:
-    return isinstance(next(iter(panel.pieces()))[2], LinearMap)
+    return isinstance(next(iter(panel.compact_pieces()))[2], LinearMap)
 
 
 def _table(panel: Panel, vectors: Array, counts: range = _PAIRED_VECTORS) -> _Table | None:
@@ -62,8 +62,10 @@ def _table(panel: Panel, vectors: Array, counts: range = _PAIRED_VECTORS) -> _Ta
 def _table_of(held: Iterable[Piece]) -> _Table | None:
     if not (pieces := [piece for piece in held if getattr(piece[2], "nnz", 1)]):
         return None
+    from rebk_dask.emitted.machine import widens
+
     first = pieces[0][2]
-    if not isinstance(first, np.ndarray):
+    if not (isinstance(first, np.ndarray) and widens(first.dtype)):
         return None
     along = int(first.strides[1] == first.itemsize)
     entries = []
@@ -81,7 +83,7 @@ def _table_of(held: Iterable[Piece]) -> _Table | None:
 
 def _whole_rows(panel: Panel, vectors: Array, counts: range, widths: range) -> _Table | None:
     """The table for the blocked kernels, which copy each row from the tiles side by side."""
-    pays = panel.shape[1] in widths and panel.matrix.nbytes >= BLOCKED_BYTES
+    pays = panel.shape[1] in widths and panel.matrix.wide_bytes >= BLOCKED_BYTES
     table = _table(panel, vectors, counts) if pays else None
     if table is None or not table.by_rows or table.tiles[:, 3].sum() != panel.shape[1]:
         return None
@@ -181,7 +183,7 @@ class Product:
 
 def times(panel: Panel, v: Array, adjoint: bool = False) -> Array:
     product = Product(panel, v, adjoint)
-    product.add(list(panel.pieces()))
+    product.add(list(panel.compact_pieces()))
     return product.total()
 
 
@@ -231,7 +233,7 @@ class BothProducts:
             if panel.dtype.kind == "c":
                 self._g += panel.adjoint_times(w)
                 return
-            for _, columns, tile in panel.pieces():
+            for _, columns, tile in panel.compact_pieces():
                 self._g[columns] += multiply(adjoint(tile), w)
 
     def add_diagonal(self, columns: slice, entries: Array | float, w: Array) -> None:

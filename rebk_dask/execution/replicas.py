@@ -100,7 +100,7 @@ class SentTiles(PersistedTiles):
     ) -> None:
         super().__init__(source.grid, source.dtype, source.nonzeros, {}, visibility)
         self.location, self.checksums = source.location, source.checksums
-        self.matrix_free, self.served = source.matrix_free, served
+        self.matrix_free, self.narrow, self.served = source.matrix_free, source.narrow, served
         self._replicas, self._numbers, self._norms = replicas, numbers, norms
         self._sizes, self._origins = source.tile_bytes(), dict[Place, Any]()
 

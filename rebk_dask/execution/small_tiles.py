@@ -24,7 +24,9 @@ def run_length(matrix: TiledMatrix) -> int:
     source = matrix.source
     if type(source) is not StoreTiles or not host.has_posix_calls() or not source.store.root.local:
         return 0
-    changed = matrix.weighted.changed
+    from rebk_dask.emitted.machine import widens
+
+    changed = matrix.weighted.changed or matrix.weighted.widens or not widens(source.stored)
     if changed or source.sparse or source.compressed or matrix.waits or matrix.dtype.kind != "f":
         return 0
     tile, across = _file_bytes(source), len(matrix.grid[1])
@@ -37,7 +39,7 @@ def run_length(matrix: TiledMatrix) -> int:
 
 
 def _file_bytes(source: StoreTiles) -> int:
-    return source.store.block_size[0] * source.store.block_size[1] * source.dtype.itemsize
+    return source.store.block_size[0] * source.store.block_size[1] * source.stored.itemsize
 
 
 class Run:
@@ -47,7 +49,7 @@ class Run:
         source = matrix.source
         assert isinstance(source, StoreTiles)
         self._matrix, self._nbytes = matrix, _file_bytes(source)
-        self._stride = source.store.block_size[1] * source.dtype.itemsize
+        self._stride = source.store.block_size[1] * source.stored.itemsize
         across, order = range(len(matrix.grid[1])), -1 if matrix.transposed else 1
         places = [(i, j)[::order] for i in strips for j in across]
         tiles = matrix.cache.known([matrix.weighted.key(*place) for place in places])
@@ -78,7 +80,7 @@ class Run:
         of_p, of_w = (4, 2) if self._matrix.transposed else (2, 4)
         tables[..., of_p], tables[..., of_p + 1] = columns.bounds[:-1], columns.sizes
         tables[..., of_w], tables[..., of_w + 1] = 0, np.diff(bounds)[:, None]
-        dtype, transposed = self._matrix.dtype, self._matrix.transposed
+        dtype, transposed = self._matrix.source.stored, self._matrix.transposed
         return tile_files.both(
             tables, paths.reshape(shape), self._nbytes, bounds, transposed, dtype, p, w, g
         )

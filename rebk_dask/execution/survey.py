@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebk_dask.execution.kernels import panels
+from rebk_dask.execution.kernels import dense_parts, panels
 from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.matrix.norms import tile_norms
@@ -63,13 +63,18 @@ def _survey(
 def _gram(panel: Panel) -> Array | None:
     if panel.sparse or panel.shape[1] > _THIN:
         return None
-    block = panel.dense(slice(0, panel.shape[0]))
-    G = adjoint(block) @ block
-    squares = G.diagonal().real
-    return G if squares.max() < _SAFE and not block[:, squares < 1 / _SAFE].any() else None
+    total = None
+    for block, _ in dense_parts(panel, slice(0, panel.shape[0]), panel.shape[1]):
+        G = adjoint(block) @ block
+        squares = G.diagonal().real
+        if not squares.max() < _SAFE or block[:, squares < 1 / _SAFE].any():
+            return None
+        total = G if total is None else np.add(total, G, out=total)
+    return total
 
 
 def _column_norms(panel: Panel, strip: int) -> Array:
     first = panel.matrix.grid[0].span(strip).start
-    parts = [tile_norms(tile, (first, columns.start)) for _, columns, tile in panel.pieces()]
+    pieces = panel.compact_pieces()
+    parts = [tile_norms(tile, (first, columns.start)) for _, columns, tile in pieces]
     return np.concatenate([part.columns for part in parts])

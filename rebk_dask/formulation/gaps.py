@@ -18,7 +18,7 @@ _GLANCE = 64  # right-hand sides, which nearly always show whether gaps differ
 
 def shared_gaps(A: Operator, problem: Problem) -> Array:
     """The rows that A or the weights rule out. Takes a pass, unless a store has no gaps."""
-    if isinstance(problem.tiles, StoreTiles) and not problem.tiles.has_gaps:
+    if problem.tiles.has_gaps is False:
         gaps = np.zeros(len(problem.b), bool)
     else:
         # The cache is left to the tiles as they will be once masked.

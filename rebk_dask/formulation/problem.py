@@ -12,7 +12,6 @@ from rebk_dask.errors import DROP_GAPS, InputError
 from rebk_dask.formulation.options import Operands, Options
 from rebk_dask.matrix.norms import not_finite
 from rebk_dask.matrix.partition import Grid
-from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.store.layout import checksum
 from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.sources import TileSource
@@ -122,7 +121,7 @@ def _penalty_matrix(operands: Operands, options: Options, n: int) -> TileSource 
         raise InputError(
             f"penalty has {L.shape[1]} columns, but A has {n}. Its shape is {L.shape}."
         )
-    if isinstance(L, StoreTiles) and L.has_gaps:
+    if L.has_gaps:
         raise InputError(f"The penalty {L.location} has gaps. Fill them, and prepare it again.")
     if L.matrix_free:
         _refuse_what_needs_entries(options, "the penalty")
@@ -186,7 +185,7 @@ class Problem:
             _refuse_what_needs_entries(options, "A")
         L = _penalty_matrix(operands, options, n)
         # A store that was prepared to drop rows does so in its own b too.
-        prepared = isinstance(found.tiles, StoreTiles) and found.tiles.drops
+        prepared = found.tiles.drops
         drops = options.selection.drops or (prepared and b is found.b)
         b = as_vectors(b, "b")
         check_b_shape(b.shape, m)

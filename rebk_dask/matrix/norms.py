@@ -1,11 +1,12 @@
 """Row and column norms. Computing them is also where NaN and infinity are caught."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import InputError, data_error
+from rebk_dask.matrix.narrow import ScaledTile, by_columns, in_blocks, is_compact, widened
 from rebk_dask.numeric import Array, Tile, double, norm, norms
 
 
@@ -32,7 +33,8 @@ def not_finite(name: str, value: complex, where: str) -> InputError:
 
 def gap_rows(tile: Tile) -> Array:
     """Whether each row holds a NaN. An operator has no gaps."""
-    if isinstance(tile, np.ndarray):
+    tile = tile.values if isinstance(tile, ScaledTile) else tile
+    if isinstance(tile, np.ndarray) and tile.dtype.kind in "fc":
         return np.asarray(np.isnan(tile).any(axis=1))
     gaps = np.zeros(tile.shape[0], bool)
     if sparse.issparse(tile) and np.isnan(tile.data).any():
@@ -45,8 +47,10 @@ def without_rows(tile: Tile, rows: Array) -> Tile:
     """With zeros in these rows, whatever they held."""
     if not rows.any():
         return tile
+    if isinstance(tile, ScaledTile):
+        return replace(tile, values=without_rows(tile.values, rows))
     if not sparse.issparse(tile):
-        return np.where(rows[:, None], 0, tile)
+        return np.where(rows[:, None], tile.dtype.type(0), tile)
     tile = sparse.csr_array(tile, copy=True)
     tile.data[np.repeat(rows, np.diff(tile.indptr))] = 0
     return tile
@@ -57,7 +61,7 @@ def tile_norms(tile: Tile, origin: tuple[int, int]) -> Norms:
     with np.errstate(all="ignore"):
         found = _sparse_norms(tile) if sparse.issparse(tile) else _dense_norms(tile)
     if not (np.isfinite(found.rows).all() and np.isfinite(found.columns).all()):
-        entries = sparse.coo_array(tile)
+        entries = sparse.coo_array(widened(tile))
         bad = np.flatnonzero(~np.isfinite(entries.data))
         if not bad.size:
             raise data_error(
@@ -68,7 +72,14 @@ def tile_norms(tile: Tile, origin: tuple[int, int]) -> Norms:
     return found
 
 
-def _dense_norms(tile: Array) -> Norms:
+def _dense_norms(tile: Tile) -> Norms:
+    if is_compact(tile) and by_columns(tile):
+        return _dense_norms(tile.T).transposed
+    if is_compact(tile):
+        rows, columns = np.empty(tile.shape[0]), np.zeros(tile.shape[1])
+        for some, block in in_blocks(tile):
+            rows[some], columns = norms(block.T), np.hypot(columns, norms(block))
+        return Norms(rows, columns)
     tile = tile.astype(double(tile.dtype), copy=False)
     return Norms(norms(tile.T), norms(tile))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rebk_dask.errors import InputError, data_error
 from rebk_dask.matrix.tile_shape import sparse_bytes
-from rebk_dask.numeric import Tile, storage_dtype
+from rebk_dask.numeric import Tile, narrow_dtype, storage_dtype
 
 MOST_ROWS = 10**10
 MOST_BYTES = 10**15
@@ -41,10 +41,13 @@ class Stream:
     target_names: tuple[str, ...] | None = None  # of b's columns
     parts: Any = None  # of a table whose files or row groups can be read apart
     scratch: Callable[[], str] | None = None  # makes a folder in which feed may leave a long b
+    narrow: Any = None  # the type that dense pieces claim, if it is smaller than dtype
 
     def __post_init__(self) -> None:
         check_shape(self.shape)
         self.shape = int(self.shape[0]), int(self.shape[1])
+        if self.narrow is None and not self.sparse:
+            self.narrow = narrow_dtype(self.dtype)
         self.dtype = storage_dtype(self.dtype)
         check_bytes(self.nbytes)
 
@@ -53,8 +56,15 @@ class Stream:
         return self.nonzeros is not None
 
     @property
+    def stored(self) -> np.dtype:
+        return self.dtype if self.narrow is None else self.narrow
+
+    @property
     def nbytes(self) -> int:
-        itemsize = np.dtype(self.dtype).itemsize
+        return self.bytes_as(self.dtype)
+
+    def bytes_as(self, dtype: np.dtype) -> int:
+        itemsize = dtype.itemsize
         if self.nonzeros is not None:
             return sparse_bytes(self.nonzeros, self.shape, itemsize)
         return self.shape[0] * self.shape[1] * itemsize

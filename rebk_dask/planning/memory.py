@@ -126,6 +126,7 @@ def divide(
     shape = source.shape[0] + (below.shape[0] if below else 0), source.shape[1]
     long, short = max(shape), min(shape)
     # The tiles of the parts that take memory as they are read.
+    copied &= source.narrow is None  # narrow tiles are weighted as they are multiplied
     loaded = [source.tile_bytes()] * (not source.in_memory or (copied and not source.matrix_free))
     loaded += [below.tile_bytes()] if below and not below.in_memory else []
     long_vectors = 0 if streamed else long_vector_bytes(long, columns, itemsize)

@@ -24,7 +24,7 @@ def paper_stage(
     system, kind = working.system, METHODS[options.method]
     matrix, spare, limit = system.A.matrix, memory.spare, memory.limit
     sides = [blocks.rows, blocks.columns] if kind.extended else [blocks.rows]
-    doubled = matrix.nbytes * max(1, 8 // np.finfo(matrix.dtype).dtype.itemsize)
+    doubled = matrix.wide_bytes * max(1, 8 // np.finfo(matrix.dtype).dtype.itemsize)
     whole = doubled if matrix.sparse else prod(matrix.shape) * double(matrix.dtype).itemsize
     block = max(doubled * side.largest / side.length for side in sides)
     searched = deciding_sides(system.A, *sides) if kind.extended else [(system.A, blocks.rows)]

@@ -156,7 +156,7 @@ class _Recut(TileSource):
         lines, strip = grid[along].largest, tiles.sum(axis=1 - along).max()
         cuts = [strip_shape((m, n), whole, limit, views=source.in_memory and not source.sparse)]
         if not (source.in_memory or source.sparse):
-            cuts.append(dense_tile_shape((m, n), source.dtype.itemsize, limit))
+            cuts.append(dense_tile_shape((m, n), source.stored.itemsize, limit))
         # A strip that the limit has cut takes about the same share of any other.
         longer = min(max(cut[along] for cut in cuts), ceil(_ROUNDING * lines * limit / now))
         if longer > lines and strip > now / _LEAST_CUT:

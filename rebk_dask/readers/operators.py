@@ -11,7 +11,7 @@ from rebk_dask.errors import operator_error
 from rebk_dask.matrix.tiles.guarded import Guarded, no_adjoint
 from rebk_dask.matrix.tiles.linear_maps import BlockTiles, LinearMap
 from rebk_dask.matrix.tiles.sources import canonical
-from rebk_dask.numeric import Tile, storage_dtype
+from rebk_dask.numeric import Tile, is_narrow, storage_dtype
 
 
 def is_operator(source: Any) -> bool:
@@ -34,9 +34,10 @@ def open_blocks(source: Any, name: str, in_memory: Callable[[Any], Tile]) -> Blo
     if not isinstance(source, list | tuple):
         return BlockTiles([_as_map(source, name)])
     blocks: list[Tile] = []
+    plain = not any(is_operator(item) or sparse.issparse(item) for item in source)
     for number, item in enumerate(source):
         own = f"block {number} of {name}"
-        block = _as_map(item, own) if is_operator(item) else _as_matrix(item, own, in_memory)
+        block = _as_map(item, own) if is_operator(item) else _as_matrix(item, own, in_memory, plain)
         if blocks and block.shape[1] != blocks[0].shape[1]:
             raise operator_error(
                 f"The blocks of {name} must have the same columns, but block {number} has "
@@ -63,9 +64,11 @@ def _as_map(source: Any, name: str) -> LinearMap:
     return LinearMap(Guarded(source, name, _shape(source, name)))
 
 
-def _as_matrix(source: Any, name: str, in_memory: Callable[[Any], Tile]) -> Tile:
+def _as_matrix(source: Any, name: str, in_memory: Callable[[Any], Tile], keeps_narrow: bool) -> Tile:
     if not (sparse.issparse(source) or type(source) is np.ndarray):
         source = in_memory(source)
     _shape(source, name)
     dtype = storage_dtype(source.dtype, name)
-    return canonical(source) if sparse.issparse(source) else source.astype(dtype, copy=False)
+    if sparse.issparse(source):
+        return canonical(source)
+    return source if keeps_narrow and is_narrow(source.dtype) else source.astype(dtype, copy=False)

@@ -10,19 +10,11 @@ from scipy import sparse
 
 from rebk_dask import host
 from rebk_dask.errors import InputError, data_error, writing
+from rebk_dask.matrix.narrow import cast, widened
 from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.store.writer import StoreWriter
-from rebk_dask.numeric import Array, Tile
-
-
-def cast(values: Array, dtype: np.dtype) -> Array:
-    try:
-        with np.errstate(over="raise"):
-            return values.astype(dtype, copy=False)
-    except FloatingPointError:
-        problem = f"{{name}} holds values too large for {dtype}. Use double precision."
-        raise data_error(problem, "A") from None
+from rebk_dask.numeric import Array, Tile, is_narrow
 
 
 def _cuts(start: int, length: int, size: int) -> list[tuple[int, slice, slice]]:
@@ -128,6 +120,8 @@ class SparseAssembler:
 
     def __init__(self, writer: StoreWriter, budget: int, scratch: str) -> None:
         self._writer, self._budget, self._scratch = writer, budget, scratch
+        # A narrow type comes last, once duplicates have added up.
+        self._dtype = np.dtype(np.float64) if is_narrow(writer.dtype) else writer.dtype
         self._index = np.int32 if max(writer.tile_shape) < 2**31 else np.int64
         self._buckets: dict[tuple[int, int], list[tuple[Array, ...]]] = defaultdict(list)
         self._spilled: dict[tuple[int, int], list[int]] = defaultdict(list)
@@ -135,7 +129,7 @@ class SparseAssembler:
         self._lock = threading.Lock()
 
     def add(self, row: int, column: int, piece: Tile) -> None:
-        entries = sparse.coo_array(piece)
+        entries = sparse.coo_array(widened(piece))
         if not entries.nnz:
             return
         height, width = self._writer.tile_shape
@@ -152,7 +146,7 @@ class SparseAssembler:
         parts = [
             (rows - i * height).astype(self._index, copy=False),
             (columns - j * width).astype(self._index, copy=False),
-            cast(entries.data, self._writer.dtype),
+            cast(entries.data, self._dtype),
         ]
         if (places[1:] < places[:-1]).any():
             # The narrowest type, because NumPy sorts 16-bit integers by radix.
@@ -180,7 +174,7 @@ class SparseAssembler:
         self._held = 0
 
     def _runs(self, place: tuple[int, int]) -> list[tuple[Array, ...]]:
-        kinds = self._index, self._index, self._writer.dtype
+        kinds = self._index, self._index, self._dtype
         runs = [tuple(np.empty(0, kind) for kind in kinds)]
         if place in self._spilled:
             with open(self._path(place), "rb") as file:

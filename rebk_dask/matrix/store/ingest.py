@@ -9,13 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.errors import InputError, StoreError, require_memory
+from rebk_dask.matrix.narrow import cast, widened
 from rebk_dask.matrix.store.assembly import DenseAssembler, SparseAssembler
 from rebk_dask.matrix.store.commit import new_store
 from rebk_dask.matrix.store.prepared import PreparedMatrix
 from rebk_dask.matrix.store.writer import StoreWriter
 from rebk_dask.matrix.stream import MOST_CHUNKS, Stream
 from rebk_dask.matrix.tile_shape import dense_tile_shape, strip_shape
-from rebk_dask.numeric import Array, Tile
+from rebk_dask.numeric import Array, Tile, is_narrow
 from rebk_dask.storage.location import Location
 from rebk_dask.storage.raw_files import free_buffers
 from rebk_dask.storage.scratch import require_room, scratch_directory
@@ -45,7 +46,8 @@ def _tile_shape(
     width = min(block_size[1], columns)
     if _too_many(stream.shape, height, width):
         raise InputError(f"block_size {block_size} gives over {MOST_CHUNKS:.0e} tiles. Enlarge it.")
-    tile_bytes = stream.nbytes * min(height / rows, 1) * width / columns
+    nbytes = stream.bytes_as(dtype) if is_narrow(dtype) else stream.nbytes
+    tile_bytes = nbytes * min(height / rows, 1) * width / columns
     require_memory(3 * tile_bytes, memory_limit, "writing a tile", ", or lower block_size")
     return height, width
 
@@ -73,7 +75,7 @@ def write_store(
             Uploads(memory_limit // 6) as uploads,
         ):
             if root.local and not (compress or stream.estimated):
-                nbytes = stream.nbytes * dtype.itemsize / stream.dtype.itemsize
+                nbytes = stream.bytes_as(dtype)
                 remedy = "Choose another disk, or pass compress=True or dtype='float32'."
                 require_room(os.path.dirname(root.address), nbytes, remedy)
             writer = StoreWriter(
@@ -103,17 +105,18 @@ def write_store(
     return PreparedMatrix(target, description)  # by now another writer may have begun there
 
 
-def collect(stream: Stream, memory_limit: int) -> Any:
-    """The whole matrix, as a NumPy or SciPy sparse array."""
+def collect(stream: Stream, memory_limit: int, narrow: bool = False) -> Any:
+    """The whole matrix, as a NumPy or SciPy sparse array. Only if asked may it be ``narrow``."""
     if stream.sparse:
         return _collect_sparse(stream, memory_limit)
-    whole = np.empty(stream.shape, stream.dtype)
+    whole = np.empty(stream.shape, stream.stored if narrow else stream.dtype)
     beyond: list[tuple[int, int, Array]] = []  # past an estimated number of rows
 
     def place(row: int, column: int, piece: Array) -> None:
         if row + piece.shape[0] > len(whole):
             beyond.append((row, column, piece))
         else:
+            piece = cast(piece, whole.dtype) if is_narrow(whole.dtype) else piece
             whole[row : row + piece.shape[0], column : column + piece.shape[1]] = piece
 
     stream.feed(place, memory_limit // 3)
@@ -128,7 +131,7 @@ def _collect_sparse(stream: Stream, memory_limit: int) -> Any:
     lock = threading.Lock()
 
     def keep(row: int, column: int, piece: Tile) -> None:
-        entries = sparse.coo_array(piece)
+        entries = sparse.coo_array(widened(piece))
         part = entries.row + np.int64(row), entries.col + np.int64(column), entries.data
         with lock:
             parts.append(part)

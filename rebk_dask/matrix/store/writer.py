@@ -11,6 +11,7 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from rebk_dask.errors import InputError
+from rebk_dask.matrix.narrow import cast
 from rebk_dask.matrix.norms import gap_rows, tile_norms, without_rows
 from rebk_dask.matrix.store import layout
 from rebk_dask.matrix.store.strips import StripWriter
@@ -143,7 +144,7 @@ class StoreWriter:
         if not tile.nnz:
             return 0, 0
         index = layout.index_dtype(tile.nnz, self.tile_shape)
-        parts = tile.data, tile.indices.astype(index), tile.indptr.astype(index)
+        parts = cast(tile.data, self.dtype), tile.indices.astype(index), tile.indptr.astype(index)
         self._put(f"A/{i}_{j}/{layout.METADATA}", _GROUP)
         stored = [
             self._write_array(f"A/{i}_{j}/{name}", part, (dimension,), self.compress)

@@ -12,7 +12,7 @@ from rebk_dask.storage.raw_files import Access
 
 class _Derived(TileSource):
     def __init__(self, inner: TileSource, columns: Partition, nonzeros: Array | None) -> None:
-        super().__init__((inner.grid[0], columns), inner.dtype, nonzeros)
+        super().__init__((inner.grid[0], columns), inner.stored, nonzeros)
         self.inner, self.location, self.compressed = inner, inner.location, inner.compressed
         self.downloads = inner.downloads
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from rebk_dask.matrix.partition import Partition
 from rebk_dask.matrix.tiles.guarded import Guarded
 from rebk_dask.matrix.tiles.sources import HeldTiles, nbytes_of
-from rebk_dask.numeric import Array, Tile, double
+from rebk_dask.numeric import Array, Tile, common_dtype, double
 
 # A product is priced as reading this much for each row and column, which is about an FFT's time.
 _NOMINAL_BYTES = 200
@@ -106,7 +106,7 @@ class BlockTiles(HeldTiles):
             blocks = [block.toarray() if sparse.issparse(block) else block for block in blocks]
         super().__init__(
             (rows, Partition.of_sizes([blocks[0].shape[1]])),
-            np.result_type(*(block.dtype for block in blocks)),
+            common_dtype([block.dtype for block in blocks]),
             nonzeros,
             {(i, 0): block for i, block in enumerate(blocks)},
         )

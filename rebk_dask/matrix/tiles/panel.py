@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask import host
+from rebk_dask.matrix.narrow import ScaledTile, widened, widening_product
 from rebk_dask.matrix.partition import count
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.sources import csr_rows
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.numeric import Array, Index, Tile, double, transposed
+from rebk_dask.numeric import Array, Index, Tile, double, is_narrow, transposed
 
 Piece = tuple[Index, slice, Tile]  # rows and columns within the panel, and their entries
 
@@ -55,8 +56,14 @@ class Panel:
             for across in self.matrix.tiles_across(i, self._tile_columns):
                 yield partial(read, inside, positions, *across)
 
-    def pieces(self) -> Iterable[Piece]:
+    def compact_pieces(self) -> Iterable[Piece]:
+        """As they are kept, which `multiply` and the kernels take."""
         return map(call, self.reads()) if self.held is None else self.held
+
+    def pieces(self) -> Iterator[Piece]:
+        for rows, columns, tile in self.compact_pieces():
+            yield rows, columns, widened(tile)
+            del tile  # before the next is read
 
     def slabs(self) -> Iterator[Tile]:
         """The panel a tile column at a time, each assembled."""
@@ -70,20 +77,21 @@ class Panel:
 
     def times(self, v: Array) -> Array:
         product = np.zeros((self.shape[0], v.shape[1]), double(self.dtype, v.dtype))
-        for rows, columns, tile in self.pieces():
+        for rows, columns, tile in self.compact_pieces():
             product[rows] += multiply(tile, v[columns])
         return product
 
     def adjoint_times(self, u: Array) -> Array:
         product = np.zeros((self.shape[1], u.shape[1]), double(self.dtype, u.dtype))
         u = u.conj()
-        for rows, columns, tile in self.pieces():
+        for rows, columns, tile in self.compact_pieces():
             product[columns] += multiply(transposed(tile), u[rows])
         return product.conj()
 
     def some_rows(self, rows: slice) -> list[tuple[slice, Tile]]:
         """These rows of each tile, with its columns, for a panel that lies within one strip."""
-        return [(columns, rows_of(tile, rows)) for _, columns, tile in self.pieces()]
+        pieces = self.compact_pieces()
+        return [(columns, widened(rows_of(tile, rows))) for _, columns, tile in pieces]
 
     def dense(self, rows: slice | None = None) -> Array:
         """The panel, or some rows of a panel that lies within one strip, as a NumPy array."""
@@ -94,7 +102,7 @@ class Panel:
         whole = np.empty(
             (self.shape[0] if rows is None else count(rows), self.shape[1]), self.dtype
         )
-        for positions, columns, tile in self.pieces():
+        for positions, columns, tile in self.compact_pieces():
             if rows is not None:
                 positions, tile = slice(None), rows_of(tile, rows)
             whole[positions, columns] = tile if isinstance(tile, np.ndarray) else tile.toarray()
@@ -128,6 +136,10 @@ def multiply(tile: Tile, vectors: Array) -> Array:
         # As pairs of reals, so that the tile is not copied into a complex one.
         pairs = np.ascontiguousarray(vectors).view(np.float64)
         return np.ascontiguousarray(multiply(tile, pairs)).view(np.complex128)
+    if isinstance(tile, ScaledTile):
+        return tile @ vectors
+    if is_narrow(tile.dtype):
+        return widening_product(tile, vectors)
     if vectors.shape[1] == 2 and not sparse.issparse(tile):
         # BLAS repacks the tile for a matrix product, which costs more than a second reading.
         tile = tile.astype(double(tile.dtype), copy=False)

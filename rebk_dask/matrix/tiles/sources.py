@@ -11,7 +11,7 @@ from scipy import sparse
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import Grid, regular_grid
 from rebk_dask.matrix.tile_shape import sparse_bytes, strip_shape
-from rebk_dask.numeric import Array, Tile, sparse_view, storage_dtype
+from rebk_dask.numeric import Array, Tile, narrow_dtype, sparse_view, storage_dtype
 from rebk_dask.storage.downloads import Downloads, Part
 from rebk_dask.storage.location import reading_ahead
 from rebk_dask.storage.raw_files import Access
@@ -32,11 +32,17 @@ class TileSource(ABC):
     downloads: Downloads | None = None
     #: Of each tile, where they are recorded.
     checksums: Any = None
+    #: The type of dense tiles that are smaller than ``dtype``. Kernels widen them.
+    narrow: np.dtype | None = None
+    #: Whether it was prepared to leave out rows that hold a NaN, and if known whether it has any.
+    drops = False
+    has_gaps: bool | None = None
 
     def __init__(self, grid: Grid, dtype: Any, nonzeros: Array | None = None) -> None:
         self.grid = grid
         self.dtype = storage_dtype(dtype)
         self.nonzeros = nonzeros  # for each tile of a sparse matrix
+        self.narrow = narrow_dtype(dtype) if nonzeros is None else None
 
     @abstractmethod
     def tile(self, i: int, j: int, access: Access) -> Tile:
@@ -66,10 +72,19 @@ class TileSource(ABC):
     def sparse(self) -> bool:
         return self.nonzeros is not None
 
+    @property
+    def stored(self) -> np.dtype:
+        return self.dtype if self.narrow is None else self.narrow
+
+    @property
+    def widening(self) -> int:
+        """By which factor widening the tiles would enlarge them."""
+        return self.dtype.itemsize // self.stored.itemsize
+
     def tile_bytes(self) -> Array:
         rows, columns = self.grid
         if self.nonzeros is None:
-            return np.outer(rows.sizes, columns.sizes) * self.dtype.itemsize
+            return np.outer(rows.sizes, columns.sizes) * self.stored.itemsize
         return self.nonzeros * (self.dtype.itemsize + 4) + 4 * (rows.sizes[:, None] + 1)
 
 
@@ -138,6 +153,7 @@ class HeldTiles(TileSource):
 def stand_in(source: TileSource, tiles: Mapping[tuple[int, int], Any]) -> HeldTiles:
     """``source`` with only these tiles."""
     held = HeldTiles(source.grid, source.dtype, source.nonzeros, tiles)
+    held.narrow = source.narrow
     if source.matrix_free:
         held.matrix_free, held.sizes = True, source.tile_bytes()
     return held

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rebk_dask.matrix.narrow import widened
 from rebk_dask.matrix.partition import Grid, Partition, count
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.cutting import side_by_side
@@ -135,6 +136,11 @@ class TiledMatrix:
         return int(self.tile_bytes.sum())
 
     @cached_property
+    def wide_bytes(self) -> int:
+        """With narrow tiles widened, which is what their arithmetic goes by."""
+        return self.nbytes * self.source.widening
+
+    @cached_property
     def entries(self) -> float:
         """Those that are stored."""
         source = self.source
@@ -149,6 +155,7 @@ class TiledMatrix:
         return self.weighted.waits or (self.below is not None and self.below.waits)
 
     def tile(self, i: int, j: int) -> Tile:
+        """It may be narrow, or a `ScaledTile`."""
         nbytes = int(self.tile_bytes[i, j])
         if self.transposed:
             i, j = j, i
@@ -195,7 +202,7 @@ class TiledMatrix:
         located = list(below.grid[1].locate(self.body[1].span(j)))
 
         def cut(access: Access | None = None) -> Tile:
-            return side_by_side([(below.tile(i, k), inside) for k, inside, _ in located])
+            return side_by_side([(widened(below.tile(i, k)), inside) for k, inside, _ in located])
 
         (first, inside, _), *others = located
         whole = count(inside) == below.grid[1].sizes[first]

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rebk_dask.matrix.narrow import ScaledTile, is_compact
 from rebk_dask.matrix.norms import gap_rows, without_rows
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.long_side import LongSide
 from rebk_dask.matrix.tiles.sources import TileSource
-from rebk_dask.numeric import Array, Tile, double
+from rebk_dask.numeric import Array, Tile, double, is_narrow
 from rebk_dask.storage.downloads import Part
 from rebk_dask.storage.raw_files import Access, page_cache_bytes
 
+_SMALL_BYTES = 2**24
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly over [0, 1)
 
 
@@ -40,7 +42,7 @@ class WeightedTiles:
 
     @cached_property
     def changed(self) -> bool:
-        """Whether the tiles differ from the source's, and so are copies in double precision."""
+        """Whether the tiles differ from the source's. Unless narrow, they are then copies."""
         return self.scale != 1 or self.reweighted
 
     @cached_property
@@ -66,13 +68,26 @@ class WeightedTiles:
     def tile(self, i: int, j: int, nbytes: int) -> Tile:
         """``nbytes`` is what it takes in the source."""
         source = self.source
-        if self.changed:
-            nbytes *= double(source.dtype).itemsize // source.dtype.itemsize
-        elif source.in_memory:  # a tile that will do as it lies needs no place in the cache
-            tile = source.tile(i, j, Access())
-            if tile.dtype == source.dtype or source.matrix_free:
+        if source.in_memory and not self.changed:
+            # A tile that will do as it lies needs no place in the cache.
+            if self._will_do(tile := source.tile(i, j, Access())):
                 return tile
+        if self.widens or source.narrow is None:
+            nbytes *= (double(source.dtype) if self.changed else source.dtype).itemsize
+            nbytes //= source.stored.itemsize
         return self.cache.fetch(self.key(i, j), partial(self._load, i, j), nbytes)
+
+    @cached_property
+    def widens(self) -> bool:
+        """Whether narrow tiles are so few that widening them once is quicker than a kernel."""
+        wide = self.pass_bytes * self.source.widening
+        return self.source.narrow is not None and wide < min(_SMALL_BYTES, self.cache.budget)
+
+    def _will_do(self, tile: Tile) -> bool:
+        if self.source.matrix_free or isinstance(tile, ScaledTile):
+            return True
+        narrow = is_narrow(tile.dtype) and tile.dtype.isnative and not self.widens
+        return narrow or tile.dtype == self.source.dtype
 
     def _load(self, i: int, j: int, access: Access) -> Tile:
         source, across = self.source, len(self.source.grid[1])
@@ -81,17 +96,21 @@ class WeightedTiles:
         if self.waits and (i * across + j) * _GOLDEN % 1 >= self._page_cache_share:
             access = access._replace(direct=True)
         tile = source.tile(i, j, access)
-        tile = tile if source.matrix_free else tile.astype(source.dtype, copy=False)
+        if not self._will_do(tile):
+            swapped = is_narrow(tile.dtype) and not self.widens
+            tile = tile.astype(tile.dtype.name if swapped else source.dtype)
         factors = self.beside(i, tile if across == 1 else None)[0] if self.reweighted else None
         return self._scaled(tile, factors)
 
     def _scaled(self, tile: Tile, factors: Array | None) -> Tile:
         if isinstance(tile, LinearMap):
             return replace(tile, factors=self.scale * (1 if factors is None else factors[:, None]))
+        if factors is not None and self.long is not None and self.long.gaps_in_A:
+            tile = without_rows(tile, factors == 0)
+        if self.changed and is_compact(tile):
+            return ScaledTile.of(tile, self.scale * (1 if factors is None else factors))
         if factors is None:
             return tile if self.scale == 1 else tile.astype(double(tile.dtype)) * self.scale
-        if self.long is not None and self.long.gaps_in_A:
-            tile = without_rows(tile, factors == 0)
         factors = factors if self.scale == 1 else factors * self.scale
         if sparse.issparse(tile):
             return sparse.diags_array(factors, format="csr") @ tile

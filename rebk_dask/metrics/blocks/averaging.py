@@ -96,8 +96,8 @@ class _Search:
                 beta.of_tiles(panel, floor, self._helpers, panel.shape[0] / _ROWS_A_STEP) == 0
             )
         else:
-            panel.held = list(panel.pieces())
-            ruled_out = floor > 0 and beta.roughly_below((it for *_, it in panel.held), floor)
+            panel.held = list(panel.compact_pieces())
+            ruled_out = floor > 0 and beta.roughly_below((it for *_, it in panel.pieces()), floor)
         if ruled_out:
             return 0.0
         slabs = (tile.astype(panel.dtype, copy=False) for *_, tile in panel.pieces())

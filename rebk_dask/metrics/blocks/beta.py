@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.execution.products import BothProducts, Product
+from rebk_dask.matrix.narrow import widened
 from rebk_dask.matrix.tiles.panel import Panel, Piece, readers
 from rebk_dask.metrics.blocks import largest_eigenvalue
 from rebk_dask.metrics.blocks.metric import gram_of
@@ -60,7 +61,7 @@ def of_tiles(panel: Panel, floor: float, threads: int, patience: float = inf) ->
     """By Lanczos with the products of a step. It leaves the panel holding its tiles."""
     each: Callable = readers().map if threads > 1 else map
     panel.held = held = list(each(call, panel.reads()))
-    if not (length := norm(np.array(list(each(_length, [tile for *_, tile in held]))))):
+    if not (length := norm(np.array(list(each(lambda piece: _length(widened(piece[2])), held))))):
         return 0.0
     shares = [held[first::threads] for first in range(min(threads, len(held)))]
     wide = panel.shape[0] < panel.shape[1]

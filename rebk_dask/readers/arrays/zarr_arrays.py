@@ -32,7 +32,7 @@ class UnpackedTiles(ZarrTiles):
     def __init__(self, array: Any, packing: Packing) -> None:
         self._packing = packing
         super().__init__(array)
-        self.dtype, self.compressed = packing.dtype(array.dtype), True
+        self.dtype, self.narrow, self.compressed = packing.dtype(array.dtype), None, True
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
         return self._packing.decode(super().tile(i, j, access))

@@ -46,7 +46,7 @@ def stream_tiles(found: Found) -> Stream:
     nonzeros = None if tiles.nonzeros is None else int(tiles.nonzeros.sum())
     return Stream(
         tiles.shape,
-        tiles.dtype,
+        tiles.stored,
         feed,
         nonzeros,
         b=found.b,
@@ -68,7 +68,7 @@ def stream_array(
         array, transpose = np.asarray(array[:]).reshape(-1, 1), False
     shape = tuple(array.shape)
     check_shape(shape)
-    dtype = storage_dtype(dtype or array.dtype)
+    dtype = storage_dtype(given := dtype or array.dtype)
 
     def feed(sink: Sink, budget: int) -> None:
         sizes = list(getattr(array, "chunks", None) or (1, 1))
@@ -82,7 +82,7 @@ def stream_array(
             row, column = rows.span(i).start, columns.span(j).start
             sink(*((column, row, piece.T) if transpose else (row, column, piece)))
 
-    return Stream(shape[::-1] if transpose else shape, dtype, feed)
+    return Stream(shape[::-1] if transpose else shape, given, feed)
 
 
 def deliver_flat(
@@ -115,7 +115,7 @@ def with_intercept(opened: Opened, memory_limit: int) -> Opened:
     def feed(sink: Sink, budget: int) -> None:
         def shifted(row: int, column: int, piece: Tile) -> None:
             if column == 0 and not inner.sparse and piece.shape[1]:
-                sink(row, 0, np.ones((piece.shape[0], 1)))
+                sink(row, 0, np.ones((piece.shape[0], 1), inner.stored))
             sink(row, column + 1, piece)
 
         inner.feed(shifted, budget)

@@ -15,7 +15,7 @@ import numpy as np
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.matrix.store import PreparedMatrix
-from rebk_dask.matrix.store.assembly import cast
+from rebk_dask.matrix.narrow import cast
 from rebk_dask.matrix.store.commit import new_store
 from rebk_dask.matrix.store.ingest import _tile_shape, write_store
 from rebk_dask.matrix.store.writer import StoreWriter
@@ -145,7 +145,7 @@ def write_source(
     try:
         with new_store(target, overwrite) as root:
             if root.local and not (compress or stream.estimated):
-                nbytes = stream.nbytes * dtype.itemsize / stream.dtype.itemsize
+                nbytes = stream.bytes_as(dtype)
                 remedy = "Choose another disk, or pass compress=True or dtype='float32'."
                 require_room(os.path.dirname(root.address), nbytes, remedy)
             writer = StoreWriter(root, tile_shape, n, dtype, False, compress, gaps)
