@@ -58,6 +58,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - A matrix larger than memory: tutorials/larger-than-memory.md
+      - A matrix that is never stored: tutorials/never-stored.md
       - A regression on Parquet files: tutorials/parquet-regression.md
       - A cluster from a notebook: tutorials/notebook-cluster.md
   - Guides:

@@ -21,6 +21,7 @@ from benchmarks import (
     remote,
     small_blocks,
     speed,
+    unstored,
 )
 from benchmarks.compare import Comparison
 from benchmarks.harness import Settings, print_table
@@ -39,6 +40,8 @@ SECTIONS = {
     "ingest": ingest.main,
     "remote": remote.main,
     "small-blocks": small_blocks.main,
+    "unstored": unstored.main,
+    **unstored.SECTIONS,
     **cluster.SECTIONS,
     **long.SECTIONS,
     **inverse.SECTIONS,

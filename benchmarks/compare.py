@@ -50,7 +50,7 @@ class Comparison:
             if turn == _MOST_TURNS or (ratio <= SLOWER and (enough or min(theirs) > _LONG_SECONDS)):
                 break
             ours.append(run())
-        verdict = f"{ratio:.2f}" + ", **slower**" * (ratio > SLOWER)
+        verdict = f"{ratio:.2f}" + (", **slower**" if ratio > SLOWER else "")
         self._note(name, seconds(best), f"{min(theirs):.3g}", verdict)
         return best
 

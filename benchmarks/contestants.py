@@ -36,6 +36,13 @@ def cluster(workers, memory_limit="auto"):
         yield client
 
 
+def mishaps(client):
+    """How often a worker has been paused, and how often lost."""
+    events = [e for some in client.get_events().values() for _, e in some if isinstance(e, dict)]
+    paused = sum(event.get("status") == "paused" for event in events)
+    return paused, sum(event.get("action") == "remove-worker" for event in events)
+
+
 def load(work, in_memory):
     if work.path.endswith(".npz"):
         return sparse.load_npz(work.path)
@@ -54,11 +61,7 @@ def ours(work, in_memory=False, workers=0, worker_memory="auto", repeats=4, **op
         forget(work.path) if work.cold else None
         timing = timed(run, work.x, repeats)
         if client is not None:
-            events = [event for events in client.get_events().values() for _, event in events]
-            paused = sum(isinstance(e, dict) and e.get("status") == "paused" for e in events)
-            removed = sum(
-                isinstance(e, dict) and e.get("action") == "remove-worker" for e in events
-            )
+            paused, removed = mishaps(client)
             timing.note = f"{paused} pauses, {removed} workers lost"
             timing.mishaps = paused + removed
         return timing

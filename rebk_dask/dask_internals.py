@@ -60,6 +60,15 @@ def array_behind(array: Any) -> Any:
     return None
 
 
+@_needed_for("Evaluating a Dask array a chunk at a time")
+def tasks_of(graph: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Each is called with the values of its ``dependencies``. A future has no task."""
+    from dask._task_spec import convert_legacy_graph
+
+    tasks = convert_legacy_graph(dict(graph)).items()
+    return {key: task for key, task in tasks if key not in getattr(task, "dependencies", [key])}
+
+
 # The expressions of frames, and their shuffles
 
 

@@ -19,6 +19,7 @@ class InputError(ValueError):
 
     _fault: "Fault | None" = None
     _names_its_operand = False
+    _needless: str | None = None  # a keyword that the source has no use for
 
 
 class Fault(NamedTuple):
@@ -53,6 +54,10 @@ def operator_error(message: str) -> InputError:
 
 class StoreError(OSError):
     """A store is damaged, incomplete, unreachable or of a newer format."""
+
+
+class Stopped(Exception):
+    """The solve was asked to stop while it read A or ran a graph."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -1,22 +1,25 @@
 """`solve` as a scikit-learn regressor."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import dask
 import dask.array as da
 import numpy as np
 import zarr
-from scipy import sparse
 
 from rebk_dask.api import solve
 from rebk_dask.dask_internals import meta_of
 from rebk_dask.errors import InputError, require
+from rebk_dask.matrix.moments import moments
+from rebk_dask.matrix.narrow import widening_product
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.matrix.stream import check_chunks
-from rebk_dask.numeric import Array, norm
+from rebk_dask.numeric import EPS, Array, norm
 from rebk_dask.readers.alignment import require_fixed_order
 from rebk_dask.readers.arrays.chunks import check_lazy
+from rebk_dask.readers.design import Design
 
 require("sklearn", "sklearn", "rebk_dask.estimators")
 
@@ -25,7 +28,15 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 __all__ = ["LeastSquares"]
 
-_FLOATS = np.float64, np.float32
+#: Those that X may stay in. Any other becomes the first.
+_KEPT = (
+    "float64",
+    "float32",
+    "float16",
+    "bool",
+    *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
+)
+_FLAT = 4 * EPS  # a column that varies by less than this share of its mean is constant
 
 
 class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -43,6 +54,9 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
     positive
         Keeps ``coef`` from being negative; the intercept stays free. Where there is a choice,
         the intercept then has a share in the norm.
+    standardize
+        Fits as if each column were scaled to unit variance, which changes what ``alpha`` and the
+        least norm mean. ``coef_`` is in the original units.
     rtol
         The wanted relative error. This and the rest are passed to `rebk_dask.solve`.
     max_passes
@@ -75,12 +89,15 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
     array([7.])
     """
 
+    standardize = False  # for a pickle from before it was a parameter
+
     def __init__(
         self,
         alpha: Any = 0.0,
         *,
         fit_intercept: bool = True,
         positive: bool = False,
+        standardize: bool = False,
         rtol: float | None = None,
         max_passes: float | None = None,
         time_limit: float | None = None,
@@ -89,6 +106,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         progress: bool | None = False,
     ) -> None:
         self.alpha, self.fit_intercept, self.positive = alpha, fit_intercept, positive
+        self.standardize = standardize
         self.rtol, self.max_passes, self.time_limit = rtol, max_passes, time_limit
         self.memory_limit, self.client, self.progress = memory_limit, client, progress
 
@@ -105,7 +123,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         sample_weight
             A weight for each row, none of them negative.
         """
-        for name in ("fit_intercept", "positive"):
+        for name in ("fit_intercept", "positive", "standardize"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {value!r}.")
         if y is None:
@@ -124,16 +142,23 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         alphas = _alphas(self.alpha, targets.shape[1])
 
         coef, intercept = np.empty((len(alphas), X.shape[1])), np.zeros(len(alphas))
-        self.converged_ = True
+        self.converged_, design = True, self._design(X, weights)
         for alpha in np.unique(alphas):
             some = alphas == alpha
             if self.fit_intercept:
-                x, intercept[some] = self._solve_with_intercept(X, targets[:, some], weights, alpha)
+                x, intercept[some] = self._solve_with_intercept(
+                    design, targets[:, some], weights, alpha
+                )
             else:
                 bounds = (0.0, np.inf) if self.positive else None
-                x = self._solve(X, targets[:, some], weights, damp=np.sqrt(alpha), bounds=bounds)
-            coef[some] = x.T
-        dtype, which = np.result_type(X.dtype, np.float32), 0 if y.ndim == 1 else slice(None)
+                x = self._solve(
+                    design, targets[:, some], weights, damp=np.sqrt(alpha), bounds=bounds
+                )
+            coef[some] = x.T * (1 if design.factors is None else design.factors)
+        dtype, which = (
+            np.float32 if X.dtype == np.float32 else np.float64,
+            0 if y.ndim == 1 else slice(None),
+        )
         self.coef_ = coef.astype(dtype)[which]
         self.intercept_ = intercept.astype(dtype)[which] if self.fit_intercept else 0.0
         return self
@@ -144,7 +169,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._check_lazy_inputs(X=X)
         X, coef = self._matrix(X, reset=False), self.coef_.T
         if not isinstance(X, da.Array):
-            return X @ coef + self.intercept_
+            return _product(X, coef) + self.intercept_
         return _lazy_product(X, coef) + self.intercept_
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -167,7 +192,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
             check_chunks(X.shape, X.chunks, "X")
             X = da.from_zarr(X)
         if not dask.is_dask_collection(X):
-            return validate_data(self, X, reset=reset, accept_sparse="csr", dtype=_FLOATS)
+            return validate_data(self, X, reset=reset, accept_sparse="csr", dtype=_KEPT)
         if X.ndim != 2:
             raise InputError(f"X must have two dimensions, but it has {X.ndim}.")
         if hasattr(X, "to_dask_array"):
@@ -180,10 +205,33 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if X.dtype.kind not in "biuf":
             raise InputError(f"X must hold real numbers, not {X.dtype}.")
         validate_data(self, np.empty((0, X.shape[1])), reset=reset, skip_check_array=True)
-        return X if X.dtype in _FLOATS else X.astype(float)
+        return X if X.dtype.name in _KEPT else X.astype(float)
 
     def _computed(self, value: Any) -> Any:
         return dask.compute(value, scheduler=self.client, traverse=False)[0]
+
+    def _design(self, X: Any, weights: Array | None) -> Design:
+        # Half precision is taken for exact, as scikit-learn takes it.
+        design = Design(X, precise=X.dtype == np.float16)
+        if not (self.fit_intercept or self.standardize):
+            return design
+        _, means, variances = self._computed(moments(X, _shares(weights, X.shape[0])))
+        if len(bad := np.flatnonzero(~np.isfinite(means))):
+            raise InputError(f"X holds NaN or infinity in column {bad[0]} (counting from 0).")
+        if self.standardize:
+            spreads = np.sqrt(variances)
+            factors = 1 / np.where(spreads > _FLAT * abs(means), spreads, 1)
+            means, variances = means * factors, variances * factors**2
+            design = replace(design, factors=factors)
+        if not self.fit_intercept:
+            return design
+        # From ‖means‖ on, u[-1] outweighs the rest of u, so dividing by it magnifies no error.
+        with np.errstate(over="ignore"):
+            height = max(norm(means), np.sqrt(np.mean(variances + means**2)))
+        height = height if 0 < height < np.inf else 1
+        return replace(
+            design, constant=float(np.float32(height) if X.dtype == np.float32 else height)
+        )
 
     def _solve(self, A: Any, b: Array, weights: Array | None, **terms: Any) -> Array:
         names = "rtol", "max_passes", "time_limit", "memory_limit", "client", "progress"
@@ -193,7 +241,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return result.x.astype(float)
 
     def _solve_with_intercept(
-        self, X: Any, y: Array, weights: Array | None, alpha: float
+        self, A: Design, y: Array, weights: Array | None, alpha: float
     ) -> tuple[Array, Array]:
         """Centring X would fill a sparse one, and its rounding would hide a lack of rank.
 
@@ -202,20 +250,13 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         again (Sherman–Morrison). Bounds make the fit nonlinear, so with them a `penalty` frees
         the column, of the damping alone.
         """
-        m = len(y)
-        shares = np.full(m, 1 / m) if weights is None else weights / weights.sum()
+        (m, n), height, damp = A.X.shape, A.constant, np.sqrt(alpha)
+        shares = _shares(weights, m)
+        assert height is not None
         levels = y[np.argmax(shares)]
         levels = levels + shares @ (y - levels)  # exact for a constant target
-        sums = _lazy_moments(X, shares) if isinstance(X, da.Array) else _moments(X, shares)
-        means, squares = self._computed(sums)
-        if len(bad := np.flatnonzero(~np.isfinite(means))):
-            raise InputError(f"X holds NaN or infinity in column {bad[0]} (counting from 0).")
-        # From ‖means‖ on, u[-1] outweighs the rest of u, so dividing by it magnifies no error.
-        height = max(norm(means), np.sqrt(squares.mean()))
-        height = float(X.dtype.type(height if 0 < height < np.inf else 1))
-        A, damp = _with_constant(X, height), np.sqrt(alpha)
         if self.positive:
-            free = np.arange(A.shape[1]) == X.shape[1]
+            free = np.arange(n + 1) == n
             bounds = np.where(free, -np.inf, 0.0), np.inf
             x = self._solve(A, y - levels, weights, penalty=damp * ~free, bounds=bounds)
             return x[:-1], levels + height * x[-1]
@@ -259,22 +300,20 @@ def _weights(value: Any, rows: int) -> Array | None:
     return weights
 
 
+def _shares(weights: Array | None, rows: int) -> Array:
+    return np.full(rows, 1 / rows) if weights is None else weights / weights.sum()
+
+
+def _product(X: Any, coef: Array) -> Array:
+    """Without a wide copy of X."""
+    if not (isinstance(X, np.ndarray) and X.size and X.dtype.name not in _KEPT[:2]):
+        return X @ coef
+    columns = coef.reshape(len(coef), -1).astype(float)
+    return widening_product(X, columns).reshape(len(X), *coef.shape[1:])
+
+
 def _height(block: Any) -> Array:
     return np.array([block.shape[:1]])
-
-
-def _moments(X: Any, shares: Array) -> Array:
-    """The mean of each column, and of its squares."""
-    if sparse.issparse(X):
-        return np.array([X.T @ shares, X.astype(float).multiply(X).T @ shares])
-    return np.array([np.einsum("i,ij->j", shares, X), np.einsum("i,ij,ij->j", shares, X, X)])
-
-
-def _lazy_moments(X: da.Array, shares: Array) -> da.Array:
-    lazy, meta = da.from_array(shares, X.chunks[:1]), np.empty((0, 0, 0))
-    settings: dict[str, Any] = {"adjust_chunks": {"i": 1}, "new_axes": {"k": 2}, "meta": meta}
-    parts = da.blockwise(lambda *b: _moments(*b)[None], "ikj", X, "ij", lazy, "i", **settings)
-    return parts.sum(axis=0)
 
 
 def _lazy_product(X: da.Array, coef: Array) -> da.Array:
@@ -283,22 +322,7 @@ def _lazy_product(X: da.Array, coef: Array) -> da.Array:
     lazy = da.from_array(columns, (X.chunks[1], -1))
     meta = np.empty((0, 0, 0), np.result_type(X.dtype, coef.dtype))
     settings: dict[str, Any] = {"adjust_chunks": {"j": 1}, "meta": meta, "align_arrays": False}
-    parts = da.blockwise(lambda a, b: (a @ b)[:, None], "ijk", X, "ij", lazy, "jk", **settings)
+    parts = da.blockwise(
+        lambda a, b: _product(a, b)[:, None], "ijk", X, "ij", lazy, "jk", **settings
+    )
     return parts.sum(axis=1)[:, 0] if coef.ndim == 1 else parts.sum(axis=1)
-
-
-def _with_constant(X: Any, height: float) -> Any:
-    if isinstance(X, da.Array):
-        *widths, last = X.chunks[1]
-        chunks = X.chunks[0], (*widths, last + 1)
-        return X.map_blocks(
-            _block_with_constant, height, len(widths), chunks=chunks, meta=meta_of(X)
-        )
-    column = np.full((X.shape[0], 1), height, X.dtype)
-    if sparse.issparse(X):
-        return sparse.hstack([sparse.csr_array(X), sparse.csr_array(column)], format="csr")
-    return np.hstack([X, column])
-
-
-def _block_with_constant(block: Any, height: float, last: int, block_id: Any = None) -> Any:
-    return _with_constant(block, height) if block_id[1] == last else block

@@ -15,7 +15,6 @@ import numpy as np
 from rebk_dask.errors import InputError, require_memory
 from rebk_dask.execution.operator import Operator
 from rebk_dask.formulation.options import Options
-from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.methods import spectrum
 from rebk_dask.methods.theory import Betas, Stepsizes, Theory
 from rebk_dask.metrics.blocks import averaging

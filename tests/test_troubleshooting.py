@@ -119,6 +119,9 @@ MISTAKES = {
     "positions count from 1": lambda: rk.solve(TABLE, target=0),
     "The index of … differs from that of": lambda: rk.solve(TABLE[["x"]], TABLE.y[::-1]),
     "rows come in no fixed order": lambda: rk.solve(pl.LazyFrame(A).unique(), b),
+    "came out differently when it was evaluated again": lambda: rk.solve(
+        da.from_array(A).map_blocks(lambda chunk: np.random.random(chunk.shape)), b, cache=False
+    ),
     "so it is an identifier": lambda: rk.regress(TABLE.assign(id=[f"n{v}" for v in b]), "y"),
     "chunks, and the limit is": lambda: rk.solve(da.ones((10**4, 10**4), chunks=1), b),
     "nested more than 100 levels deep": open_deep_metadata,

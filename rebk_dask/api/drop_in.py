@@ -68,7 +68,9 @@ def lstsq(
     """
     for name in keywords.keys() & _OTHER_PROBLEMS:
         raise InputError(f"lstsq does not take {name}. Use solve.")
-    if isinstance(a, str | os.PathLike):
+    if any(
+        isinstance(part, str | os.PathLike) for part in (a if isinstance(a, list | tuple) else [a])
+    ):
         raise InputError("lstsq takes an array. For a store use open_matrix; for a file, solve.")
     if isinstance(rcond, numbers.Real) and rcond < 0:  # NumPy's way to ask for the precision
         rcond = EPS

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from rebk_dask.api.solution import warn_unless_converged
-from rebk_dask.execution.graph import Stopped
+from rebk_dask.errors import Stopped
 from rebk_dask.formulation.options import Options
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.numeric import Array

@@ -41,6 +41,7 @@ def solve(
     time_limit: float | None = None,
     seed: int | np.random.Generator = 0,
     memory_limit: int | str | None = None,
+    cache: bool | str = "auto",
     client: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
@@ -56,8 +57,8 @@ def solve(
     ----------
     A
         A NumPy, SciPy sparse, Dask or Zarr array, a prepared matrix, or a path or URL. Or an
-        operator, with ``shape``, ``dtype``, ``matvec`` and ``rmatvec``, or a list of operators,
-        which are stacked as blocks of rows.
+        operator, with ``shape``, ``dtype``, ``matvec`` and ``rmatvec``. Or a list of any of
+        these, which are stacked as blocks of rows.
     b
         A vector, or right-hand sides along further dimensions, which x keeps. May be left out if
         A's file holds it.
@@ -109,6 +110,9 @@ def solve(
     memory_limit
         Bytes, or a size such as ``"2GB"``, for each process. By default half of the machine's
         memory, or on a cluster a share of a worker's.
+    cache
+        Whether a Dask array is kept after its first evaluation, in memory or in scratch space, or
+        evaluated again in each pass. ``"auto"`` weighs the two by measured cost and by room.
     client
         A ``distributed.Client``. By default the current one, or else local threads.
     storage_options

@@ -1,7 +1,8 @@
 """Writing and opening stores."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,11 @@ from rebk_dask.errors import InputError
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.formulation.options import block_shape, byte_count
 from rebk_dask.matrix.store import PreparedMatrix
+from rebk_dask.matrix.store.commit import existing_store
+from rebk_dask.matrix.store.ingest import writing_store
+from rebk_dask.matrix.stream import Stream
 from rebk_dask.planning.memory import current_client, limits_of, machine_memory
+from rebk_dask.readers import appending
 from rebk_dask.readers.common.context import Context, Found
 from rebk_dask.readers.common.regions import as_stream
 from rebk_dask.readers.common.selection import Selection
@@ -34,6 +39,7 @@ def prepare(
     compress: bool = False,
     memory_limit: int | str | None = None,
     overwrite: bool = False,
+    append: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     missing: str = "raise",
     **selection: Any,
@@ -58,6 +64,9 @@ def prepare(
         Bytes, or a size such as ``"2GB"``.
     overwrite
         Replace a prepared store at ``path``. Nothing else is ever replaced.
+    append
+        Add the rows to the store at ``path``, if there is one: all of them or none. Its tiles, type
+        and way with gaps stay.
     storage_options
         Passed to fsspec for a URL, be it ``source`` or ``path``.
     missing
@@ -87,17 +96,24 @@ def prepare(
         _stored_type(dtype),
     )
     chosen = Selection.of({**selection, "missing": missing})
+    if append and overwrite:
+        raise InputError("Give append or overwrite, not both.")
     client = current_client(None, source) if is_dask_collection(source) else None
     remove_abandoned_scratch()
     with Interrupts() as interrupts, ExitStack() as cleanup, blas_threads(1):
         limits_of(limit, client, interrupts.stop)  # waits for workers, and checks them
         context = Context.of(limit, cleanup, storage_options, chosen, client)
-        opened = open_source(source, context, client=client)
-        if isinstance(opened, Found) and opened.tiles.matrix_free:
-            raise InputError("prepare stores entries, and an operator has none. Give it to solve.")
-        stream = as_stream(opened)
+        with existing_store(target) if append else nullcontext() as root:
+            if root is not None:
+                store = PreparedMatrix.open(target)
+                _require_settings_of(store, tile_shape, dtype, compress)
+                if store.description.get("drops"):
+                    context = replace(context, selection=replace(chosen, missing="drop"))
+                rows = _stream(source, context, client)
+                with writing_store(target):
+                    return PreparedMatrix(target, appending.append(rows, store, root, context))
         return write_source(
-            stream,
+            _stream(source, context, client),
             target,
             limit,
             tile_shape,
@@ -107,6 +123,30 @@ def prepare(
             gaps=chosen.drops,
             watch=context.watch,
         )
+
+
+def _stream(source: Any, context: Context, client: Any) -> Stream:
+    opened = open_source(source, context, client=client)
+    if isinstance(opened, Found) and opened.tiles.matrix_free:
+        raise InputError("prepare stores entries, and an operator has none. Give it to solve.")
+    return as_stream(opened)
+
+
+def _require_settings_of(
+    store: PreparedMatrix, tile_shape: Any, dtype: Any, compress: bool
+) -> None:
+    asked, own = (
+        shape and tuple(map(min, shape, store.shape)) for shape in (tile_shape, store.block_size)
+    )
+    # A block_size that was more than the rows of the first source has been cut down to those.
+    alike = not asked or (asked[1] == own[1] and asked[0] >= own[0])
+    for name, differs, value in (
+        ("block_size", not alike, store.block_size),
+        ("dtype", dtype is not None and dtype != store.dtype, store.dtype),
+        ("compress", compress and not store.compressed, False),
+    ):
+        if differs:
+            raise InputError(f"{store.path} has {name}={value}, which an append cannot change.")
 
 
 def _stored_type(dtype: Any) -> np.dtype | None:

@@ -59,6 +59,9 @@ def _bound(context: Any, parameter: Any, text: str | None) -> float | str | None
 @click.option("--time-limit", type=float, help="A budget of seconds.")
 @click.option("--seed", type=int, default=0, help="Decides the blocks.")
 @click.option("--checkpoint", metavar="FILE|URL", help="Save the run here, and resume from it.")
+@click.option(
+    "--cache/--no-cache", default=None, help="Keep what is costly to read again, or never."
+)
 @click.option("--name", help="Let the run outlive this command, on the cluster of --scheduler.")
 @click.option("--detach", is_flag=True, help="Return once the named run has started.")
 @common.selection_flags
@@ -89,6 +92,8 @@ def solve_files(
         keywords["partition"] = _read_partition(keywords["partition"])
     if lower is not None or upper is not None:
         keywords["bounds"] = lower, upper
+    if keywords.get("cache") is None:
+        keywords["cache"] = "auto"
     options = Options.of(**keywords)
     # A warm start may be replaced by the better x that it leads to.
     inputs = [keywords.get(name) for name in set(VECTORS) - {"x0"}]

@@ -35,9 +35,13 @@ def _describe(store: PreparedMatrix) -> dict[str, Any]:
 @click.argument("source")
 @click.argument("path", metavar="STORE")
 @common.block_size_flag
-@click.option("--dtype", help="float32, float64, complex64 or complex128.")
+@click.option(
+    "--dtype",
+    help="float32, float64, complex64, complex128; or float16, int8, uint8, int16, uint16.",
+)
 @click.option("--compress", is_flag=True, help="Compress the tiles with zstd.")
 @click.option("--overwrite", is_flag=True, help="Replace a prepared store.")
+@click.option("--append", is_flag=True, help="Add the rows to a prepared store.")
 @common.selection_flags
 @common.memory_flag
 @common.storage_flag

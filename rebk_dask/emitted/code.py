@@ -129,7 +129,7 @@ class Code:
             value = builder.icmp_unsigned("!=", value, ir.Constant(kind, None))
         if size < 4:
             value = (builder.sext if dtype.kind == "i" else builder.zext)(value, whole)
-        convert = builder.uitofp if dtype == np.uint32 else builder.sitofp
+        convert = builder.uitofp if dtype.kind == "u" and size >= 4 else builder.sitofp
         return self._value(convert(value, wanted))
 
     def load_integer(self, address: Value, size: int = 8) -> Value:

@@ -175,7 +175,9 @@ def product(tile: Array, vectors: Array, transposed: bool) -> Array:
     """Of one tile that `can_read`, or of its transpose, with vectors that are columns."""
     (height, width), count = tile.shape, vectors.shape[1]
     table = np.array([[tile.ctypes.data, tile.strides[0], 0, width, 0, height]], np.int64)
-    given, found = (np.zeros((count + count % 2, n)) for n in (len(vectors), tile.shape[transposed]))
+    given, found = (
+        np.zeros((count + count % 2, n)) for n in (len(vectors), tile.shape[transposed])
+    )
     given[:count] = vectors.T
     for k in range(0, count, 2):
         (axpys if transposed else dots)(table, tile.dtype, given[k : k + 2], found[k : k + 2])

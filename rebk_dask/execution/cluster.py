@@ -15,8 +15,8 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import List, Task, TaskRef
 from distributed.comm import CommClosedError
 
-from rebk_dask.errors import InputError
-from rebk_dask.execution.graph import Call, Graph, Home, Runner, Stopped
+from rebk_dask.errors import InputError, Stopped
+from rebk_dask.execution.graph import Call, Graph, Home, Runner
 from rebk_dask.execution.membership import (
     NoWorkersError,
     WorkerPool,
@@ -27,13 +27,17 @@ from rebk_dask.execution.replicas import SentTiles, alive
 from rebk_dask.execution.scattering import ScatteringGraph
 from rebk_dask.execution.supply import Supply, bind, own_worker, scatter
 from rebk_dask.matrix.tiles import cache
+from rebk_dask.matrix.tiles.composite import travellers
 from rebk_dask.matrix.tiles.portable import portable
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.readers.arrays.evaluated import LazyTiles
 from rebk_dask.readers.common.workers import POLL_SECONDS, free_workers, running
 
 _MOST_ATTEMPTS = 6
-_MOST_SUPPLIES = 7  # A, L, b and a few sets of weights, of which each pattern of gaps has its own
+_MOST_VECTORS = (
+    6  # supplied: b and a few sets of weights, of which each pattern of gaps has its own
+)
 _FEW_TILES = 500  # whose description is small enough to travel in each graph
 _FETCHED_AHEAD = 16  # of a worker's tasks
 _TASK_SHARE = 0.2  # of a worker's memory
@@ -59,7 +63,8 @@ class ClusterRunner(Runner):
     ) -> None:
         """``stack`` is the matrix whose tiles the graphs read, and any that is below it."""
         super().__init__(solve, stop)
-        self._stack, self.own_worker = list(stack), own_worker(client)
+        self._stack = [each for source in stack for each in travellers(source)]
+        self.own_worker = own_worker(client)
         self.client, self._most_threads = client, threads
         self._leases: dict[str, Any] = {}
         self._residents: dict[Any, tuple[Any, Any]] = {}
@@ -76,14 +81,12 @@ class ClusterRunner(Runner):
         self.task_bytes = min(self.task_bytes, _TASK_SHARE * smallest / threads)
         self._supplies: dict[TileSource, Supply] = {}  # A's first
         if stack:
-            self._supply_of(stack[0])
+            self._supply_of(self._stack[0])
         self.slots = self._slots(self._pool.workers())
         self._still_hold()
 
     def _supply_of(self, source: TileSource) -> Supply:
         if source not in self._supplies:
-            if len(self._supplies) == _MOST_SUPPLIES:
-                del self._supplies[next(key for key in self._supplies if key not in self._stack)]
             stack = self._stack if source in self._stack else ()
             supply = Supply(
                 self.client, source, self._scatter, self.new_key, self.task_bytes, stack
@@ -115,6 +118,8 @@ class ClusterRunner(Runner):
 
     def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
         failures = hold_ups = 0
+        for source in [key for key in self._supplies if key not in self._stack][:-_MOST_VECTORS]:
+            del self._supplies[source]
         while True:
             workers = self._pool.workers()
             try:
@@ -254,6 +259,8 @@ class ClusterRunner(Runner):
     def _carry(self, source: TileSource, places: list[tuple[int, int]]) -> Any:
         supply = self._supply_of(source)
         outline = supply.outline
+        if isinstance(outline, LazyTiles):
+            return outline.carried(self.resident(f"graph {id(source)}", outline.bare, None), places)
         if len(source.grid[0]) * len(source.grid[1]) > _FEW_TILES:
             outline = self.resident(f"outline {id(source)}", outline, None)
         if not supply.held:

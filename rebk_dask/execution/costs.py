@@ -1,7 +1,7 @@
 """Nominal seconds for passes and arithmetic.
 
 The rates are fixed and not measured, so that the same call makes the same plan everywhere. Only
-their ratios matter, and only roughly.
+their ratios matter, and only roughly. What a user's own code costs has to be measured.
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from math import log, prod
 
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 
+_CORES = 2  # that the rates are for
 _MEMORY_RATE = 15e9  # bytes a second
 _SPARSE_RATE = 3e9
 _DISK_RATE = 2e9
@@ -27,6 +28,7 @@ class Costs:
     matrix: TiledMatrix
     rtol: float
     timed: float = 0.0  # a pass over an operator, whose cost nothing else can tell
+    bulk: float | None = None  # of its products: the cost of one among many, over that of one alone
 
     @cached_property
     def one_pass(self) -> float:
@@ -37,16 +39,16 @@ class Costs:
         source = part.source
         rate = _SPARSE_RATE if source.sparse else _MEMORY_RATE
         if not source.in_memory and self.matrix.nbytes > part.cache.budget:
-            if source.compressed or "://" in (source.location or ""):
+            if source.compressed or any("://" in (it.location or "") for it in source.leaves()):
                 rate = _DECODING_RATE
             elif part.waits:
                 rate = _DISK_RATE
         widening = 0.0 if source.narrow is None else prod(source.shape) / _WIDENING_RATE
-        return max(float(source.tile_bytes().sum() / rate), widening)
+        return max(float(source.tile_bytes().sum() / rate), widening) + source.evaluation / _CORES
 
     def products(self, count: float, columns: int) -> float:
-        """Of an operator with single vectors. A pass forms two for each of its ``columns``."""
-        return count / (2 * columns) * self.one_pass
+        """Of an operator, many at a time. A pass forms two for each of its ``columns``."""
+        return count * (self.bulk or 1.0) / (2 * columns) * self.one_pass
 
     def arithmetic(self, flops: float) -> float:
         return flops * (4 if self.matrix.dtype.kind == "c" else 1) / _FLOP_RATE

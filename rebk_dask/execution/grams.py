@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import get_blas_funcs
 
 from rebk_dask.execution.blas import blas_threads
-from rebk_dask.execution.kernels import dense_parts, panels, widened
+from rebk_dask.execution.kernels import SomeNorms, dense_parts, norms, panels, widened
 from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.products import thin_gram
 from rebk_dask.execution.waiting import raise_if_stopped
@@ -22,6 +22,7 @@ from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
 _SMALL_SIDE = 1024  # up to here each thread has a G of its own; beyond, BLAS's threads share one
+_WORKSPACE = 1.15
 _TELLING_SHARE = 0.05
 _LEAST_FULL = 4  # full columns, from which it pays to multiply them as a dense block
 _BLAS_GAIN = 8  # over sparse products, for each side that is dense
@@ -36,6 +37,7 @@ class Sums:
     rhs: Array
     dense_rows: list[Tile] = field(default_factory=list)
     products: float = 0.0  # that the whole sum would take, if it was given up for their number
+    norms: SomeNorms | None = None
 
 
 def _merge(first: Sums, second: Sums) -> Sums:
@@ -45,7 +47,8 @@ def _merge(first: Sums, second: Sums) -> Sums:
     elif first.G is not None and second.G is not None:
         G = first.G + second.G
     dense = first.dense_rows + second.dense_rows
-    return Sums(G, first.rhs + second.rhs, dense, max(first.products, second.products))
+    lengths = first.norms and second.norms and first.norms + second.norms
+    return Sums(G, first.rhs + second.rhs, dense, max(first.products, second.products), lengths)
 
 
 def _as_csr(panel: Panel) -> Tile:
@@ -162,11 +165,16 @@ def own_copies_of_dense_gram(short: int) -> int:
     return 2 if short <= _SMALL_SIDE else 0
 
 
-def copies_of_dense_gram(short: int, threads: int) -> int:
-    return max(1, own_copies_of_dense_gram(short) * threads)
+def copies_of_dense_gram(B: Operator, threads: int) -> int:
+    # Workers send their sums to one of them, and that one to the driver.
+    return max(1, own_copies_of_dense_gram(B.shape[1]) * threads) + 2 * B.runner.distributed
 
 
-def dense_gram(B: Operator, b: Rows | None, like: Array) -> Sums:
+def dense_gram_bytes(B: Operator, itemsize: int, threads: int) -> float:
+    return _WORKSPACE * float(B.shape[1]) ** 2 * itemsize * copies_of_dense_gram(B, threads)
+
+
+def dense_gram(B: Operator, b: Rows | None, like: Array, with_norms: bool = False) -> Sums:
     """Only the upper triangle of G is filled in. It is in Fortran order."""
     long, short = B.shape
     shared = short > _SMALL_SIDE
@@ -175,6 +183,7 @@ def dense_gram(B: Operator, b: Rows | None, like: Array) -> Sums:
         _dense_gram,
         like[:0],
         B.blas_threads if shared else 1,
+        with_norms,
         v=b,
         merge=_merge,
         per_worker=shared,
@@ -189,17 +198,21 @@ def _dense_gram(
     b: Rows | None,
     like: Array,
     threads: int | None,
+    with_norms: bool,
 ) -> Sums:
     n, dtype = matrix.shape[1], double(matrix.dtype)
     total = total or Sums(np.zeros((n, n), dtype, order="F"), np.zeros((n, 1), like.dtype))
-    G, rhs = np.require(total.G, requirements=["F", "W"]), total.rhs
+    G, rhs, lengths = np.require(total.G, requirements=["F", "W"]), total.rhs, total.norms
     with blas_threads(threads):
+        i = strips.start
         for panel, rows in panels(matrix, strips, hold=True):
+            if with_norms:
+                lengths, i = norms(lengths, matrix, range(i, i + 1), None, panel.held), i + 1
             w = widened(b, rows, like[:, : 0 if b is None else None])
             part = _add_gram(G, panel, w)
             rhs = rhs if b is None else rhs + part
             del panel
-    return Sums(G, rhs)
+    return Sums(G, rhs, norms=lengths)
 
 
 def _add_gram(G: Array, panel: Panel, w: Array) -> Array:

@@ -24,10 +24,6 @@ Placed = tuple[Any, Home]  # a value, or a reference to one, and where it is
 Merge = Callable[[Any, Any], Any]  # in any order; it may change its first argument
 
 
-class Stopped(Exception):
-    """The solve was asked to stop while a graph was running."""
-
-
 def share_out(weights: Array, parts: int) -> list[range]:
     """Exactly ``parts`` consecutive runs of about equal weight. Some may be empty."""
     weights = weights + 1e-9

@@ -5,6 +5,7 @@ With standard normal x and y, and E the difference between A and the adjoint of 
 and columns for their deviations. So the same two products serve both ends.
 """
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,10 @@ from rebk_dask.errors import InputError, operator_error
 from rebk_dask.execution import kernels
 from rebk_dask.execution.operator import Operator
 from rebk_dask.matrix.norms import Norms
+from rebk_dask.matrix.partition import Partition
 from rebk_dask.matrix.tiles.guarded import Guarded
-from rebk_dask.matrix.tiles.linear_maps import LinearMap, Noise
+from rebk_dask.matrix.tiles.linear_maps import LinearMap, Noise, block_width
+from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import EPS, Array, adjoint, double, norm, ratio
 
@@ -108,6 +111,26 @@ def _inspect(total: _Findings | None, matrix: TiledMatrix, strips: range, v: Non
                 noise, np.array([explained, not explained]) * trial.discrepancy * trial.size
             )
     return _Findings(rows, columns, drawn, noise)
+
+
+def bulk_share(A: Operator) -> float:
+    """What a product costs among many, over its cost alone, by A's first block of rows.
+
+    A block that is made anew for each call takes many vectors in little more time than one.
+    """
+    (share,) = A.map_blocks("timing", _bulk_share, Partition(A.matrix.grid[0].bounds[:2]))
+    return share
+
+
+def _bulk_share(panel: Panel) -> float:
+    tile, seconds = next(iter(panel.compact_pieces()))[2], []
+    if not (isinstance(tile, LinearMap) and tile.operator.takes_blocks):
+        return 1.0
+    for count in (1, width := block_width(tile.shape)):
+        started = time.perf_counter()
+        tile @ np.ones((tile.shape[1], count))
+        seconds.append(time.perf_counter() - started)
+    return min(1.0, seconds[1] / width / seconds[0])
 
 
 def _diagnosis(operator: Guarded, strip: int) -> InputError:

@@ -44,7 +44,6 @@ def panels(
 def dense_rows(matrix: TiledMatrix, strips: range, width: int) -> Iterator[tuple[Array, slice]]:
     """A few rows at a time, so that neither a sparse nor a large strip is ever dense whole."""
     for panel, rows in panels(matrix, strips, hold=True):
-        panel.held = [(*place, _with_entries(tile)) for *place, tile in panel.compact_pieces()]  # type: ignore[misc]
         yield from dense_parts(panel, rows, width)
         del panel
 
@@ -55,6 +54,8 @@ def _with_entries(tile: Tile) -> Tile:
 
 
 def dense_parts(panel: Panel, rows: slice, width: int) -> Iterator[tuple[Array, slice]]:
+    if panel.matrix.matrix_free:
+        panel.held = [(*place, _with_entries(tile)) for *place, tile in panel.compact_pieces()]  # type: ignore[misc]
     height = max(16, _DENSE_BYTES // (8 * width))
     for start in range(0, panel.shape[0], height):
         raise_if_stopped()
@@ -145,7 +146,9 @@ def product(
     parts = list(total or ())
     for panel, _ in panels(matrix, strips, hold=False):
         with operator_threads(matrix):
-            parts.append(reduce(add, (multiply(t, p[some]) for _, some, t in panel.compact_pieces())))
+            parts.append(
+                reduce(add, (multiply(t, p[some]) for _, some, t in panel.compact_pieces()))
+            )
     return parts
 
 
@@ -173,13 +176,16 @@ class SomeNorms:
         return Norms(np.concatenate(in_order(self.rows)), self.columns)
 
 
-def norms(total: SomeNorms | None, matrix: TiledMatrix, strips: range, v: None) -> SomeNorms:
+def norms(
+    total: SomeNorms | None, matrix: TiledMatrix, strips: range, v: None, held: Any = None
+) -> SomeNorms:
+    """``held`` has the pieces of the one strip, where that has been read."""
     (row_grid, column_grid), rows = matrix.grid, []
     columns, column_squares = np.zeros((2, matrix.shape[1]))
     for i in strips:
         across = []
         for j in range(len(column_grid)):
-            tile, span = matrix.tile(i, j), column_grid.span(j)
+            tile, span = held[j][2] if held else matrix.tile(i, j), column_grid.span(j)
             if matrix.wide_bytes >= COMPILED_BYTES and (squares := _squares(tile)) is not None:
                 across.append(np.sqrt(squares[0]))
                 column_squares[span] += squares[1]

@@ -9,8 +9,9 @@ import dask.threaded
 import numpy as np
 from dask.callbacks import Callback
 
+from rebk_dask.errors import Stopped
 from rebk_dask.execution.blas import under_blas_limit
-from rebk_dask.execution.graph import Call, Graph, Runner, Stopped
+from rebk_dask.execution.graph import Call, Graph, Runner
 from rebk_dask.execution.waiting import task_stop
 from rebk_dask.matrix.tiles import cache
 from rebk_dask.readers.common.workers import POLL_SECONDS

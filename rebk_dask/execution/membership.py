@@ -7,8 +7,7 @@ from typing import Any
 
 import dask
 
-from rebk_dask.errors import InputError
-from rebk_dask.execution.graph import Stopped
+from rebk_dask.errors import InputError, Stopped
 from rebk_dask.readers.common.workers import POLL_SECONDS, occupied, running
 from rebk_dask.version import __version__
 

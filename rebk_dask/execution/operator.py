@@ -23,7 +23,8 @@ from rebk_dask.numeric import Array, Rows, double, norms
 
 #: Less than this is not worth a second local thread.
 PARALLEL_BYTES = 2**22
-_TASK_FLOPS = 3e10
+_PARALLEL_SECONDS = 0.01  # the same for evaluating a lazy matrix
+_TASK_FLOPS, _TASK_SECONDS = 3e10, 1.0
 _LOOSE_PARTS = 8
 _LOOSE_BYTES = 2**30  # in a shorter pass, scheduling so many tasks costs more than it evens out
 
@@ -75,6 +76,7 @@ class Operator:
         several = any(p.source.matrix_free and len(p.source.grid[0]) > 1 for p in self.matrix.parts)
         rest = weights.sum() - (weights.max() if self.matrix.matrix_free else 0)
         rest *= self.matrix.source.widening
+        several |= self.matrix.source.evaluation > _PARALLEL_SECONDS
         if not self.runner.distributed and rest < PARALLEL_BYTES and not several:
             slots = slots[:1]
         elif loose and not self.runner.distributed:
@@ -111,9 +113,8 @@ class Operator:
         """
         rows, columns = self.matrix.grid
         kernel = partial(_reading_ahead, kernel) if self.matrix.weighted.remote else kernel
-        task_bytes = min(
-            self.runner.task_bytes, max(1.0, self.matrix.nbytes * _TASK_FLOPS / max(flops, 1))
-        )
+        tasks = max(flops, 1) / _TASK_FLOPS + self.matrix.source.evaluation / _TASK_SECONDS
+        task_bytes = min(self.runner.task_bytes, max(1.0, self.matrix.nbytes / tasks))
 
         def build(graph: Graph) -> list[Any]:
             totals = []

@@ -9,13 +9,12 @@ import numpy as np
 
 from rebk_dask.execution.scattering import relay
 from rebk_dask.matrix.norms import Norms
+from rebk_dask.matrix.tiles.composite import Place
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.workers import Visibility, free_workers
 from rebk_dask.storage.raw_files import Access
-
-Place = tuple[int, int]
 
 _CHECK_SECONDS, _AT_RISK_SECONDS = 5.0, 0.25  # the second, while some value is on one worker
 

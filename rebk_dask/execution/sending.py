@@ -13,6 +13,7 @@ from distributed import Client, Future
 
 from rebk_dask.execution.cluster import ClusterRunner
 from rebk_dask.execution.replicas import Replicas, SentTiles
+from rebk_dask.matrix.tiles.composite import Composite
 from rebk_dask.matrix.tiles.sources import ArrayTiles, TileSource, stand_in
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.workers import Visibility
@@ -46,6 +47,10 @@ class Sender:
 
     def source(self, source: TileSource, with_norms: bool = False) -> TileSource:
         """What stands for it in the job."""
+        locations = [leaf.location for leaf in source.leaves()]
+        passing = any((location or "").startswith(self._scratch) for location in locations)
+        if isinstance(source, Composite) and (passing or not source.travels_whole):
+            return source.with_members(*(self.source(each, with_norms) for each in source.members))
         persisted = isinstance(source, PersistedTiles)
         plain = source.in_memory and not (persisted or source.matrix_free)
         if plain and source.tile_bytes().sum() <= self._small:
@@ -53,12 +58,11 @@ class Sender:
             return source if isinstance(source, ArrayTiles) else _with_its_tiles(source)
         if self._runner is None:
             self._runner = ClusterRunner(uuid.uuid4().hex, self._stop, self._client, *self._passes)
-        passing = bool(self._scratch) and (source.location or "").startswith(self._scratch)
         supply = self._runner.supplied(source, "It is in the client's scratch space." * passing)
         if persisted or not supply.held:
             self.relies_on(supply.visibility)
             return source
-        self.copied.add(source.location)
+        self.copied.update(locations)
         numbers = {place: self.replicas.add(future) for place, future in supply.futures.items()}
         norms, nothing = source.norms() if with_norms else None, Visibility(self._client, ())
         return SentTiles(source, self.replicas, numbers, nothing, norms, supply.served)

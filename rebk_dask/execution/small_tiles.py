@@ -24,6 +24,8 @@ def run_length(matrix: TiledMatrix) -> int:
     source = matrix.source
     if type(source) is not StoreTiles or not host.has_posix_calls() or not source.store.root.local:
         return 0
+    if "appending" in source.store.description:
+        return 0
     from rebk_dask.emitted.machine import widens
 
     changed = matrix.weighted.changed or matrix.weighted.widens or not widens(source.stored)

@@ -11,19 +11,18 @@ from typing import Any
 import distributed
 import numpy as np
 
-from rebk_dask.dask_internals import memory_limit_of, spill_room_of
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.execution.graph import Home, share_out
-from rebk_dask.execution.replicas import Place, alive
+from rebk_dask.execution.replicas import alive
 from rebk_dask.execution.scattering import relay
+from rebk_dask.matrix.tiles.composite import Place
 from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.dependencies import DependencyScan, Reachable
-from rebk_dask.readers.common.workers import Visibility
+from rebk_dask.readers.common.workers import Visibility, rooms_of
 from rebk_dask.storage.raw_files import Access
 
 _BATCH_BYTES = 2**23  # read by the client, and sent, at a time
-_USABLE_MEMORY = 0.6  # of a worker's limit, above which it starts to spill
 
 
 def bind(outline: Any, places: list[Place], tiles: list[Any]) -> TileSource:
@@ -46,11 +45,6 @@ def scatter(client: Any, values: Any, home: Home) -> Any:
         return send()
     with ThreadPoolExecutor(1, "rebk-scatter") as outside:
         return outside.submit(send).result()
-
-
-def _room(dask_worker: Any) -> tuple[float, float]:
-    """The bytes that a worker can keep in memory, and those that it can spill."""
-    return _USABLE_MEMORY * memory_limit_of(dask_worker), spill_room_of(dask_worker)
 
 
 class Supply:
@@ -155,7 +149,7 @@ class Supply:
             self.futures[place] = futures[place]
 
     def _require_room(self, shares: dict[Home, int], threads: Counter[Home]) -> None:
-        rooms = self._client.run(_room, workers=list(shares), on_error="ignore")
+        rooms = rooms_of(self._client, list(shares))
         for worker, (memory, disk) in rooms.items():
             at_once = min(shares[worker], threads[worker] * self._task_bytes)
             if shares[worker] > memory + disk or at_once > memory:

@@ -13,6 +13,7 @@ from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, adjoint, norms
 
 _THIN = 128  # columns, up to which AᴴA costs about as little as their norms
+_WIDEST = 1024  # up to which each thread can have several copies of it
 _SAFE = 1e120  # within this range no square overflows or vanishes
 
 
@@ -25,9 +26,9 @@ class Survey:
     dropped: int
 
     @classmethod
-    def of(cls, A: Operator) -> "Survey":
-        hold = A.strips_held
-        return A.fold("survey", _survey, hold, merge=_merge)[0]
+    def of(cls, A: Operator, with_gram: bool = False) -> "Survey":
+        with_gram = A.shape[1] <= (_WIDEST if with_gram else _THIN)
+        return A.fold("survey", _survey, A.strips_held, with_gram, merge=_merge)[0]
 
 
 def _merge(first: Survey | None, second: Survey) -> Survey:
@@ -43,7 +44,7 @@ def _merge(first: Survey | None, second: Survey) -> Survey:
 
 
 def _survey(
-    total: Survey | None, matrix: TiledMatrix, strips: range, v: None, hold: int
+    total: Survey | None, matrix: TiledMatrix, strips: range, v: None, hold: int, with_gram: bool
 ) -> Survey | None:
     found = None  # summed apart from the total, so that rounding grows more slowly
     for i, (panel, _) in zip(
@@ -53,7 +54,7 @@ def _survey(
         _, b, dropped = matrix.beside(i)
         assert b is not None
         with np.errstate(all="ignore"):
-            G = _gram(panel) if hold else None
+            G = _gram(panel) if hold and with_gram else None
             columns = np.sqrt(G.diagonal().real) if G is not None else _column_norms(panel, i)
             found = _merge(found, Survey(columns, norms(b), panel.adjoint_times(b), G, dropped))
         del panel
@@ -61,7 +62,7 @@ def _survey(
 
 
 def _gram(panel: Panel) -> Array | None:
-    if panel.sparse or panel.shape[1] > _THIN:
+    if panel.sparse:
         return None
     total = None
     for block, _ in dense_parts(panel, slice(0, panel.shape[0]), panel.shape[1]):

@@ -10,8 +10,8 @@ from typing import TypeVar
 import numpy as np
 
 from rebk_dask import host
+from rebk_dask.errors import Stopped
 from rebk_dask.execution.blas import blas_threads, under_blas_limit
-from rebk_dask.execution.graph import Stopped
 from rebk_dask.numeric import Array
 
 _POLL_SECONDS = 0.05

@@ -8,7 +8,6 @@ from rebk_dask.errors import InputError
 from rebk_dask.execution.operator import Operator
 from rebk_dask.formulation.problem import Problem, refuse
 from rebk_dask.matrix.norms import gap_rows
-from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array
 

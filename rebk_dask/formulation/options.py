@@ -88,6 +88,7 @@ class Options:
     time_limit: float | None = None
     seed: Any = 0
     memory_limit: Any = None
+    cache: bool | str = "auto"
     client: Any = None
     storage_options: Mapping[str, Any] | None = None
     checkpoint: Any = None
@@ -156,6 +157,10 @@ class Options:
             raise InputError(f"reuse must be a Result, not {type(self.reuse).__name__}.")
         if self.progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
+        if isinstance(self.cache, bool | np.bool_):
+            settle("cache", bool(self.cache))
+        elif not (isinstance(self.cache, str) and self.cache == "auto"):
+            raise InputError(f"cache must be 'auto', True or False, not {self.cache!r}.")
         if self.partition is not None and not (
             isinstance(self.partition, tuple | list) and len(self.partition) == 2
         ):

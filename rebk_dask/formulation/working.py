@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.errors import InputError
-from rebk_dask.execution.grams import Sums
+from rebk_dask.execution.costs import Costs
+from rebk_dask.execution.grams import Sums, dense_gram, dense_gram_bytes
 from rebk_dask.execution.inspection import inspected, relative_noise
 from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.survey import Survey
@@ -23,6 +24,7 @@ from rebk_dask.readers.penalty import naming_the_penalty
 
 _SMALL_SIDE = 2000  # whose factor is quick, however the columns are scaled
 _CLEARLY = 2
+_GRAM_PASSES = 30  # that its arithmetic may cost, since few matrices are solved in fewer
 _PRODUCT_ROUNDINGS = 64, 16  # the least rank cut-off for an operator: times ε, and its own rounding
 
 
@@ -50,6 +52,19 @@ def _measured(A: Operator, tall: bool) -> tuple[Norms, Array]:
     if A.matrix.matrix_free:
         return inspected(A, tall)
     return (A.matrix.source.norms() if A.matrix.long is None else None) or A.norms(), np.zeros(2)
+
+
+def _sums_gram_at_once(B: Operator, problem: Problem, options: Options, spare: float) -> bool:
+    """Whether the pass for the norms of a lazy matrix should also sum BᴴB, for a factor."""
+    (long, short), costs = B.shape, Costs(B.matrix, 0.0)
+    others = options.rcond, options.reuse, options.block_size, options.partition
+    if options.method != "auto" or any(choice is not None for choice in others):
+        return False
+    if not B.matrix.source.evaluation or B.matrix.sparse or not B.holds_strips:
+        return False
+    threads = B.runner.slots.count(B.runner.slots[0])
+    fits = dense_gram_bytes(B, problem.dtype.itemsize, threads) <= spare
+    return fits and costs.arithmetic(float(long) * short**2) <= _GRAM_PASSES * costs.one_pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,14 +110,21 @@ class Formulation:
         height = m if L is None else m + L.shape[0]
         widen = False if isinstance(damp, np.ndarray) else widen
         tall = height >= n or (damped and widen is False)
+        B, sums = A if tall else A.H, None
+        with_gram = L is None and widen is None and _sums_gram_at_once(B, problem, options, spare)
         if problem.streamed is not None:
-            survey = Survey.of(A)
+            survey = Survey.of(A, with_gram)
+            sums = None if survey.G is None else Sums(survey.G.copy("F"), survey.rhs)
             if survey.dropped == m:
                 raise InputError(NO_ROWS)
             lengths, problem = (
                 Norms(np.empty(0), survey.columns),
                 replace(problem, dropped=survey.dropped),
             )
+        elif with_gram:
+            sums = dense_gram(B, b if tall else None, b, with_norms=True)
+            assert sums.norms is not None
+            lengths = sums.norms.whole() if tall else sums.norms.whole().transposed
         else:
             lengths, noise = _measured(A, tall)
         if L is not None:
@@ -178,9 +200,10 @@ class Formulation:
             reference=None if problem.reference is None else working(problem.reference, n, x_scale),
             atol=None if options.atol is None else options.atol * float(x_scale[0]),
         )
-        if survey and survey.G is not None and L is None and scale == 1 and (b_scale == 1).all():
-            G = np.asfortranarray(survey.G + damp**2 * np.eye(n))
-            system.notes[False]["dense G"] = Sums(G, survey.rhs.astype(problem.dtype))
+        if sums is not None and L is None and scale == 1 and (b_scale == 1).all():
+            G = np.require(sums.G, requirements=["F", "W"])
+            G[np.diag_indices_from(G)] += damp**2
+            system.notes[not tall]["dense G"] = Sums(G, sums.rhs.astype(problem.dtype))
         z0 = b if survey else system.b if z0 is None else working(z0, A.shape[0], b_scale)
         return cls(problem, system, z0, problem.answer_dtype, scale, b_scale, survey)
 

@@ -42,6 +42,7 @@ class Stream:
     parts: Any = None  # of a table whose files or row groups can be read apart
     scratch: Callable[[], str] | None = None  # makes a folder in which feed may leave a long b
     narrow: Any = None  # the type that dense pieces claim, if it is smaller than dtype
+    remarks: tuple[str, ...] = ()  # for the plan
 
     def __post_init__(self) -> None:
         check_shape(self.shape)

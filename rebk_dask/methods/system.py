@@ -57,6 +57,11 @@ class System:
         return isinstance(self.b, StreamedB)
 
     @property
+    def costly(self) -> bool:
+        """Whether each pass evaluates A, so that even one is worth saving."""
+        return bool(self.A.matrix.source.evaluation)
+
+    @property
     def precision(self) -> float:
         """That of A's entries."""
         return float(np.finfo(self.A.matrix.dtype).eps)

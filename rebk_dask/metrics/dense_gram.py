@@ -1,14 +1,15 @@
 """Cholesky of the dense G = BᴴB: half of QR's arithmetic, for a scaled κ up to about 1e6."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rebk_dask.execution import grams, lapack
+from rebk_dask.execution.inspection import above_noise
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.matrix.tiles.sources import TileSource
-from rebk_dask.metrics.factor import one_block_of
+from rebk_dask.metrics.factor import forming, forming_bytes, one_block_of
 from rebk_dask.metrics.gram import metric
 from rebk_dask.metrics.gram.inverses import DenseTriangle
 from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation, Unfit
@@ -19,22 +20,21 @@ _LEAST_PIVOT = 1e-12  # of the scaled G; rounding leaves a dependent column less
 _RANK_GAP = 1e3  # by which the last pivot must clear that, or the spectrum just runs on below it
 _SYRK_GAIN = 1.5  # over the rate of QR's arithmetic
 _OVERHEAD_SECONDS = 0.02  # leaves small problems to QR, which is surer
-_WORKSPACE = 1.15
 _THIN_SHARE = 0.02  # of a row's entries, below which its sparse products are negligible
 
 
 @saved("dense gram")
 @dataclass(frozen=True)
 class DenseGram(Rung):
-    name, phase, exact, patience = "dense Gram", "factor", True, 10
+    name, phase, exact, patience, from_products = "dense Gram", "factor", True, 10, True
 
     @classmethod
     def offers(cls, situation: Situation) -> Iterator[Offer]:
         equations, costs = situation.equations, situation.costs
         B, (long, short) = equations.B, map(float, equations.B.shape)
-        if B.holds_strips and metric.can_serve(equations):
+        has_entries = B.matrix.in_row_blocks or not B.matrix.matrix_free
+        if has_entries and B.holds_strips and metric.can_serve(equations):
             square = short**2 * equations.x0.itemsize
-            copies = grams.copies_of_dense_gram(B.shape[1], situation.threads)
             summed = "dense G" in equations.notes
             if not (equations.wide or B.matrix.sparse):  # sparse rows of a dense whole cost little
                 long -= sum(
@@ -46,16 +46,21 @@ class DenseGram(Rung):
                 equations.wide,
                 f"{one_block_of(equations)}, factored by Cholesky of their Gram matrix.",
                 1 if summed else metric.PASSES,
-                set_up=_OVERHEAD_SECONDS * (not summed) + costs.arithmetic(flops),
+                set_up=_OVERHEAD_SECONDS * (not summed)
+                + costs.arithmetic(flops)
+                + forming(situation),
                 step=costs.reading(square),
-                # Workers send their sums to one of them, and that one to the driver.
-                nbytes=_WORKSPACE * square * (copies + 2 * B.runner.distributed),
+                nbytes=grams.dense_gram_bytes(B, equations.x0.itemsize, situation.threads)
+                + situation.threads * forming_bytes(equations),
             )
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         B, scale = equations.B, equations.scale
         sums = equations.notes.pop("dense G", None)  # the first pass may have summed it
         sums = sums or grams.dense_gram(B, None if equations.wide else equations.b, equations.x0)
+        if B.matrix.matrix_free:  # whose norms were only estimates
+            scale = above_noise(B, np.sqrt(sums.G.diagonal().real), max(B.matrix.noise))
+            equations = replace(equations, scale=scale)
         g = sums.rhs
         if not equations.wide and x.any():
             g = B.normal("residual", -x, equations.b)[0]

@@ -34,6 +34,13 @@ def forming(situation: Situation) -> float:
     return situation.costs.products(products, equations.x0.shape[1] + 1)
 
 
+def forming_bytes(equations: Equations) -> float:
+    """Of the entries of any operators, as far as they are held at once."""
+    sources = (part.source for part in equations.B.matrix.parts if part.source.matrix_free)
+    heights = ((it.shape[0] if equations.wide else it.grid[0].largest, it) for it in sources)
+    return sum(float(rows) * it.shape[1] * equations.x0.itemsize for rows, it in heights)
+
+
 def rescaled(equations: Equations, R: Array) -> Equations:
     """With the true norms of an operator's columns, which R shows. R is scaled to suit them."""
     B, n = equations.B, len(equations.scale)

@@ -28,9 +28,7 @@ class StreamedQR(Rung):
         B, x0 = equations.B, equations.x0
         long, short = map(float, B.shape)
         strip = 0 if B.holds_strips else 2 * B.strip_bytes.max()  # QR needs whole rows
-        for source in (part.source for part in B.matrix.parts if part.source.matrix_free):
-            rows = source.shape[0] if equations.wide else source.grid[0].largest
-            strip += float(rows) * source.shape[1] * x0.itemsize  # its entries, once formed
+        strip += factor.forming_bytes(equations)
         yield Offer(
             cls(),
             equations.wide,

@@ -15,6 +15,8 @@ from rebk_dask.execution import grams, membership
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.metrics.factor import factor_bytes
 from rebk_dask.readers.arrays.chunks import check_lazy
+from rebk_dask.readers.arrays.evaluated import LazyTiles
+from rebk_dask.readers.arrays.keeping import WORKING_COPIES
 from rebk_dask.readers.common.workers import free_workers
 
 _WORKER_BASELINE = 280e6  # the libraries, before any data
@@ -143,7 +145,12 @@ def divide(
     free = limit - vectors
     if source.downloads is not None:
         free -= min(source.downloads.memory, free - 2 * tile)
-    threads = int(max(1, min(threads, free // (2 * tile + 2 * short * (columns + 1) * itemsize))))
+    lazy = [leaf for leaf in source.leaves() if isinstance(leaf, LazyTiles)]
+    free -= min(sum(leaf.held_bytes for leaf in lazy), (free - 2 * tile) // 2)
+    copies = WORKING_COPIES if lazy else 2
+    threads = int(
+        max(1, min(threads, free // (copies * tile + 2 * short * (columns + 1) * itemsize)))
+    )
     whole = sum(int(tiles.sum()) for tiles in loaded)
     whole *= 2 if copied and source.dtype.itemsize < itemsize else 1
     across = [tiles.sum(axis=int(shape[0] >= shape[1])).max() for tiles in loaded]
@@ -153,7 +160,9 @@ def divide(
     each += grams.own_copies_of_dense_gram(short) * short**2 * itemsize
     if 2 * each <= free:
         threads = min(threads, max(2, int(_THREADS_SHARE * free / max(each, 1))))
-    strips = 0 if free_to_hold else min(threads * strip, 0.6 * free)
+    strips = (
+        0 if free_to_hold else min(threads * (strip + (copies - 1) * tile * bool(lazy)), 0.6 * free)
+    )
     factor = factor_bytes(short, itemsize)
     cacheable = free - strips - (factor if factor <= free - strips else 0)
     spare: float
@@ -164,8 +173,10 @@ def divide(
     else:
         # A worker sees only its own share of the tiles, which may well fit.
         share_fits = whole <= 0.7 * workers * cacheable
-        cache = 0.8 * cacheable if share_fits else min(0.15 * free, cacheable)
+        cache = 0.8 * cacheable if share_fits else min((0.4 if lazy else 0.15) * free, cacheable)
         hold, spare = int(max(strips, 0.75 * free - cache)), free - strips - cache
+    if not all(leaf.keeps for leaf in lazy):
+        cache, spare = 0, free - strips
     directions = (own - long_vectors) // 4
     return Memory(limit, threads, int(cache), hold, int(spare), directions)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from rebk_dask.errors import require_memory
 from rebk_dask.execution.costs import Costs
+from rebk_dask.execution.inspection import bulk_share
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.working import Formulation
 from rebk_dask.methods.one_block import warm_start
@@ -144,6 +145,12 @@ class Planner:
         if self.system.A.matrix.matrix_free and isinstance(stage, OneBlock):
             timed = self.system.A.runner.quickest * (stage.x.shape[1] + 1)
             self.costs, largest = replace(self.costs, timed=timed), stage.largest_ritz_value()
+            if (
+                self.costs.bulk is None
+                and self.costs.matrix.in_row_blocks
+                and remaining > _FEW_PASSES
+            ):
+                self.costs = replace(self.costs, bulk=bulk_share(self.system.A))
         situation = self._situation(
             metric=stage.metric,
             spent=spent,

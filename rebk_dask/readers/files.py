@@ -12,7 +12,8 @@ from fsspec.utils import glob_translate
 
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.matrix.store import PreparedMatrix, StoreTiles, layout
-from rebk_dask.matrix.store.prepared import small_arrays, stored_b
+from rebk_dask.matrix.store.growth import StoreLook
+from rebk_dask.matrix.store.prepared import maps_b, small_arrays, stored_b
 from rebk_dask.readers.arrays import zarr_arrays
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.lines import COMPRESSIONS, TextFile
@@ -69,7 +70,8 @@ _REFUSED = {
 def open_store(store: PreparedMatrix, context: Context) -> Found:
     context.selection.allow_only("a prepared store, whose columns and b were chosen by prepare")
     if store.root.local:
-        context.watch.add(store.root.address)
+        mapped = ["b"] * maps_b(store, context.memory_limit)
+        context.watch.add(store.path, look=StoreLook(store.root, store.description, mapped))
     else:
         store = PreparedMatrix(store.root.through(context.downloads), store.description)
     with reading_ahead(small_arrays(store)):

@@ -1,10 +1,12 @@
 """Operators, which have only products, and lists of operators and matrices as blocks of rows."""
 
 import operator as builtin
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import zarr
 from scipy import sparse
 
 from rebk_dask.errors import operator_error
@@ -12,6 +14,8 @@ from rebk_dask.matrix.tiles.guarded import Guarded, no_adjoint
 from rebk_dask.matrix.tiles.linear_maps import BlockTiles, LinearMap
 from rebk_dask.matrix.tiles.sources import canonical
 from rebk_dask.numeric import Tile, is_narrow, storage_dtype
+from rebk_dask.readers.arrays.foreign import is_foreign
+from rebk_dask.readers.tables.frames import is_frame
 
 
 def is_operator(source: Any) -> bool:
@@ -24,9 +28,21 @@ def is_blocks(source: Any) -> bool:
     """An operator, or a list of operators or matrices; not a list of rows."""
     if not isinstance(source, list | tuple):
         return is_operator(source)
-    if not source or np.isscalar(source[0]) or isinstance(source[0], list | tuple):
+    if not source or isinstance(source[0], list | tuple):
         return False
-    return any(map(is_operator, source)) or all(getattr(item, "ndim", 0) == 2 for item in source)
+    if np.isscalar(source[0]) and not isinstance(source[0], str):
+        return False
+    return any(map(is_operator, source)) or all(map(_may_be_matrix, source))
+
+
+def _may_be_matrix(item: Any) -> bool:
+    if isinstance(item, str | os.PathLike | zarr.Group) or is_frame(item):
+        return True
+    return getattr(item, "ndim", 2 * is_foreign(item)) == 2
+
+
+def is_at_hand(item: Any) -> bool:
+    return sparse.issparse(item) or type(item) is np.ndarray
 
 
 def open_blocks(source: Any, name: str, in_memory: Callable[[Any], Tile]) -> BlockTiles:
@@ -64,8 +80,10 @@ def _as_map(source: Any, name: str) -> LinearMap:
     return LinearMap(Guarded(source, name, _shape(source, name)))
 
 
-def _as_matrix(source: Any, name: str, in_memory: Callable[[Any], Tile], keeps_narrow: bool) -> Tile:
-    if not (sparse.issparse(source) or type(source) is np.ndarray):
+def _as_matrix(
+    source: Any, name: str, in_memory: Callable[[Any], Tile], keeps_narrow: bool
+) -> Tile:
+    if not is_at_hand(source):
         source = in_memory(source)
     _shape(source, name)
     dtype = storage_dtype(source.dtype, name)

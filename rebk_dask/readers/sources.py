@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -23,7 +24,8 @@ from rebk_dask.readers.arrays.zarr_arrays import open_node
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import as_stream, with_intercept
 from rebk_dask.readers.files import open_path, open_store
-from rebk_dask.readers.operators import is_blocks, open_blocks
+from rebk_dask.readers.operators import is_at_hand, is_blocks, is_operator, open_blocks
+from rebk_dask.readers.stacks import open_stack
 from rebk_dask.readers.tables.frames import is_frame, open_frame
 
 
@@ -50,6 +52,8 @@ def as_lazy(value: Any) -> da.Array | None:
 def _open(source: Any, context: Context, b: da.Array | None, client: Any) -> Opened:
     if isinstance(source, str | os.PathLike):
         return open_path(source, context)
+    if is_blocks(source) and _is_stack(source):
+        return open_stack(source, context, partial(open_source, client=client), client is None)
     if is_blocks(source):
         return _open_blocks(source, context, client)
     if isinstance(source, PreparedMatrix):
@@ -69,9 +73,16 @@ def _open(source: Any, context: Context, b: da.Array | None, client: Any) -> Ope
     return Found(in_memory(source, context.memory_limit, context.stacked_rows))
 
 
+def _is_stack(blocks: Any) -> bool:
+    """Of matrices, not all of them in memory."""
+    if is_operator(blocks) or any(map(is_operator, blocks)):
+        return False
+    return not all(map(is_at_hand, blocks))
+
+
 def _open_blocks(source: Any, context: Context, client: Any) -> Found:
     def read(block: Any) -> Tile:
-        stream = as_stream(_open(block, replace(context, vectors={}), None, client))
+        stream = as_stream(_open(block, replace(context, vectors={}, cache=None), None, client))
         require_memory(stream.nbytes, context.memory_limit, "a matrix in a list of blocks")
         return collect(stream, context.memory_limit)
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.execution.graph import Runner, Stopped
+from rebk_dask.errors import Stopped
+from rebk_dask.execution.graph import Runner
 from rebk_dask.formulation.options import Options
 from rebk_dask.methods.system import Allowance
 from rebk_dask.monitoring.watch import Watchers

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.errors import InputError
-from rebk_dask.execution.graph import Stopped
+from rebk_dask.errors import InputError, Stopped
 from rebk_dask.execution.operator import Operator
 from rebk_dask.formulation import gaps
 from rebk_dask.formulation.options import Options
@@ -58,10 +57,16 @@ class Layout:
 
 class Groups:
     def __init__(
-        self, driver: Driver, A: Operator, problem: Problem, layout: Layout, staged: str | None
+        self,
+        driver: Driver,
+        A: Operator,
+        problem: Problem,
+        layout: Layout,
+        remarks: tuple[str, ...],
+        staged: bool,
     ) -> None:
         self.driver, self.A, self.problem, self.staged = driver, A, problem, staged
-        self.options, self.bounds = driver.options, driver.outline.bounds
+        self.options, self.bounds, self.remarks = driver.options, driver.outline.bounds, remarks
         self.batches, self.memory = layout.batches, layout.memory
         self.streamed, self.lazy_z = layout.streamed, layout.lazy_z
         self._solves, self._least = 0, float(_LEAST_PASSES)
@@ -155,7 +160,7 @@ class Groups:
                 break
 
     def _solve(self, problem: Problem) -> None:
-        driver, options, staged = self.driver, self.options, self.staged
+        driver, options = self.driver, self.options
         alone = driver.state.columns is None
         self._solves += 1
         before = 0 if alone else driver.passes
@@ -170,9 +175,9 @@ class Groups:
         A.runner.pass_bytes = working.system.A.matrix.nbytes  # with any rows that were added
         given = working, options, self.memory, driver.deadline
         planner = Planner(*given) if self.bounds is None else BoundedPlanner(*given, self.bounds)
-        planner.decisions.reasons += [staged] if staged else []
+        planner.decisions.reasons += self.remarks
         if alone:
-            driver.resume(partial(fingerprints.of_system, planner, bool(staged)))
+            driver.resume(partial(fingerprints.of_system, planner, self.staged))
         z_passes = self._z_passes
         solver = Iterative(driver.state, planner, lambda: driver.passes - before, z_passes)
         if not alone:  # the next group is not begun with less

@@ -31,7 +31,8 @@ from rebk_dask.solving.solution import Outline
 @dataclass(frozen=True, eq=False)
 class MatrixJob(Job):
     problem: Problem
-    staged: str | None  # why the input was read once already
+    remarks: tuple[str, ...]  # on how the input is read
+    staged: int  # the passes that opening it took
     held_back: str | None  # why the workers cannot be given it
     inputs: ExitStack | None  # keeps A, b and the weights readable
 
@@ -59,7 +60,8 @@ class MatrixJob(Job):
         )
         title = f"{os.path.basename(found.tiles.location or 'A')} ({m:,} × {n:,})"
         where = options, session.limits, session.client, title
-        return cls(*where, outline, problem, session.staged, session.held_back, session.inputs)
+        opened = found.remarks, found.passes, session.held_back, session.inputs
+        return cls(*where, outline, problem, *opened)
 
     def _layout(self, limits: Limits, saved: dict[str, Any]) -> Layout:
         return Layout.of(self.problem, self.options, limits, saved)
@@ -70,8 +72,8 @@ class MatrixJob(Job):
         driver.cleanup.callback(A.runner.close)
         if self.held_back:
             warn(f"{self.held_back} So the solve runs in this process.")
-        driver.open(self.title, self.outline, A.runner, self.limits.each, bool(self.staged))
-        Groups(driver, A, problem, layout, self.staged).solve()
+        driver.open(self.title, self.outline, A.runner, self.limits.each, self.staged)
+        Groups(driver, A, problem, layout, self.remarks, bool(self.staged)).solve()
         if layout.lazy_z:
             driver.solution.add_z(self._lazy_z(layout, driver.solution.x), None)
         return True
@@ -133,7 +135,7 @@ class MatrixJob(Job):
 
 
 def _is_at_hand(source: TileSource) -> bool:
-    return source.in_memory and not isinstance(source, PersistedTiles)
+    return all(leaf.in_memory and not isinstance(leaf, PersistedTiles) for leaf in source.leaves())
 
 
 def _admit(opening: Opening) -> None:

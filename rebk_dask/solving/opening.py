@@ -32,10 +32,13 @@ from rebk_dask.planning.memory import (
     limits_of,
 )
 from rebk_dask.readers.alignment import aligned, names_of
+from rebk_dask.readers.arrays.evaluated import LazyTiles
 from rebk_dask.readers.arrays.lazy import evaluate
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.selection import names_a_column
+from rebk_dask.readers.design import Design
+from rebk_dask.readers.operators import is_blocks
 from rebk_dask.readers.penalty import (
     as_diagonal,
     naming_the_penalty,
@@ -44,7 +47,7 @@ from rebk_dask.readers.penalty import (
     rows_of,
 )
 from rebk_dask.readers.sources import as_lazy, open_source, read_vectors
-from rebk_dask.solving.staging import stage
+from rebk_dask.readers.staging import stage
 
 _MOST_FOR_VECTORS = 2**29  # of memory, since more would not read them faster
 
@@ -76,17 +79,22 @@ class Opening:
     ) -> "Opening":
         stop = stop or threading.Event()
         b_names = names_of(b)
-        A, b, weights = aligned(A, b, options.weights, options.client)
+        design = A if isinstance(A, Design) else Design(A)
+        A, b, weights = aligned(design.X, b, options.weights, options.client)
         given = {name: getattr(options, name) for name in VECTORS} | {"b": b, "weights": weights}
         inputs = cleanup.enter_context(ExitStack())  # of its own, since a lazy z takes it over
-        client = current_client(options.client, A, *given.values(), options.penalty)
+        parts = A if isinstance(A, list | tuple) and is_blocks(A) else [A]
+        client = current_client(options.client, *parts, *given.values(), options.penalty)
         limits = limits_of(options.memory_limit, client, stop)
         context = Context.of(
             limits.each, cleanup, options.storage_options, options.selection, client
         )
-        given, options = _open_vectors(given, options, context := replace(context, cleanup=inputs))
+        context = replace(context, cleanup=inputs, stop=stop)
+        given, options = _open_vectors(given, options, context)
         vectors, b = {name: as_lazy(given[name]) for name in VECTORS}, given["b"]
-        context = replace(context, selection=options.selection, vectors=vectors)
+        context = replace(
+            context, selection=options.selection, vectors=vectors, cache=options.cache
+        )
         cleanup.enter_context(blas_threads(1))
         penalty, diagonal, own = None, None, penalty_context(context, rows_of(A))
         if options.penalty is not None and (diagonal := as_diagonal(options.penalty)) is not None:
@@ -96,7 +104,7 @@ class Opening:
             penalty = open_penalty(options.penalty, own, client)
         below = penalty.tiles if isinstance(penalty, Found) else penalty
         context = replace(context, stacked_rows=rows_of(diagonal if below is None else below))
-        opened = open_source(A, context, b, client)
+        opened = design.applied(open_source(A, context, b, client), context, client is None)
         sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
         if sized and not is_dask_collection(b):  # before the long read, not after it
             check_b_shape(b.shape, opened.shape[0])  # type: ignore[union-attr]
@@ -107,7 +115,7 @@ class Opening:
 
     def session(self) -> "Session":
         A, b, client, vectors = self.A, self.data.b, self.client, self.context.vectors
-        found, staged = stage(self.opened, self.context, client is None, self.stop)
+        found = stage(self.opened, self.context, client is None)
         if self.options.selection.weights is not None and vectors["weights"] is None:
             found, vectors["weights"] = _split_off_weights(found)
         # A lazy b is evaluated in the same graph as a lazy A.
@@ -125,14 +133,14 @@ class Opening:
         held_back, limits = client and _held_back([found.tiles, below]), self.limits
         if held_back:
             client, limits = None, limits_of(self.options.memory_limit, None, self.stop)
-        return Session(found, staged, operands, client, limits, self.context.cleanup, held_back)
+        return Session(found, operands, client, limits, self.context.cleanup, held_back)
 
     def _penalty(self, shape: tuple[int, int]) -> TileSource | Array:
         """Tiles or, if it is one column, a vector."""
         assert self.penalty is not None
         context = penalty_context(self.context, shape[0])
         with naming_the_penalty():
-            tiles = stage(self.penalty, context, self.client is None, self.stop)[0].tiles
+            tiles = stage(self.penalty, context, self.client is None).tiles
         if tiles.shape[1] == 1 < shape[1] and not tiles.matrix_free:
             return Vectors(tiles).whole()
         return tiles
@@ -143,7 +151,6 @@ class Session:
     """The input once it can be read again and again."""
 
     found: Found
-    staged: str | None  # why the input was read once already
     data: Operands
     client: Any
     limits: Limits
@@ -172,13 +179,16 @@ def operator_on(
 def _local_files(*inputs: Any) -> set[str]:
     """The user's files that are read where they lie."""
     sources = (value.tiles if isinstance(value, Vectors) else value for value in inputs)
-    places = {source.location for source in sources if isinstance(source, TileSource)}
+    places = {leaf.location for it in sources if isinstance(it, TileSource) for leaf in it.leaves()}
     return {place for place in places if place and "://" not in place}
 
 
 def _held_back(sources: list[TileSource | None]) -> str | None:
-    """Why the workers cannot be given some operator, if that is so."""
+    """Why the workers cannot be given some operator or graph, if that is so."""
+    sources = [leaf for source in sources if source is not None for leaf in source.leaves()]
     for source in sources:
+        if isinstance(source, LazyTiles) and source.held_back:
+            return source.held_back
         for operator in source.operators if isinstance(source, BlockTiles) else ():
             try:
                 operator.packed()

@@ -20,6 +20,7 @@ from rebk_dask.matrix.tiles.portable import portable
 from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array
+from rebk_dask.readers.arrays.evaluated import LazyTiles
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.storage.raw_files import Access
 
@@ -66,6 +67,8 @@ def computed_z(A: Operator, problem: Problem, x: Array) -> Array:
 
 
 def _carry(source: TileSource, places: list[tuple[int, int]]) -> Any:
+    if isinstance(source, LazyTiles):
+        return source.carried(source.bare, places)
     if not source.in_memory:
         return source
     if isinstance(source, PersistedTiles):

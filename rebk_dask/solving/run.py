@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from itertools import chain
 from typing import Any
 
-from rebk_dask.execution.graph import Stopped
+from rebk_dask.errors import Stopped
 from rebk_dask.formulation.options import Options
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.result import Result

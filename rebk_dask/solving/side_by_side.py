@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rebk_dask.execution.graph import Stopped
+from rebk_dask.errors import Stopped
 from rebk_dask.execution.operator import Operator
 from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem, refuse

@@ -26,6 +26,7 @@ class Access(NamedTuple):
     verify: bool = True  # against its checksum, if it has one
     keep: bool = False
     direct: bool = False  # around the page cache, where the system allows it
+    notes: dict[Any, Any] | None = None  # for the source, from one read in a solve to the next
 
 
 def page_cache_bytes() -> float:

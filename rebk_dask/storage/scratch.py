@@ -44,6 +44,13 @@ def has_room(directory: str, nbytes: float) -> bool:
     return shutil.disk_usage(directory).free >= 1.05 * nbytes
 
 
+def has_scratch_room(nbytes: float) -> bool:
+    try:
+        return os.access(root := scratch_root(), os.W_OK) and has_room(root, nbytes)
+    except OSError:
+        return False
+
+
 def require_room(directory: str, nbytes: float, remedy: str) -> None:
     if not has_room(directory, nbytes):
         free = size_text(shutil.disk_usage(directory).free)

@@ -15,7 +15,7 @@ _Look = Callable[[], Mapping[str, Any]]  # the version of each file
 _TIME_SHARE = 0.01  # of a solve, for the checks along its way
 
 
-def _stamps(path: str, above: frozenset[int] = frozenset()) -> dict[str, _Stamp]:
+def stamps_of(path: str, above: frozenset[int] = frozenset()) -> dict[str, _Stamp]:
     """Of a file, or of all those below a folder."""
     try:
         status = os.stat(path)
@@ -29,7 +29,7 @@ def _stamps(path: str, above: frozenset[int] = frozenset()) -> dict[str, _Stamp]
     stamps, above = {}, above | {status.st_ino}
     for name in names:
         if not name.startswith(".") or name.startswith(".za"):  # file managers leave such files
-            stamps.update(_stamps(f"{path}{os.sep}{name}", above))
+            stamps.update(stamps_of(f"{path}{os.sep}{name}", above))
     return stamps
 
 
@@ -43,11 +43,11 @@ class Watch:
         self._due = time.monotonic() + 1
 
     def add(self, path: str, lasting: bool = False, look: _Look | None = None) -> None:
-        """``look`` is for what is not on this machine's disks."""
+        """``look`` is for what is not on this machine's disks, or may change in some ways."""
         if lasting:
             self.lasting.add(path)
         if path not in self._known:
-            look = look or partial(_stamps, path)
+            look = look or partial(stamps_of, path)
             self._known[path] = look, look()
 
     def keep_only(self, paths: set[str]) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -40,6 +41,26 @@ def remote_store(A, b, place):
     return store(A, b, place) | {"A": f"{place.url}/A.zarr"}
 
 
+def lazy_array(A, b, place):
+    """Evaluated again in each pass."""
+    halves = da.from_array(A / 2, (len(A) // 3, -(-A.shape[1] // 2)))
+    return {"A": halves + halves, "b": b, "cache": False}
+
+
+def narrow_store(A, b, place):
+    rk.prepare(A, place.folder / "A.zarr", dtype="int8", block_size=len(A) // 3)
+    return {"A": place.folder / "A.zarr", "b": b}
+
+
+def stack(A, b, place):
+    """A store that has been appended to, a file and an array."""
+    first, second, third, fourth = np.array_split(A, 4)
+    rk.prepare(first, place.folder / "A.zarr", block_size=(len(first) - 1, 3))
+    rk.prepare(second, place.folder / "A.zarr", append=True)
+    np.save(place.folder / "A.npy", third)
+    return {"A": [place.folder / "A.zarr", place.folder / "A.npy", fourth], "b": b}
+
+
 def _frame(A, b):
     targets = pd.DataFrame(b).add_prefix("y")
     return pd.DataFrame(A).add_prefix("a").join(targets), list(targets) if b.ndim > 1 else "y0"
@@ -75,6 +96,7 @@ class Case:
     density: float = 1.0
     targets: tuple = ()  # the trailing shape of b
     consistent: bool = False
+    integers: bool = False
     patterns: int = 0  # of gaps, among the right-hand sides
     plan_says: str = ""  # which shows that the case takes the route that it is here for
     most_passes: float = np.inf  # where the manual gives a figure
@@ -85,6 +107,7 @@ class Case:
         (m, n), rng = self.shape, np.random.default_rng(1)
         A = make_system(m, n, self.rank, dtype=self.dtype)[0] * np.sqrt(m)
         A *= rng.random(A.shape) < self.density
+        A = np.round(9 * A) if self.integers else A
         gaps = rng.random((m, max(self.patterns, 1))) < 0.1
         rng = np.random.default_rng(3 if variant == "b" else 2)
         b = A @ rng.standard_normal((n, *self.targets))
@@ -128,6 +151,10 @@ CASES = {
     "no room for a factor": Case(shape=(300, 100), keywords={"memory_limit": "100kB"}),
     "store": Case(store),
     "remote store": Case(remote_store),
+    "narrow store": Case(narrow_store, LONG, TIGHT, integers=True),
+    "stack": Case(stack),
+    "lazy array": Case(lazy_array, plan_says="evaluated in the task"),
+    "lazy array, wide": Case(lazy_array, (9, 60), plan_says="evaluated in the task"),
     "operator": Case(operator),
     "short table": Case(csv_file),
     "long Parquet": Case(parquet_folder, LONGER, TIGHT, plan_says="triangle", most_passes=2),

@@ -1,4 +1,4 @@
-"""Each request of a prepare, an overwrite and a solve fails in turn.
+"""Each request of a prepare, an overwrite, an append and a solve fails in turn.
 
 A simulated bucket and a real S3 server take every request. moto is slow, and takes a seeded few.
 """
@@ -122,6 +122,30 @@ def test_an_overwrite(place, mode):
         found = stored(place)
         assert any(np.array_equal(found, A) for A in allowed)
         prepare(place, OLD, 6, overwrite=True)
+        assert place.contents() == before
+
+
+@pytest.mark.filterwarnings("ignore:.*The rows have been appended")
+def test_an_append(place, mode):
+    prepare(place, OLD[:8], 6)
+    for key in GUESTS:
+        place.put(key, key.encode())
+    before = place.contents()
+
+    def append():
+        return prepare(place, OLD[8:], 6, append=True)
+
+    for outcome in outcomes(place, mode, append):
+        assert others(place.contents()) == others(before)
+        found = stored(place)
+        if not isinstance(outcome, rk.StoreError):
+            assert len(found) == 12
+        elif "may or may not" not in str(outcome):
+            assert len(found) == 8
+        np.testing.assert_array_equal(found, OLD[: len(found)])
+        prepare(place, NEW[:1], 6, append=True)
+        np.testing.assert_array_equal(stored(place), np.vstack([found, NEW[:1]]))
+        prepare(place, OLD[:8], 6, overwrite=True)
         assert place.contents() == before
 
 

@@ -4,12 +4,13 @@ import os
 import threading
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from rebk_dask import host
-from rebk_dask.errors import InputError, data_error, writing
+from rebk_dask.errors import InputError, writing
 from rebk_dask.matrix.narrow import cast, widened
 from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.matrix.partition import regular_grid
@@ -194,4 +195,5 @@ class SparseAssembler:
             tile = sparse.csr_array((values, (rows, columns)), shape=(heights[i], widths[j]))
             self._writer.write(i, j, tile)
 
-        in_parallel(write, np.ndindex(len(heights), len(widths)), threads=2)
+        strips = range(self._writer.first_strips["A"], len(heights))
+        in_parallel(write, product(strips, range(len(widths))), threads=2)

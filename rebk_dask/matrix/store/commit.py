@@ -1,10 +1,12 @@
-"""Putting a new store in place, so that a failure at any moment leaves a whole one.
+"""Putting a new store or new rows in place, so that a failure at any moment leaves a whole one.
 
 Only files that `layout` names are ever deleted. What else a user keeps in a store stays there.
 """
 
+import errno
+import json
 import os
-import re
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -12,22 +14,59 @@ from dataclasses import replace
 from typing import Any
 
 from rebk_dask import host
-from rebk_dask.errors import InputError, StoreError
+from rebk_dask.errors import InputError, StoreError, warn
 from rebk_dask.matrix.store import layout
+from rebk_dask.matrix.store.prepared import PreparedMatrix
+from rebk_dask.result.nesting import parse_json
 from rebk_dask.storage import lease
 from rebk_dask.storage.backends.web import is_web
 from rebk_dask.storage.location import Location, concurrently
 from rebk_dask.storage.locks import alone
 
-_STAGING = re.compile(r"next-[0-9a-f]{16}")
 _BUSY = "Another prepare is writing this store"
 
 
 def new_store(target: Location, overwrite: bool) -> AbstractContextManager[Location]:
     """Yields where to write. On success, what was written has become ``target``."""
+    _refuse_web(target)
+    return _local(target, overwrite) if target.local else _remote(target, overwrite)
+
+
+@contextmanager
+def existing_store(target: Location) -> Iterator[Location | None]:
+    """To its only writer, cleared of what an interrupted one left. None if there is none."""
+    _refuse_web(target)
+    if not (target.local or _holds_a_store(target, overwrite=True)):
+        yield None
+        return
+    with _locked(target) if target.local else lease.Lease(target, _BUSY, "prepare") as held:
+        root = target if target.local else replace(target, fence=held)
+        if not _holds_a_store(target, overwrite=True):
+            yield None
+            return
+        PreparedMatrix.open(target)  # which checks the description that is about to be followed
+        description = layout.read_description(target) or {}
+        if "moved_to" in description:
+            _move_in(root, root / description["moved_to"])
+        elif "appending" in description:
+            _complete_append(root, description)
+        _delete_staging(root)
+        yield root
+
+
+def _refuse_web(target: Location) -> None:
     if is_web(target.address):
         raise InputError(f"Cannot write {target}: a web address can only be read.")
-    return _local(target, overwrite) if target.local else _remote(target, overwrite)
+
+
+def staging_in(store: Location) -> Location:
+    return store / f"next-{uuid.uuid4().hex[:16]}"
+
+
+def discard(staging: Location) -> None:
+    """It is ours alone, whoever has the lease."""
+    with suppress(OSError):
+        _delete_folder(replace(staging, fence=None))
 
 
 def _description(target: Location) -> dict[str, Any] | None:
@@ -44,7 +83,7 @@ def _names(target: Location) -> set[str]:
 def _emptied(target: Location, names: set[str]) -> Iterator[str]:
     """Folders of a store that outlast their files, as they do on some servers."""
     for name in () if target.local else names:
-        ours = layout.FOLDER.fullmatch(name) or _STAGING.fullmatch(name)
+        ours = layout.FOLDER.fullmatch(name) or layout.STAGING.fullmatch(name)
         if ours and (target / name).stat() is None and not (target / name).listing(deep=True):
             yield name
 
@@ -78,10 +117,14 @@ def _holds_a_store(target: Location, overwrite: bool) -> bool:
 # On a disk, the new store is written beside the old one, and renamed.
 
 
-@contextmanager
-def _local(target: Location, overwrite: bool) -> Iterator[Location]:
+def _beside(target: Location) -> tuple[str, str, str]:
     path = os.path.realpath(target.address)
-    partial, replaced = f"{path}.rebk-partial", f"{path}.rebk-replaced"
+    return path, f"{path}.rebk-partial", f"{path}.rebk-replaced"
+
+
+@contextmanager
+def _locked(target: Location) -> Iterator[Any]:
+    path, partial, replaced = _beside(target)
 
     def tidy() -> None:
         if os.path.exists(replaced) and not os.path.exists(path):  # between the two renames
@@ -95,6 +138,13 @@ def _local(target: Location, overwrite: bool) -> Iterator[Location]:
         os.makedirs(os.path.dirname(path), exist_ok=True)
     with alone(f"{path}.rebk-lock", _BUSY, "prepare"):
         tidy()
+        yield tidy
+
+
+@contextmanager
+def _local(target: Location, overwrite: bool) -> Iterator[Location]:
+    path, partial, replaced = _beside(target)
+    with _locked(target) as tidy:
         _holds_a_store(target, overwrite)
         for leftover in filter(os.path.lexists, (partial, replaced)):
             raise InputError(f"{leftover} is in the way, and holds what prepare did not write.")
@@ -120,6 +170,9 @@ def _dissolve(store: str, heir: str | None, prefix: str = "") -> None:
         if is_folder and layout.FOLDER.fullmatch(key):
             with suppress(OSError):
                 _dissolve(store, heir, f"{key}/")
+        elif is_folder and layout.STAGING.fullmatch(key):
+            with suppress(OSError):
+                _dissolve(entry.path, heir and os.path.join(heir, key))
         elif not is_folder and layout.FILE.fullmatch(key):
             os.remove(entry.path)
         elif entry.is_symlink() and layout.FOLDER.fullmatch(key):
@@ -160,26 +213,23 @@ def _first(target: Location) -> Iterator[Location]:
 
 
 def _replacement(target: Location, held: lease.Lease) -> Iterator[Location]:
-    _delete_staging(target, but=(_description(target) or {}).get("moved_to"))
-    fresh = target / (staging := f"next-{uuid.uuid4().hex[:16]}")
+    old = _description(target) or {}
+    _delete_staging(target, but=old.get("moved_to") or old.get("appending", {}).get("folder"))
+    fresh = staging_in(target)
     try:
         yield fresh
         _holds_a_store(target, overwrite=True)  # still, after what may have been hours
-        description, keys = _description(fresh), _own_keys(fresh)
+        description = _description(fresh)
         held.renew()
         if description is None:
             raise StoreError(f"{fresh} was deleted while it was being written.")
     except BaseException:
-        with suppress(OSError):
-            _delete(replace(fresh, fence=None))  # which is ours alone, whoever has the lease
+        discard(fresh)
         raise
     # A write that seems to fail may have been made, so from here on the staging store stays.
-    layout.write_description(target, {"complete": True, "moved_to": staging})
+    layout.write_description(target, {"complete": True, "moved_to": fresh.name})
     try:
-        _delete(target, but=[layout.METADATA, *keys])
-        keys.remove(layout.METADATA)
-        concurrently(lambda key: (fresh / key).copy_to(target / key), keys)
-        layout.write_description(target, description)
+        _move_in(target, fresh)
     except OSError as error:
         held()  # or else it is another's store that is there
         raise StoreError(
@@ -188,6 +238,101 @@ def _replacement(target: Location, held: lease.Lease) -> Iterator[Location]:
         ) from None
     with suppress(StoreError):  # the store is in place, and the next overwrite clears up
         _delete_staging(target)
+
+
+def _move_in(target: Location, fresh: Location) -> None:
+    keys = [key for key in _own_keys(fresh) if key != layout.METADATA]
+    if (description := _description(fresh)) is None:
+        raise StoreError(f"{fresh} was deleted while it was being moved.")
+    _delete(target, but=[layout.METADATA, *keys])
+    concurrently(lambda key: (fresh / key).copy_to(target / key), keys)
+    layout.write_description(target, description)
+
+
+# An append writes the files that differ into a folder within the store. One write of the root's
+# description, which tells readers to look there first, commits it. Then the files are moved.
+
+
+def commit_append(store: Location, description: dict[str, Any]) -> dict[str, Any]:
+    """``description`` names that folder. Returns it as it will be read."""
+    staging = store / description["appending"]["folder"]
+    try:
+        for name in ("A", *description["arrays"]):
+            _keep_attributes(store / name / layout.METADATA, staging / name / layout.METADATA)
+        if isinstance(store.fence, lease.Lease):
+            store.fence.renew()
+    except BaseException:
+        discard(staging)
+        raise
+    # A write that seems to fail may have been made, so from here on the folder stays.
+    try:
+        description = _publish(store, staging, description)
+    except OSError as error:
+        raise StoreError(
+            f"{store.redact(str(error))} {store} is whole, but may or may not have the new rows. "
+            "Look at its shape before you append them again."
+        ) from None
+    try:
+        description = _complete_append(store, description)
+        _delete_folder(staging)
+    except OSError as error:  # no failure, or the rows would be appended a second time
+        warn(
+            f"{store.redact(str(error))} The rows have been appended to {store}, which can be "
+            "used. The next append or overwrite clears up."
+        )
+    return description
+
+
+def _attributes(metadata: Location) -> dict[str, Any]:
+    with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+        return dict(parse_json(metadata.read_bytes())["attributes"])
+    return {}
+
+
+def _keep_attributes(old: Location, new: Location) -> None:
+    if attributes := _attributes(old):
+        new.write(json.dumps(parse_json(new.read_bytes()) | {"attributes": attributes}).encode())
+
+
+def _publish(store: Location, staging: Location, description: dict[str, Any]) -> dict[str, Any]:
+    attributes = _attributes(store / layout.METADATA)
+    written = layout.write_description(staging if store.local else store, description, attributes)
+    if store.local:
+        _move(staging, store, layout.METADATA)
+    return written
+
+
+def _move(staging: Location, store: Location, key: str) -> None:
+    source, target = staging / key, store / key
+    if not store.local:
+        source.copy_to(target)
+        return
+    os.makedirs(os.path.dirname(target.address), exist_ok=True)
+    try:
+        host.patiently(os.replace, source.address, target.address)
+    except OSError as error:
+        if error.errno != errno.EXDEV:  # where a folder of the store is a link to another disk
+            raise
+        shutil.move(source.address, target.address)
+
+
+def _complete_append(store: Location, description: dict[str, Any]) -> dict[str, Any]:
+    staging = store / description["appending"]["folder"]
+    # Other tools learn of the new rows from an array's metadata, so those come last.
+    keys = [key for key in _own_keys(staging) if key != layout.METADATA]
+    for is_last in (False, True):
+        some = [key for key in keys if key.endswith(layout.METADATA) == is_last]
+        concurrently(lambda key: _move(staging, store, key), some)
+    settled = {key: value for key, value in description.items() if key != "appending"}
+    return _publish(store, staging, settled)
+
+
+def _delete_folder(staging: Location) -> None:
+    if not staging.local:
+        _delete(staging)
+    elif os.path.isdir(staging.address):
+        with suppress(OSError):  # it holds what we did not write
+            _dissolve(staging.address, None)
 
 
 def _own_keys(store: Location) -> list[str]:
@@ -203,5 +348,5 @@ def _delete(store: Location, but: Iterable[str] = ()) -> None:
 
 def _delete_staging(target: Location, but: str | None = None) -> None:
     for name in _names(target):
-        if _STAGING.fullmatch(name) and name != but:
-            _delete(target / name)
+        if layout.STAGING.fullmatch(name) and name != but:
+            _delete_folder(target / name)

@@ -2,6 +2,8 @@
 
 import os
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import ceil
 from typing import Any
 
@@ -65,34 +67,37 @@ def write_store(
     watch: Watch | None = None,
 ) -> PreparedMatrix:
     dtype = stream.dtype if dtype is None else dtype
-    if stream.dtype.kind == "c" and dtype.kind != "c":
-        raise InputError(f"A is complex, and dtype={dtype} would drop its imaginary part.")
+    require_kind(stream, dtype)
     tile_shape = _tile_shape(stream, block_size, dtype, memory_limit)
-    try:
-        with (
-            new_store(target, overwrite) as root,
-            scratch_directory() as scratch,
-            Uploads(memory_limit // 6) as uploads,
-        ):
-            if root.local and not (compress or stream.estimated):
-                nbytes = stream.bytes_as(dtype)
-                remedy = "Choose another disk, or pass compress=True or dtype='float32'."
-                require_room(os.path.dirname(root.address), nbytes, remedy)
+    with writing_store(target), new_store(target, overwrite) as root:
+        require_disk(root, stream, dtype, compress)
+        with Uploads(memory_limit // 6) as uploads:
             writer = StoreWriter(
                 root, tile_shape, stream.shape[1], dtype, stream.sparse, compress, gaps, uploads
             )
-            known = None if stream.estimated else stream.shape[0], stream.shape[1]
-            assembler = (
-                SparseAssembler(writer, memory_limit // 3, scratch)
-                if stream.sparse
-                else DenseAssembler(writer, known, memory_limit // 3, scratch)
-            )
-            stream.feed(assembler.add, memory_limit // 2)
-            assembler.finish(stream.shape)
+            assemble(stream, writer, memory_limit)
             b = stream.b if with_b else None
             description = writer.finish(
                 stream.shape, b, stream.column_names, stream.target_names, watch
             )
+    return PreparedMatrix(target, description)  # by now another writer may have begun there
+
+
+def require_kind(stream: Stream, dtype: np.dtype) -> None:
+    if stream.dtype.kind == "c" and dtype.kind != "c":
+        raise InputError(f"A is complex, and dtype={dtype} would drop its imaginary part.")
+
+
+def require_disk(root: Location, stream: Stream, dtype: np.dtype, compress: bool) -> None:
+    if root.local and not (compress or stream.estimated):
+        remedy = "Choose another disk, or pass compress=True or dtype='float32'."
+        require_room(os.path.dirname(root.address), stream.bytes_as(dtype), remedy)
+
+
+@contextmanager
+def writing_store(target: Location) -> Iterator[None]:
+    try:
+        yield
     except StoreError:
         raise
     except OSError as error:
@@ -102,7 +107,19 @@ def write_store(
         ) from None
     finally:
         free_buffers()
-    return PreparedMatrix(target, description)  # by now another writer may have begun there
+
+
+def assemble(stream: Stream, writer: StoreWriter, memory_limit: int) -> None:
+    """Give the writer all the tiles that the stream delivers."""
+    known = None if stream.estimated else stream.shape[0], stream.shape[1]
+    with scratch_directory() as scratch:
+        assembler = (
+            SparseAssembler(writer, memory_limit // 3, scratch)
+            if writer.sparse
+            else DenseAssembler(writer, known, memory_limit // 3, scratch)
+        )
+        stream.feed(assembler.add, memory_limit // 2)
+        assembler.finish(stream.shape)
 
 
 def collect(stream: Stream, memory_limit: int, narrow: bool = False) -> Any:

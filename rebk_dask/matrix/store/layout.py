@@ -10,12 +10,12 @@ import numpy as np
 import xxhash
 
 from rebk_dask.errors import StoreError
-from rebk_dask.numeric import Array
+from rebk_dask.numeric import Array, is_narrow
 from rebk_dask.result.nesting import parse_json
 from rebk_dask.storage.location import Location
 from rebk_dask.storage.retries import Denied
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MARK = "rebk_dask"  # the attribute of the root group that describes the store
 METADATA = "zarr.json"
 ZSTD_LEVEL = 1
@@ -30,6 +30,8 @@ _ARRAY = rf"(A|A/\d+_\d+/({'|'.join(CSR_PARTS)})|{'|'.join(ARRAYS)})"
 #: The keys of all that prepare writes.
 FOLDER = re.compile(rf"A/\d+_\d+|{_ARRAY}(/c(/\d+)*)?")
 FILE = re.compile(rf"(A/\d+_\d+/|{_ARRAY}/)?zarr\.json|{_ARRAY}/c(/\d+)+|writing-[0-9a-f]{{32}}")
+STAGING = re.compile(r"next-[0-9a-f]{16}")  # a folder in a store, for what is to take its place
+_IN_STRIP = re.compile(r"(A|b|row_norms)/(?:c/)?(\d+)")
 
 
 class DamagedDescription(StoreError):
@@ -51,6 +53,17 @@ def description_checksum(description: dict[str, Any]) -> str:
 def chunk_key(ndim: int, i: int = 0, j: int = 0) -> str:
     """The key of a chunk. No array is cut along a third dimension."""
     return "/".join(map(str, ("c", i, j, *[0] * ndim)[: ndim + 1]))
+
+
+def strip_of(key: str) -> tuple[str, int] | None:
+    """The array and the row of chunks that a file is in, if that array goes with A's rows."""
+    found = _IN_STRIP.match(key)
+    return None if found is None else (found[1], int(found[2]))
+
+
+def origin(description: dict[str, Any]) -> str | None:
+    """What stays the same as rows are appended."""
+    return description.get("origin", description.get("checksum"))
 
 
 def padded(array: Array, shape: tuple[int, ...]) -> Array:
@@ -104,13 +117,24 @@ def looks_damaged(root: Location, listed: bool = False) -> bool:
     return False
 
 
-def write_description(root: Location, description: dict[str, Any]) -> dict[str, Any]:
-    """Returns it as it will be read."""
-    # Whatever version 1 can express stays open to the releases that know no other.
+def _least_version(description: dict[str, Any]) -> int:
+    """So that a store stays open to the releases that know no later one."""
+    if "appending" in description or is_narrow(np.dtype(description.get("dtype"))):
+        return 3
     in_strips = any("chunks" in entry for entry in description.get("arrays", {}).values())
-    version = FORMAT_VERSION if in_strips or description.get("drops") else 1
-    description = {**description, "format_version": version}
+    return 2 if in_strips or description.get("drops") else 1
+
+
+def write_description(
+    root: Location, description: dict[str, Any], attributes: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """Returns it as it will be read. The other ``attributes`` of the group are a user's."""
+    description = {**description, "format_version": _least_version(description)}
     description["checksum"] = description_checksum(description)
-    group = {"zarr_format": 3, "node_type": "group", "attributes": {MARK: description}}
+    group = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": {**(attributes or {}), MARK: description},
+    }
     (root / METADATA).write(json.dumps(group, indent=1).encode())
     return dict(json.loads(json.dumps(description)))

@@ -20,10 +20,11 @@ from rebk_dask.matrix.gathering import flat_vectors, is_long
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.store import layout
+from rebk_dask.matrix.store.growth import Grown, as_it_was, continues
 from rebk_dask.matrix.stream import check_chunks
 from rebk_dask.matrix.tiles.sources import TileSource, csr_view
 from rebk_dask.matrix.vectors import Vectors
-from rebk_dask.numeric import Array, Tile
+from rebk_dask.numeric import Array, Tile, storage_dtype
 from rebk_dask.result import views
 from rebk_dask.storage import lease
 from rebk_dask.storage.downloads import Part
@@ -32,6 +33,7 @@ from rebk_dask.storage.raw_files import Access
 from rebk_dask.storage.versions import Changed
 
 _REMEDY = "Restore it from a copy, or prepare it again with overwrite=True."
+_Files = Mapping[str, tuple[np.dtype, int]]
 
 
 class StoreTiles(TileSource):
@@ -44,30 +46,35 @@ class StoreTiles(TileSource):
         self.checksums = store.array("checksums")
         self.compressed = store.compressed
         self.location, self.downloads = store.path, store.root.downloads
-        #: Whether it was prepared to leave out rows that hold a NaN, and whether A has any.
-        self.drops: bool = store.description.get("drops", False)
-        self.has_gaps: bool = store.description.get("has_gaps", False)
+        self.drops = store.description.get("drops", False)
+        self.has_gaps = store.description.get("has_gaps", False)
 
-    def norms(self) -> Norms:
-        return Norms(self.store.array("row_norms"), self.store.array("column_norms"))
+    def norms(self) -> Norms | None:
+        with suppress(Grown):
+            return Norms(self.store.array("row_norms"), self.store.array("column_norms"))
+        return None
 
     def reachable(self) -> bool:
         return _unchanged(self.store)
 
-    def _files(self, i: int, j: int) -> dict[str, tuple[np.dtype, int]]:
+    def _files(self, i: int, j: int) -> _Files:
         """The key of each file of a tile, with the type and the number of its values."""
         if self.nonzeros is None:
-            return {f"A/c/{i}/{j}": (self.dtype, prod(self.store.block_size))}
+            return {f"A/c/{i}/{j}": (self.store.dtype, prod(self.store.block_size))}
         if not (entries := int(self.nonzeros[i, j])):
             return {}
         index = np.dtype(layout.index_dtype(entries, self.store.block_size))
-        kinds = (self.dtype, entries), (index, entries), (index, int(self.grid[0].sizes[i]) + 1)
+        kinds = (
+            (self.store.dtype, entries),
+            (index, entries),
+            (index, int(self.grid[0].sizes[i]) + 1),
+        )
         keys = (f"A/{i}_{j}/{part}/c/0" for part in layout.CSR_PARTS)
         return dict(zip(keys, kinds, strict=True))
 
     def remote_parts(self, i: int, j: int) -> list[Part]:
         return [
-            (self.store.root / key).part(0, length * dtype.itemsize)
+            _file(self.store, key).part(0, length * dtype.itemsize)
             for key, (dtype, length) in self._files(i, j).items()
         ]
 
@@ -84,21 +91,31 @@ class StoreTiles(TileSource):
         data, indices, indptr = self._read(i, j, files, access)
         if access.verify and not _valid_csr(indices, indptr, shape[1]):
             raise self._damaged(i, j, f"A/{i}_{j}", "has indices out of range")
-        return csr_view(data, indices, indptr, shape)
+        return csr_view(data.astype(self.dtype, copy=False), indices, indptr, shape)
 
-    def _read(
-        self, i: int, j: int, parts: Mapping[str, tuple[np.dtype, int]], access: Access
-    ) -> list[Array]:
+    def _read(self, i: int, j: int, parts: _Files, access: Access) -> list[Array]:
         stored = []
-        for key, (dtype, length) in parts.items():
+        for key in parts:
             try:
-                stored.append((self.store.root / key).read(access))
+                stored.append(_read_file(self.store, key, access))
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 raise self._damaged(i, j, key, "is missing") from None
-            expected = length * dtype.itemsize
-            if not self.compressed and stored[-1].size != expected:
-                raise self._damaged(i, j, key, f"has {stored[-1].size} bytes, not {expected}")
-        if access.verify and layout.checksum(*stored) != self.checksums[i, j]:
+        with suppress(Grown):
+            return self._decoded(i, j, parts, stored, access.verify)
+        used = int(self.grid[0].sizes[i]) * self.store.block_size[1]
+        stored = [
+            as_it_was(raw, dtype, length if self.sparse else used, length, self.compressed)
+            for raw, (dtype, length) in zip(stored, parts.values(), strict=True)
+        ]
+        return self._decoded(i, j, parts, stored, True)
+
+    def _decoded(
+        self, i: int, j: int, parts: _Files, stored: list[Array], verify: bool
+    ) -> list[Array]:
+        for raw, (key, (dtype, length)) in zip(stored, parts.items(), strict=True):
+            if not self.compressed and raw.size != (expected := length * dtype.itemsize):
+                raise self._damaged(i, j, key, f"has {raw.size} bytes, not {expected}")
+        if verify and layout.checksum(*stored) != self.checksums[i, j]:
             raise self._damaged(i, j, ", ".join(parts), "does not match its checksum")
         try:
             return [
@@ -133,31 +150,54 @@ class StripTiles(TileSource):
 
     def remote_parts(self, i: int, j: int) -> list[Part]:
         nbytes = prod(self._chunk) * np.dtype(self._stored).itemsize
-        return [(self.store.root / self._key(i, j)).part(0, nbytes)]
+        return [_file(self.store, self._key(i, j)).part(0, nbytes)]
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
         key = self._key(i, j)
         try:
-            stored = (self.store.root / key).read(access)
+            stored = _read_file(self.store, key, access)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             raise _bad_array(self.store, self.name, f"missing {key}") from None
-        if layout.checksum(stored) != self.checksums[i, j]:
-            raise _bad_array(self.store, self.name, f"damaged in {key}")
         rows, columns = self.grid[0].span(i), self.grid[1].span(j)
+        if layout.checksum(stored) != self.checksums[i, j]:
+            error = _bad_array(self.store, self.name, f"damaged in {key}")
+            used = (rows.stop - rows.start) * self._chunk[1]
+            stored = as_it_was(stored, self._stored, used, prod(self._chunk), False)
+            if not isinstance(error, Grown) or layout.checksum(stored) != self.checksums[i, j]:
+                raise error
         values = layout.decode(stored, self._stored, False).reshape(self._chunk)
         return values[: rows.stop - rows.start, : columns.stop - columns.start]
 
 
 def _unchanged(store: "PreparedMatrix") -> bool:
-    found = layout.read_description(store.root)
-    return found is not None and found.get("checksum") == store.description["checksum"]
+    return continues(layout.read_description(store.root), store.description)
+
+
+def _file(store: "PreparedMatrix", key: str) -> Location:
+    """Until an append is over, what it has written may still be in its own folder."""
+    if (appending := store.description.get("appending")) is None:
+        return store.root / key
+    name, strip = layout.strip_of(key) or ("", 0)
+    is_old = strip < appending["first_strips"].get(name, 0)
+    return store.root / key if is_old else store.root / appending["folder"] / key
+
+
+def _read_file(store: "PreparedMatrix", key: str, access: Access = Access()) -> Array:
+    try:
+        return _file(store, key).read(access)
+    except FileNotFoundError:
+        if "appending" not in store.description:
+            raise
+    return (store.root / key).read(access)
 
 
 def _fault(store: "PreparedMatrix", what: str) -> StoreError:
     now = layout.read_description(store.root.through(None))
     if now is None:
         return Changed(f"{store.path} has been deleted or replaced since it was opened. {what}.")
-    if now.get("checksum") != store.description["checksum"]:
+    if continues(now, store.description) and now["shape"] != store.description["shape"]:
+        return Grown(f"{store.path} has gained rows since it was opened. Open it again.")
+    if not continues(now, store.description):
         return Changed(f"{store.path} has been replaced since it was opened. Open it again.")
     return StoreError(f"{what}. {_REMEDY}")
 
@@ -169,12 +209,20 @@ def _bad_array(store: "PreparedMatrix", name: str, fault: str) -> StoreError:
 def small_arrays(store: "PreparedMatrix") -> list[Part]:
     """The files beside the tiles that a solve reads whole."""
     return [
-        (store.root / name / layout.chunk_key(len(entry["shape"]))).part(
+        _file(store, f"{name}/{layout.chunk_key(len(entry['shape']))}").part(
             0, prod(entry["shape"]) * np.dtype(entry["dtype"]).itemsize
         )
         for name, entry in store.description["arrays"].items()
         if "chunks" not in entry
     ]
+
+
+def maps_b(store: "PreparedMatrix", memory_limit: int) -> bool:
+    """Whether b is one long chunk, which is read in place."""
+    entry = store.description["arrays"].get("b")
+    if entry is None or "chunks" in entry or "appending" in store.description:
+        return False
+    return store.root.local and is_long(8 * prod(entry["shape"]), memory_limit)
 
 
 def stored_b(store: "PreparedMatrix", memory_limit: int) -> Array | Vectors | None:
@@ -184,7 +232,7 @@ def stored_b(store: "PreparedMatrix", memory_limit: int) -> Array | Vectors | No
     rows, trailing = entry["shape"][0], tuple(entry["shape"][1:])
     if "chunks" in entry:
         return Vectors(StripTiles(store, "b"), trailing)
-    if not (store.root.local and is_long(8 * prod(entry["shape"]), memory_limit)):
+    if not maps_b(store, memory_limit):
         return store.b
     # Version 1 has one checksum for it all.
     path = (store.root / "b" / layout.chunk_key(1 + len(trailing))).address
@@ -220,6 +268,10 @@ def _check(root: Location, description: dict[str, Any]) -> None:
     if not description.get("complete"):
         raise StoreError(f"{root} is incomplete: prepare did not finish. Run it again.")
     if description.get("checksum") != layout.description_checksum(description):
+        raise StoreError(f"{root / layout.METADATA} has been altered. {_REMEDY}")
+    if "appending" in description and not layout.STAGING.fullmatch(
+        description["appending"]["folder"]
+    ):
         raise StoreError(f"{root / layout.METADATA} has been altered. {_REMEDY}")
 
 
@@ -294,7 +346,7 @@ class PreparedMatrix:
             whole = Vectors(StripTiles(self, name), tuple(entry["shape"][1:])).whole()
             return whole.astype(entry["dtype"], copy=False)
         try:
-            stored = (self.root / name / layout.chunk_key(len(entry["shape"]))).read()
+            stored = _read_file(self, f"{name}/{layout.chunk_key(len(entry['shape']))}")
         except FileNotFoundError:
             raise _bad_array(self, name, "missing") from None
         if f"{layout.checksum(stored):016x}" != entry["checksum"]:
@@ -309,13 +361,14 @@ class PreparedMatrix:
     def to_dask(self) -> da.Array:
         """A lazy Dask array with a chunk for each tile. Its reads are verified."""
         grid = regular_grid(self.shape, self.block_size)
-        empty = np.empty((0, 0), self.dtype)
+        dtype = storage_dtype(self.dtype) if self.sparse else self.dtype
+        empty = np.empty((0, 0), dtype)
         return da.map_blocks(
             _ChunkReader(self),
             name=f"tile-{self.description['checksum']}",
             chunks=tuple(tuple(side.sizes.tolist()) for side in grid),
             meta=sparse.csr_array(empty) if self.sparse else empty,
-            dtype=self.dtype,
+            dtype=dtype,
         )
 
     def verify(self) -> None:

@@ -32,6 +32,10 @@ class StripWriter:
         most = max(1, TILE_BYTES // (self.height * prod(trailing[1:]) * dtype.itemsize))
         return self.height, ceil(trailing[0] / ceil(trailing[0] / most)), *trailing[1:]
 
+    def follow(self, kind: tuple[np.dtype, tuple[int, ...]], checksums: Array) -> None:
+        """These strips are in place already, so it lies in strips however short it is."""
+        self.kind, self.checksums, self._room = kind, dict(enumerate(checksums.tolist())), -1
+
     def put(self, i: int, values: Array) -> None:
         with self._lock:
             self.kind, self.held[i] = (values.dtype, values.shape[1:]), values

@@ -14,6 +14,7 @@ from rebk_dask.errors import InputError
 from rebk_dask.matrix.narrow import cast
 from rebk_dask.matrix.norms import gap_rows, tile_norms, without_rows
 from rebk_dask.matrix.store import layout
+from rebk_dask.matrix.store.prepared import PreparedMatrix
 from rebk_dask.matrix.store.strips import StripWriter
 from rebk_dask.matrix.tile_shape import TILE_BYTES
 from rebk_dask.matrix.vectors import Vectors
@@ -77,9 +78,38 @@ class StoreWriter:
         # Of strips that still lack tiles: how many they have, and their norms unless on disk.
         self._begun: dict[int, tuple[int, Array | None]] = {}
         self._lock, self._uploads = threading.Lock(), uploads
+        #: By array, the strips before those that it is given.
+        self.first_strips = {"A": 0, "row_norms": 0, "b": 0}
+        self._counted = 0  # the rows that are in the column norms already
+        self._inherited: dict[str, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StoreWriter, self._arguments
+
+    def follow(self, store: PreparedMatrix) -> None:
+        """Take over the whole strips of a store. Any rows after them must be written again."""
+        height, arrays = self.tile_shape[0], store.description["arrays"]
+        self.first_strips["A"] = first = store.shape[0] // height
+        checksums = store.array("checksums")[:first]
+        entries = store.array("nonzeros")[:first] if self.sparse else np.zeros_like(checksums)
+        records = zip(checksums.ravel().tolist(), entries.ravel().tolist(), strict=True)
+        self._tiles = dict(zip(np.ndindex(checksums.shape), records, strict=True))
+        self._column_norms, self._counted = store.array("column_norms"), store.shape[0]
+        self._has_gaps = store.description.get("has_gaps", False)
+        self._inherited = {"origin": layout.origin(store.description)}
+        self.follow_in_strips(store, "row_norms", np.dtype(np.float64))
+        if "chunks" not in arrays["row_norms"]:
+            for i, part in enumerate(
+                store.array("row_norms")[: first * height].reshape(-1, height)
+            ):
+                self._strips["row_norms"].put(i, part)
+
+    def follow_in_strips(self, store: PreparedMatrix, name: str, dtype: np.dtype) -> None:
+        """The same for an array beside A, unless that is one chunk or changes its type."""
+        if "chunks" in (entry := store.description["arrays"][name]):
+            kept = self.first_strips[name] = self.first_strips["A"] * (entry["dtype"] == dtype.name)
+            kind = dtype, tuple(entry["shape"][1:])
+            self._strips[name].follow(kind, store.array(f"{name}_checksums")[:kept])
 
     def write(self, i: int, j: int, tile: Tile) -> None:
         height, width = self.tile_shape
@@ -87,12 +117,15 @@ class StoreWriter:
             tile = np.ascontiguousarray(tile)
         whole = without_rows(tile, gap_rows(tile)) if self.drops else tile
         found = tile_norms(whole, (i * height, j * width))
+        new_columns = found.columns
+        if self._counted > i * height:
+            new_columns = tile_norms(whole[self._counted - i * height :], (0, 0)).columns
         record = self._write_sparse(i, j, tile) if self.sparse else self._write_dense(i, j, tile)
         with self._lock:
             self._tiles[i, j] = record
             self._has_gaps |= whole is not tile
             columns = self._column_norms[j * width : (j + 1) * width]
-            np.hypot(columns, found.columns, out=columns)
+            np.hypot(columns, new_columns, out=columns)
             rows = self._row_norms(i, found.rows)
         if rows is not None:
             self._strips["row_norms"].put(i, rows)
@@ -192,7 +225,7 @@ class StoreWriter:
             raise InputError(f"b has {b.shape[0]} rows, but A has {rows}.")
         height = self.tile_shape[0]
         step = height * max(1, TILE_BYTES // (8 * height * prod(b.shape[1:])))
-        for start in range(0, rows, step):
+        for start in range(self.first_strips["b"] * height, rows, step):
             span = slice(start, min(start + step, rows))
             if isinstance(b, Vectors):
                 values = b.read(span).astype(b.tiles.dtype, copy=False).reshape(-1, *b.trailing)
@@ -237,6 +270,7 @@ class StoreWriter:
             "column_names": None if column_names is None else list(column_names),
             "target_names": None if target_names is None else list(target_names),
             "arrays": entries,
+            **self._inherited,
         }
         if self.drops:
             description |= {"drops": True, "has_gaps": self._has_gaps}

@@ -20,6 +20,7 @@ class Lease:
     solve: str
     values: dict[Hashable, Any] = field(default_factory=dict)
     seen: set[Hashable] = field(default_factory=set)
+    notes: dict[Hashable, Any] = field(default_factory=dict)
     nbytes: int = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -66,7 +67,7 @@ class Cache:
                 # Solves that share a process share its memory too.
                 keep = sum(other.nbytes for other in _solves.values()) + nbytes <= self.budget
                 kept.nbytes += nbytes * keep
-        value = load(Access(verify=key not in kept.seen, keep=keep))
+        value = load(Access(verify=key not in kept.seen, keep=keep, notes=kept.notes))
         kept.seen.add(key)
         if keep:
             kept.values[key] = value

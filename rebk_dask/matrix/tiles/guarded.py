@@ -67,6 +67,10 @@ class Guarded:
             None if has_block_product(operator, f"{r}matmat") else False for r in ("", "r")
         ]
 
+    @property
+    def takes_blocks(self) -> bool:
+        return self._blocks[0] is not False
+
     def packed(self) -> bytes:
         """It is pickled once, and opened by the task, where a failure can be named."""
         with self._turn.lock:

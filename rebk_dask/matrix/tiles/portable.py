@@ -6,10 +6,11 @@ from typing import Any
 
 from dask.task_spec import Task
 
+from rebk_dask.matrix.tiles.composite import Composite, Place
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.tiles.tiled import TiledMatrix, filled
 
-Carry = Callable[[TileSource, list[tuple[int, int]]], Any]
+Carry = Callable[[TileSource, list[Place]], Any]
 
 
 def portable(
@@ -31,8 +32,19 @@ def portable(
     below = _portable_below(matrix, rows, columns, carry)
     long = long and long.with_tiles(lambda _: None)
     hollow = replace(matrix, source=None, long=long, penalty=penalty, below=None)  # type: ignore[arg-type]
-    carried = [carry(source, places), *(carry(*need) for need in needs.values())]
+    carried = [_carried(*need, carry) for need in ((source, places), *needs.values())]
     return Task(None, filled, hollow, below, list(needs), *carried)
+
+
+def _carried(source: TileSource, places: list[Place], carry: Carry) -> Any:
+    if not isinstance(source, Composite) or source.travels_whole:
+        return carry(source, places)
+    wanted: list[set[Place]] = [set() for _ in source.members]
+    for number, own in (source.reads(*place) for place in places):
+        wanted[number].update(own)
+    pairs = zip(source.members, map(sorted, wanted), strict=True)
+    members = (_carried(member, own, carry) if own else None for member, own in pairs)
+    return Task(None, source.with_members().with_members, *members)
 
 
 def _portable_below(

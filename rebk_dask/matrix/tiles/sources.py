@@ -37,6 +37,8 @@ class TileSource(ABC):
     #: Whether it was prepared to leave out rows that hold a NaN, and if known whether it has any.
     drops = False
     has_gaps: bool | None = None
+    #: The seconds that one thread takes to compute all the tiles, where they are not stored.
+    evaluation = 0.0
 
     def __init__(self, grid: Grid, dtype: Any, nonzeros: Array | None = None) -> None:
         self.grid = grid
@@ -51,6 +53,15 @@ class TileSource(ABC):
     def norms(self) -> Norms | None:
         """The norms, where the source has recorded them."""
         return None
+
+    def leaves(self) -> list["TileSource"]:
+        """The sources that hold the entries: this one, unless it is made of others."""
+        return [self]
+
+    @property
+    def travels_whole(self) -> bool:
+        """Whether its pickle is all that a task in another process needs of it."""
+        return not (self.in_memory or self.evaluation)
 
     def remote_parts(self, i: int, j: int) -> list[Part]:
         """What reading tile (i, j) would fetch."""

@@ -114,6 +114,12 @@ class TiledMatrix:
         """Whether some part has only products, and no entries."""
         return any(part.source.matrix_free for part in self.parts)
 
+    @property
+    def in_row_blocks(self) -> bool:
+        """Whether it is tall, and made of operators whose entries can be found one by one."""
+        several = self.source.matrix_free and len(self.source.grid[0]) > 1
+        return several and not self.transposed and self.shape[0] >= self.shape[1]
+
     @cached_property
     def H(self) -> "TiledMatrix":
         """The conjugate transpose."""

@@ -53,9 +53,8 @@ class WeightedTiles:
     @cached_property
     def waits(self) -> bool:
         """Whether reading means waiting for a disk or a network."""
-        return self.source.downloads is not None or (
-            not self.source.in_memory and self._page_cache_share < 1
-        )
+        on_disk = not (self.source.in_memory or self.source.evaluation)
+        return self.source.downloads is not None or (on_disk and self._page_cache_share < 1)
 
     @cached_property
     def _page_cache_share(self) -> float:
@@ -68,10 +67,9 @@ class WeightedTiles:
     def tile(self, i: int, j: int, nbytes: int) -> Tile:
         """``nbytes`` is what it takes in the source."""
         source = self.source
-        if source.in_memory and not self.changed:
-            # A tile that will do as it lies needs no place in the cache.
-            if self._will_do(tile := source.tile(i, j, Access())):
-                return tile
+        at_hand = source.in_memory and not self.changed
+        if at_hand and self._will_do(tile := source.tile(i, j, Access())):
+            return tile  # which needs no place in the cache
         if self.widens or source.narrow is None:
             nbytes *= (double(source.dtype) if self.changed else source.dtype).itemsize
             nbytes //= source.stored.itemsize

@@ -10,7 +10,7 @@ where t is the value that each product s·z aims at.
 
 import numpy as np
 
-from rebk_dask.execution.graph import Stopped
+from rebk_dask.errors import Stopped
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.hessians import Hessian
 from rebk_dask.numeric import Array

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rebk_dask.errors import Stopped
 from rebk_dask.execution import lapack
-from rebk_dask.execution.graph import Stopped
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.hessians import cholesky
 from rebk_dask.metrics.rank import _without_null_space

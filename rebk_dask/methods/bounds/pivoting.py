@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebk_dask.execution.graph import Stopped
+from rebk_dask.errors import Stopped
 from rebk_dask.methods.bounds import interior
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.hessians import Hessian

@@ -46,9 +46,7 @@ class Gram(Reduction):
             flops = min(_sparse_flops(A), m * n**2 / _SYRK_GAIN)
             seconds = costs.arithmetic(flops) * ("dense G" not in system.notes[False])
         seconds += costs.arithmetic(_PIVOTING_FLOPS * n**3) * system.x0.shape[1]
-        copies = max(
-            4, grams.copies_of_dense_gram(int(n), situation.threads) + 2 * A.runner.distributed
-        )
+        copies = max(4, grams.copies_of_dense_gram(A, situation.threads))
         sentence = f"A is reduced to the Gram matrix of its {n:.0f} columns, for block pivoting."
         return Offer(self, False, sentence, self.passes, seconds, nbytes=copies * 8 * n**2)
 

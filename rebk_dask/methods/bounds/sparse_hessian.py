@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 from scipy import sparse
 
-from rebk_dask.execution.graph import Stopped
+from rebk_dask.errors import Stopped
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.methods.bounds.hessians import Hessian, Solve, cholesky
 from rebk_dask.methods.bounds.model import Model, Reduction, Singular, powers_of_two

@@ -26,6 +26,7 @@ _NULL_MARGIN = 8  # by which a sketch's null vector may miss the rank cut-off
 # The last step is taken without its pass where step lengths agree this closely, the error falls
 # at least this fast, and this margin still leaves it within the tolerance.
 _ALIKE, _FAST, _BLIND_MARGIN = 0.05, 0.4, 1.1
+_EXACT = 0.8  # the least eigenvalue of M BᴴB, where M comes from a whole factor
 _NEGLIGIBLE_ANGLE = 0.1  # of the tolerance
 _LEFT_BY_REALIGNING = 1e-4  # of the null angle's error, with a metric of full accuracy
 
@@ -173,6 +174,10 @@ class OneBlock(Stage):
                 self.status, done[:] = None, False
         if not len(self.columns):
             self.columns = np.flatnonzero(~done)
+        exact = probe is None and judge.smallest >= _EXACT and system.reference is None
+        if self.wide and system.costly and exact and self.status is None and not self.x.any():
+            cycle.t[:, self.columns] += cycle.p[:, self.columns]  # a step of length 1, unseen
+            self.columns = self.columns[:0]
 
     def _realign(self, system: System, judge: Judge, residual: Array) -> bool:
         """Where the metric's null space may be too far from B's, measure that and undo it.

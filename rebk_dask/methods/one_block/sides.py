@@ -81,6 +81,8 @@ class Wide:
     def fresh(self, system: System, x: Array, t: Array, extra: Array, safe: Array | None) -> Fresh:
         """``safe`` is the residual of x, to fall back on where the system may be inconsistent."""
         k = x.shape[1]
+        if system.costly and not (x.any() or t.any() or extra.size):
+            return Fresh(x, system.b.copy(), np.zeros(k), system.b.copy())
         g, lengths, w = system.A.H.normal("residual", np.hstack([t, extra]), x, keep=True)
         g = -g
         g[:, :k] += system.b

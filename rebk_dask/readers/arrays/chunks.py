@@ -9,7 +9,8 @@ import numpy as np
 from dask.base import is_dask_collection
 from scipy import sparse
 
-from rebk_dask.errors import data_error
+from rebk_dask.dask_internals import meta_of
+from rebk_dask.errors import InputError, data_error
 from rebk_dask.matrix.gathering import is_long
 from rebk_dask.matrix.partition import Grid, Partition
 from rebk_dask.matrix.stream import check_chunks, check_shape
@@ -24,6 +25,20 @@ def check_lazy(value: Any, name: str) -> None:
             check_chunks(variable.shape, variable.chunks, name)
     elif isinstance(value, da.Array):
         check_chunks(value.shape, value.chunks, name)
+
+
+def is_sparse(array: da.Array) -> bool:
+    meta = meta_of(array)
+    return sparse.issparse(meta) or hasattr(meta, "to_scipy_sparse")
+
+
+def check_chunk(chunk: Tile, place: Any, shape: tuple[int, int], may_be_sparse: bool) -> None:
+    if sparse.issparse(chunk) and not may_be_sparse:
+        raise InputError("A's chunks are sparse, but its meta is not. Give it a sparse meta.")
+    if chunk.shape != shape:
+        raise data_error(
+            f"Chunk {place} of {{name}} has the shape {chunk.shape}, not {shape}.", "A"
+        )
 
 
 def grid_of(chunks: Any) -> Grid:

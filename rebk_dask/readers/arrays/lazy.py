@@ -1,4 +1,4 @@
-"""Dask arrays. Each is evaluated once, in one graph together with a lazy b and lazy weights."""
+"""Dask arrays. One that is kept is evaluated once, in one graph with a lazy b and lazy weights."""
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -14,26 +14,29 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
-from scipy import sparse
 
-from rebk_dask.dask_internals import array_behind, meta_of
-from rebk_dask.errors import InputError, data_error
+from rebk_dask.dask_internals import array_behind
+from rebk_dask.errors import InputError
 from rebk_dask.matrix.gathering import Gatherer, is_long
 from rebk_dask.matrix.stream import Sink, Stream, check_chunks, check_shape
 from rebk_dask.matrix.tiles.external import ZarrTiles
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile, storage_dtype
+from rebk_dask.readers.arrays.ancestors import with_values
 from rebk_dask.readers.arrays.chunks import (
     as_columns,
     as_dense,
+    check_chunk,
     check_lazy,
     grid_of,
+    is_sparse,
     joined,
     may_be_long,
     measure,
     plain,
     sizes_of,
 )
+from rebk_dask.readers.arrays.keeping import WORKING_COPIES, Choice, choose
 from rebk_dask.readers.arrays.persisted import (
     PersistedTiles,
     for_the_cluster,
@@ -51,11 +54,6 @@ Take = Callable[[int, int, Tile], None]
 Taken = tuple[da.Array, Take]
 
 
-def _is_sparse(array: da.Array) -> bool:
-    meta = meta_of(array)
-    return sparse.issparse(meta) or hasattr(meta, "to_scipy_sparse")
-
-
 def zarr_behind(array: da.Array) -> Any:
     """The Zarr array of which the graph is a plain read. That is better read where it lies."""
     stored = array_behind(array)
@@ -67,8 +65,6 @@ def zarr_behind(array: da.Array) -> Any:
 
 
 def open_dask(array: da.Array, b: Any, context: Context, client: Any) -> Opened:
-    """With a ``client`` the chunks stay on its workers, if they see the data. Otherwise the
-    chunks are streamed."""
     check_shape(tuple(1 if np.isnan(length) else length for length in array.shape))
     check_lazy(array, "A")
     storage_dtype(array.dtype)
@@ -76,7 +72,35 @@ def open_dask(array: da.Array, b: Any, context: Context, client: Any) -> Opened:
     if stored is not None and not (client is not None and context.selection.intercept):
         return Found(ZarrTiles(one_version(stored, context)), grid_of(array.chunks))
     watch_behind(array, context.watch, client is not None)
-    vectors = _Lazy({**context.vectors, "b": b}, context)
+    choice = choose(array, context, client)
+    given = {name: with_values(v, choice.held) for name, v in {**context.vectors, "b": b}.items()}
+    if choice.tiles is not None:
+        return _unkept(array, choice, given, context, client)
+    opened = _kept(with_values(array, choice.held), given, context, client)
+    opened.remarks = (choice.reason,) * bool(choice.reason) + opened.remarks
+    return opened
+
+
+def _unkept(array: da.Array, choice: Choice, given: Any, context: Context, client: Any) -> Found:
+    assert choice.tiles is not None
+    watch_behind(array, context.watch, True)
+    context.cleanup.callback(choice.tiles.release)
+    vectors = _Lazy(given, context)
+    vectors.on_cluster(client)
+    largest = WORKING_COPIES * int(choice.tiles.tile_bytes().max())
+    values = vectors.finish(max(1, min(CPU_COUNT, context.memory_limit // largest)))
+    context.vectors.update({name: values[name] for name in values.keys() - {"b"}})
+    lazy = (vector for vector in given.values() if isinstance(vector, da.Array))
+    needs_A = any(array.name in vector.dask.layers for vector in lazy)
+    remarks = choice.reason, *["b or the weights are made from A, which took a pass."] * needs_A
+    passes = needs_A + bool(np.isnan(array.size))
+    return Found(choice.tiles, choice.tiles.grid, values.get("b"), remarks=remarks, passes=passes)
+
+
+def _kept(array: da.Array, given: Any, context: Context, client: Any) -> Opened:
+    """With a ``client`` the chunks stay on its workers, if they see the data. Otherwise the
+    chunks are streamed."""
+    vectors = _Lazy(given, context)
     tiles = vectors.on_cluster(client, array)
 
     def finish(take: Take | None = None, threads: int | None = None) -> Any:
@@ -86,8 +110,8 @@ def open_dask(array: da.Array, b: Any, context: Context, client: Any) -> Opened:
         return values.get("b")
 
     if tiles is not None:
-        return Found(tiles, tiles.grid, finish())
-    if np.isnan(array.shape).any() or _is_sparse(array):
+        return Found(tiles, tiles.grid, finish(), remarks=("The workers keep the chunks of A.",))
+    if np.isnan(array.shape).any() or is_sparse(array):
         return _spooled(array, finish, context)
     return _streamed(array, finish)
 
@@ -160,12 +184,12 @@ class _Measured:
     """The chunks of an array, kept until all their sizes are known."""
 
     def __init__(self, array: da.Array, context: Context) -> None:
-        self.array, self._spool, self._dtypes = array, Spool(context), {array.dtype}
+        self.array, self._spool, self.dtypes = array, Spool(context), {array.dtype}
         self.measures = np.zeros((*array.numblocks, 3), np.int64)
 
     def keep(self, i: int, j: int, chunk: Tile) -> None:
         self.measures[i, j] = measure(chunk)
-        self._dtypes.add(chunk.dtype)
+        self.dtypes.add(chunk.dtype)
         self._spool.add((i, j), chunk)
 
     def feed(self, sink: Sink, budget: int = 0) -> None:
@@ -175,7 +199,7 @@ class _Measured:
             sink(rows[i], columns[j], chunk)
 
     def gathered(self, trailing: tuple[int, ...], context: Context) -> Array | Vectors:
-        dtype = np.result_type(*self._dtypes)
+        dtype = np.result_type(*self.dtypes)
         gatherer = Gatherer(prod(trailing), dtype, context.memory_limit, context.scratch)
         self.feed(gatherer.add)
         return gatherer.finish((int(self.measures[:, 0, 0].sum()), *trailing))
@@ -213,15 +237,7 @@ def _streamed(array: da.Array, run: Callable[[Take, int], Any]) -> Stream:
 
     def feed(sink: Sink, budget: int) -> None:
         def deliver(i: int, j: int, chunk: Tile) -> None:
-            if sparse.issparse(chunk):
-                raise InputError(
-                    "A's chunks are sparse, but its meta is not. Give it a sparse meta."
-                )
-            if chunk.shape != (declared := (array.chunks[0][i], array.chunks[1][j])):
-                raise data_error(
-                    f"Chunk ({i}, {j}) of {{name}} has the shape {chunk.shape}, not {declared}.",
-                    "A",
-                )
+            check_chunk(chunk, (i, j), (array.chunks[0][i], array.chunks[1][j]), False)
             sink(starts[0][i], starts[1][j], chunk)
 
         stream.b = run(
@@ -240,4 +256,5 @@ def _spooled(array: da.Array, run: Callable[[Take, int], Any], context: Context)
     chunks = sizes_of(measures)
     nonzeros = int(measures[..., 2].clip(0).sum()) if (measures[..., 2] >= 0).any() else None
     shape = sum(chunks[0]), sum(chunks[1])
-    return Stream(shape, array.dtype, kept.feed, nonzeros, b=values, chunks=chunks)
+    dtype = array.dtype if kept.dtypes == {array.dtype} else storage_dtype(array.dtype)
+    return Stream(shape, dtype, kept.feed, nonzeros, b=values, chunks=chunks)

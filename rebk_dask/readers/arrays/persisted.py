@@ -38,7 +38,7 @@ class PersistedTiles(TileSource):
     def tile(self, i: int, j: int, access: Access) -> Tile:
         tile = self.futures[i, j].result()
         self.visibility.require()
-        return tile.astype(self.dtype, copy=False)
+        return tile
 
     def renew(self) -> list[tuple[int, int]]:
         """The places whose futures have been replaced since the last call."""
@@ -54,7 +54,7 @@ class PersistedTiles(TileSource):
             self.nonzeros[:, 0] += rows.sizes
 
 
-def _placement(client: Any) -> dict[str, Any]:
+def placement_on(client: Any) -> dict[str, Any]:
     """Keywords that keep tasks from queueing on a worker that is busy with something else."""
     free = free_workers(client)
     return {"workers": free, "allow_other_workers": True} if free != list(running(client)) else {}
@@ -65,7 +65,7 @@ def _replace(
 ) -> None:
     if places:
         old = [futures[place] for place in places]
-        new = client.map(change, old, pure=False, **_placement(client))
+        new = client.map(change, old, pure=False, **placement_on(client))
         futures.update(zip(places, new, strict=True))
         for future in new:  # or the solve would take their workers for busy
             future.exception()
@@ -107,7 +107,7 @@ def persist(
     the values of the others."""
     if not parts:
         return {}
-    placement = _placement(client)
+    placement = placement_on(client)
     held = dict(zip(parts, client.persist(list(parts.values()), **placement), strict=True))
     futures = client.futures_of(list(held.values()))
     try:

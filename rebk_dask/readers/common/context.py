@@ -1,5 +1,6 @@
 """What a reader is told, and what it returns."""
 
+import threading
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
@@ -31,6 +32,11 @@ class Context:
     vectors: dict[str, Any] = field(default_factory=dict)
     #: The rows that are stacked with the matrix, which may make the whole tall where it is wide.
     stacked_rows: int = 0
+    #: `solve`'s keyword. It is None where the matrix is read only once.
+    cache: bool | str | None = None
+    #: Of the room to keep a matrix in, where it is one of several.
+    share: float = 1.0
+    stop: threading.Event = field(default_factory=threading.Event)
     downloads: Downloads = field(default_factory=Downloads)
     watch: Watch = field(default_factory=Watch)
     scratch_folders: list[str] = field(default_factory=list)
@@ -66,7 +72,7 @@ def _release(downloads: Downloads, client: Any) -> None:
             client.run(release, downloads.name, on_error="ignore")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Found:
     """A matrix that can be read where it lies."""
 
@@ -76,6 +82,8 @@ class Found:
     column_names: tuple[str, ...] | None = None
     no_b: str = ""  # what to tell a user who expected the source to hold b
     target_names: tuple[str, ...] | None = None  # of b's columns
+    remarks: tuple[str, ...] = ()  # for the plan
+    passes: int = 0  # that opening it took
 
 
 Opened = Found | Stream

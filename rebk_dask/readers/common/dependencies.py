@@ -140,13 +140,18 @@ class DependencyScan(cloudpickle.Pickler):
         nowhere = SimpleNamespace(write=lambda data: None)
         super().__init__(nowhere, protocol=5, buffer_callback=lambda buffer: None)
         self.dependencies: dict[Any, Dependency] = {}
-        self.needs_cluster = False  # it holds futures, or a peer-to-peer shuffle
+        self.futures: dict[Any, Future] = {}
+        self.shuffles = False  # from worker to worker
         self.travels = True
         try:
             self.dump(value)
         except Exception:  # a class may refuse to be pickled with any exception
             self.travels = False
         self.clear_memo()
+
+    @property
+    def needs_cluster(self) -> bool:
+        return self.shuffles or bool(self.futures)
 
     def persistent_id(self, value: Any) -> int | None:
         """Called for every object. One that gets a number is not looked into."""
@@ -158,9 +163,9 @@ class DependencyScan(cloudpickle.Pickler):
         elif isinstance(value, zarr.AsyncArray):
             self._note(_of_zarr(value))
         elif isinstance(value, type | FunctionType):
-            self.needs_cluster |= runs_only_on_a_cluster(value)
+            self.shuffles |= runs_only_on_a_cluster(value)
         elif isinstance(value, Future):
-            self.needs_cluster = True
+            self.futures[value.key] = value
             return 0
         elif type(value).__module__ == "h5py._hl.dataset" and value.file.mode == "r":
             self._note(Files(value.file.filename))  # Dask opens it again by name

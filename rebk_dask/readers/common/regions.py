@@ -35,7 +35,9 @@ def stream_tiles(found: Found) -> Stream:
     def feed(sink: Sink, budget: int) -> None:
         def deliver(place: tuple[int, int]) -> None:
             i, j = place
-            sink(rows.span(i).start, columns.span(j).start, tiles.tile(i, j, Access()))
+            tile = tiles.tile(i, j, Access())
+            tile = tile.toarray() if sparse.issparse(tile) and not tiles.sparse else tile
+            sink(rows.span(i).start, columns.span(j).start, tile)
 
         places = list(product(range(len(rows)), range(len(columns))))
         if rows.length < columns.length:  # across the short side first, to finish tiles early
@@ -108,7 +110,9 @@ def with_intercept(opened: Opened, memory_limit: int) -> Opened:
         return replace(opened, chunks=None, column_names=names)
     # A small one is copied instead, once for all passes.
     large = isinstance(opened, Found) and 2 * opened.tiles.tile_bytes().sum() > memory_limit
-    if isinstance(opened, Found) and large and not opened.tiles.in_memory:
+    if isinstance(opened, Found) and (
+        opened.tiles.evaluation or (large and not opened.tiles.in_memory)
+    ):
         return replace(opened, tiles=OnesFirst(opened.tiles), chunks=None, column_names=names)
     inner = as_stream(opened)
 

@@ -82,7 +82,9 @@ class Selection:
         """Refuse a choice that this source would silently ignore."""
         for name in ("variable", "target", "columns"):
             if getattr(self, name) is not None and name not in allowed:
-                raise InputError(f"{name} does not apply to {source}.")
+                error = InputError(f"{name} does not apply to {source}.")
+                error._needless = name
+                raise error
         if self.weights is not None and "columns" not in allowed:
             raise InputError(
                 f"weights is read as a file, and {self.weights} does not exist. It can name a "

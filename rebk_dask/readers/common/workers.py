@@ -10,11 +10,12 @@ from typing import Any
 
 import cloudpickle
 
-from rebk_dask.dask_internals import running_workers, seceded_tasks
+from rebk_dask.dask_internals import memory_limit_of, running_workers, seceded_tasks, spill_room_of
 from rebk_dask.errors import InputError
 from rebk_dask.readers.common.dependencies import Dependency
 
 POLL_SECONDS = 0.2
+_USABLE_MEMORY = 0.6  # of a worker's limit, above which it starts to spill
 _SOLVE_TASK = re.compile(r".+-0[0-9a-f]{15}")
 
 
@@ -41,6 +42,15 @@ def free_workers(client: Any) -> list[str]:
     """Those that would start a task now, or all if none would."""
     threads = running(client)
     return sorted(threads.keys() - occupied(client, threads) or threads)
+
+
+def rooms_of(client: Any, workers: Any = None) -> dict[str, tuple[float, float]]:
+    """The bytes that each worker can keep in memory, and those that it can spill."""
+    return client.run(_room, workers=workers, on_error="ignore")
+
+
+def _room(dask_worker: Any) -> tuple[float, float]:
+    return _USABLE_MEMORY * memory_limit_of(dask_worker), spill_room_of(dask_worker)
 
 
 def _fingerprint(dependency: Dependency, depth: str) -> Any:

@@ -8,9 +8,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from rebk_dask.errors import InputError
+from rebk_dask.errors import InputError, Stopped
 from rebk_dask.execution import datasets
-from rebk_dask.execution.graph import Stopped
 from rebk_dask.execution.membership import wait_for_workers
 from rebk_dask.execution.replicas import InputLost
 from rebk_dask.execution.sending import Sender

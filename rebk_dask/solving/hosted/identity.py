@@ -15,11 +15,20 @@ from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.dependencies import Files
 from rebk_dask.readers.common.selection import names_a_column
 from rebk_dask.readers.files import find_files
+from rebk_dask.readers.operators import is_blocks
 from rebk_dask.storage.location import Location
 from rebk_dask.storage.watch import Watch
 from rebk_dask.storage.zarr_store import watch_array
 
-_IN_PASSING = "client", "progress", "storage_options", "memory_limit", "callback", "selection"
+_IN_PASSING = (
+    "client",
+    "progress",
+    "storage_options",
+    "memory_limit",
+    "callback",
+    "selection",
+    "cache",
+)
 _MAY_BE_PATHS = "A", "b", "penalty", "bounds", *VECTORS
 _MOST_READ = 2**28  # bytes of local files that are known by their contents, and not by their times
 
@@ -46,13 +55,14 @@ def local_files(A: Any, b: Any, options: Options) -> list[str]:
     """Those that the run reads or keeps, and so that its x must not be written over."""
     named = (getattr(options, name) for name in ("checkpoint", "penalty", *VECTORS) if name != "x0")
     bounds = options.bounds if isinstance(options.bounds, tuple | list) else ()
-    given = (A.path if isinstance(A, PreparedMatrix) else A), b, *named, *bounds
+    parts = A if isinstance(A, list | tuple) else [A]
+    given = *(it.path if isinstance(it, PreparedMatrix) else it for it in parts), b, *named, *bounds
     places = (Location.of(value) for value in given if isinstance(value, str | os.PathLike))
     return [place.address for place in places if place.local]
 
 
 def _by_content(value: Any, context: Context) -> Any:
-    if type(value) in (tuple, list) and len(value) == 2:  # as bounds are
+    if type(value) in (tuple, list) and (len(value) == 2 or is_blocks(value)):  # as bounds are
         return [_by_content(side, context) for side in value]
     if isinstance(value, str | os.PathLike):
         kind, locations, _ = find_files(value, context)

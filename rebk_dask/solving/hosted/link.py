@@ -12,7 +12,7 @@ from contextlib import suppress
 from itertools import count
 from typing import Any
 
-from rebk_dask.execution.graph import Stopped
+from rebk_dask.errors import Stopped
 from rebk_dask.monitoring.feed import Event
 from rebk_dask.monitoring.registry import topics
 from rebk_dask.numeric import Array

@@ -1,6 +1,5 @@
 """A store from a table's parts, each task writing the strips that begin in its part."""
 
-import os
 import threading
 import uuid
 from collections.abc import Iterator
@@ -14,10 +13,10 @@ import numpy as np
 
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.execution.waiting import raise_if_stopped
-from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.matrix.narrow import cast
+from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.matrix.store.commit import new_store
-from rebk_dask.matrix.store.ingest import _tile_shape, write_store
+from rebk_dask.matrix.store.ingest import _tile_shape, require_disk, write_store, writing_store
 from rebk_dask.matrix.store.writer import StoreWriter
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.numeric import Array
@@ -29,7 +28,6 @@ from rebk_dask.solving.tables import table
 from rebk_dask.solving.tables.reader import PartReader
 from rebk_dask.solving.tables.tasks import changed
 from rebk_dask.storage.location import Location
-from rebk_dask.storage.scratch import require_room
 from rebk_dask.storage.watch import Watch
 
 _STRIPS = 5  # in a task's memory at once
@@ -142,32 +140,21 @@ def write_source(
     pays = client is not None or (stream.nbytes >= table.QUICKLY_STAGED and not stream.estimated)
     if not pays or _STRIPS * strip > limits.each:
         return write_store(*arguments, watch=watch)
-    try:
-        with new_store(target, overwrite) as root:
-            if root.local and not (compress or stream.estimated):
-                nbytes = stream.bytes_as(dtype)
-                remedy = "Choose another disk, or pass compress=True or dtype='float32'."
-                require_room(os.path.dirname(root.address), nbytes, remedy)
-            writer = StoreWriter(root, tile_shape, n, dtype, False, compress, gaps)
-            mark = _Mark(root, f"writing-{uuid.uuid4().hex}")
-            mark.file.write(b"begun")
-            try:
-                rows = _fill(stream, writer, client, limits, mark, _STRIPS * strip)
-            except BaseException:
-                with suppress(OSError):  # which would hide the cause
-                    mark.file.delete()
-                raise
-            mark.file.delete()
-            description = writer.finish(
-                (rows, n), None, stream.column_names, stream.target_names, watch
-            )
-    except StoreError:
-        raise
-    except OSError as error:
-        problem = target.redact(str(error))
-        raise StoreError(
-            f"Could not write {target}: {problem}. What was there is intact."
-        ) from None
+    with writing_store(target), new_store(target, overwrite) as root:
+        require_disk(root, stream, dtype, compress)
+        writer = StoreWriter(root, tile_shape, n, dtype, False, compress, gaps)
+        mark = _Mark(root, f"writing-{uuid.uuid4().hex}")
+        mark.file.write(b"begun")
+        try:
+            rows = _fill(stream, writer, client, limits, mark, _STRIPS * strip)
+        except BaseException:
+            with suppress(OSError):  # which would hide the cause
+                mark.file.delete()
+            raise
+        mark.file.delete()
+        description = writer.finish(
+            (rows, n), None, stream.column_names, stream.target_names, watch
+        )
     return PreparedMatrix(target, description)
 
 

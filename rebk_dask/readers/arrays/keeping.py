@@ -1,0 +1,187 @@
+"""Whether a Dask array is kept after its first evaluation, or evaluated again in each pass."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from math import prod
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.system import CPU_COUNT
+
+from rebk_dask.dask_internals import meta_of, shuffles_of
+from rebk_dask.errors import InputError, size_text
+from rebk_dask.matrix.tiles.composite import Place
+from rebk_dask.readers.arrays.ancestors import Ancestors
+from rebk_dask.readers.arrays.chunks import is_sparse, plain, sizes_of
+from rebk_dask.readers.arrays.evaluated import LazyTiles, Sample
+from rebk_dask.readers.arrays.persisted import for_the_cluster, placement_on
+from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.common.dependencies import DependencyScan
+from rebk_dask.readers.common.workers import rooms_of, running
+from rebk_dask.storage.raw_files import page_cache_bytes
+from rebk_dask.storage.scratch import has_scratch_room
+
+#: The copies of a chunk that a thread is taken to have in memory while it evaluates one.
+WORKING_COPIES = 3
+_SHARED_ROOM = 0.25  # of the memory, for the values that chunks share
+_MANY_CHUNKS = 32  # of unknown sizes. Fewer are kept, which a sample would add too much to.
+# Nominal rates of one process: bytes written to scratch, and read from it with and without the
+# page cache; and the flops of a Gram matrix.
+_WRITE_RATE, _CACHED_RATE, _DISK_RATE, _FLOP_RATE = 0.5e9, 4e9, 1e9, 6e10
+_FACTORED_PASSES, _ITERATED_PASSES = 2.5, 30
+
+
+@dataclass
+class Choice:
+    tiles: LazyTiles | None  # None if the array is to be kept
+    reason: str = ""  # for the plan
+    held: dict[Any, Any] = field(default_factory=dict)  # shared values, computed on the way
+
+
+def choose(array: da.Array, context: Context, client: Any) -> Choice:
+    if context.cache in (None, True):
+        return Choice(None)
+    workers = 0 if client is None else len(running(client))
+    if context.cache is False:
+        return _Trial(array, context, client, workers).choice()
+    itemsize = min(array.dtype.itemsize, 16)
+    if _fits(array.size * (12 if is_sparse(array) else itemsize), array, context, workers):
+        return Choice(None)
+    if np.isnan(array.size) and array.npartitions < _MANY_CHUNKS:
+        return Choice(None)
+    try:
+        return _Trial(array, context, client, workers).choice()
+    except Exception:  # what the array itself is at fault for shows again as it is kept
+        return Choice(None, "A cannot be relied on to evaluate again, so it is kept.")
+
+
+def _fits(nbytes: float, array: da.Array, context: Context, workers: int) -> bool:
+    share = 0.7 * workers if workers else 0.2 if is_sparse(array) else 0.5
+    return nbytes <= share * context.share * context.memory_limit
+
+
+class _Trial:
+    """Sets the array up to be evaluated a chunk at a time, and sees what that costs."""
+
+    def __init__(self, array: da.Array, context: Context, client: Any, workers: int) -> None:
+        self.array, self.context, self.cluster, self.workers = array, context, client, workers
+        self.may_keep = context.cache is not False
+        travels = client is not None and for_the_cluster({"A": array}, client)[0]
+        self.client = client if travels else None
+        self.threads = max(running(client).values()) if travels else CPU_COUNT
+
+    def choice(self) -> Choice:
+        array, limit, graph = self.array, self.context.memory_limit, self.array.dask
+        scan = DependencyScan(graph)
+        placed = self.client and any(layer.annotations for layer in graph.layers.values())
+        if scan.shuffles or shuffles_of(array) or placed:
+            if self.may_keep:
+                return Choice(None)
+            raise InputError(
+                "cache=False evaluates each chunk in the task that uses it, which a shuffle or an "
+                "annotated task in A's graph does not allow. Use cache=True."
+            )
+        chunk = np.nan_to_num(prod(array.chunksize)) * array.dtype.itemsize
+        threads = int(max(1, min(self.threads, limit // (WORKING_COPIES * chunk + 1))))
+        ancestors = Ancestors(array, self.client, threads)
+        mostly_data = 2 * sum(ancestors.data.values()) > array.nbytes and self.may_keep
+        if self.client and (ancestors.is_evaluated or mostly_data):
+            return Choice(None)  # the workers would have to hold as much either way
+        rest, held, held_bytes = ancestors.hold(_SHARED_ROOM * limit)
+        if np.isnan(array.size):
+            if self.may_keep and self._would_keep_unsized(rest, scan.futures | held):
+                return Choice(None, held=held)
+            array = _sized(array, self.client, threads)
+        tiles = LazyTiles(array, rest, scan.futures | held)
+        self._measure(tiles)
+        tiles.keeps, tiles.held_bytes = self.may_keep, held_bytes
+        if self.cluster and not self.client:
+            tiles.held_back = "The workers cannot evaluate A, since they lack what its graph needs."
+        return Choice(*self._weigh(tiles, threads), held)
+
+    def _measure(self, tiles: LazyTiles) -> None:
+        """By one of the largest chunks."""
+        areas = np.outer(*(side.sizes for side in tiles.grid))
+        largest = np.argwhere(areas == areas.max())
+        i, j = largest[len(largest) // 2].tolist()
+        keys, values = tiles.inputs([(i, j)])
+        sample = self._run(partial(_sample, tiles.bare, keys, (i, j), 1 + self.may_keep), values)
+        tiles.evaluation = max(sample.seconds, 1e-6) * areas.sum(dtype=float) / areas[i, j]
+        if tiles.sparse:
+            tiles.nonzeros = np.ceil(areas * (max(sample.entries, 1) / areas[i, j])).astype(
+                np.int64
+            )
+
+    def _run(self, function: Any, held: list[Any]) -> Any:
+        if self.client is None:
+            return function(held)
+        return self.client.submit(function, held, pure=False, **placement_on(self.client)).result()
+
+    def _would_keep_unsized(self, rest: Any, held: dict[Any, Any]) -> bool:
+        """Finding the sizes takes an evaluation, which only want of room is a reason for."""
+        key = self.array.name, *(count // 2 for count in self.array.numblocks)
+        names = list(rest.inputs([key]))
+        nbytes = self._run(partial(_bytes_of, rest, key, names), [held[name] for name in names])
+        return self._has_room(nbytes * self.array.npartitions)
+
+    def _has_room(self, nbytes: float) -> bool:
+        if _fits(nbytes, self.array, self.context, self.workers):
+            return True
+        if self.cluster and nbytes > sum(map(sum, rooms_of(self.cluster).values())):
+            return False
+        return self.client is not None or has_scratch_room(nbytes / self.context.share)
+
+    def _weigh(self, tiles: LazyTiles, threads: int) -> tuple[LazyTiles | None, str]:
+        again = "Each chunk of A is evaluated in the task that uses it, and then let go"
+        if not self.may_keep:
+            return tiles, f"{again}, as cache=False asks."
+        sizes, limit = tiles.tile_bytes(), self.context.memory_limit
+        nbytes, processes = float(sizes.sum()), self.workers if self.client else 1
+        if _fits(nbytes, self.array, self.context, self.workers):
+            return None, ""
+        seconds = tiles.evaluation / threads / processes
+        again = f"{again} unless it fits in memory. That takes about {seconds:.2g} s a pass"
+        if not self._has_room(nbytes):
+            return tiles, f"{again}, and there is no room to keep its {size_text(nbytes)}."
+        strip = sizes.sum(axis=int(tiles.shape[0] >= tiles.shape[1])).max()
+        if tiles.held_back or strip + WORKING_COPIES * sizes.max() > limit:
+            return None, ""
+        share = nbytes / processes
+        cached = not self.client and nbytes < page_cache_bytes()
+        reading = share / (_CACHED_RATE if cached else _DISK_RATE)
+        keeping = seconds + share / _WRITE_RATE + _solving(tiles, reading, limit, processes)
+        if keeping < _solving(tiles, seconds, limit, processes):
+            return None, f"Evaluating A takes about {seconds:.2g} s, so keeping it pays."
+        return tiles, f"{again}, so keeping its {size_text(nbytes)} would not pay."
+
+
+def _solving(tiles: LazyTiles, one_pass: float, limit: int, processes: int) -> float:
+    """Rough seconds, with a factor of the short side or without."""
+    long, short = float(max(tiles.shape)), float(min(tiles.shape))
+    factored = _FACTORED_PASSES * one_pass + long * short**2 / _FLOP_RATE / processes
+    fits = not tiles.sparse and 5 * tiles.dtype.itemsize * short**2 < limit
+    return min(_ITERATED_PASSES * one_pass, factored if fits else np.inf)
+
+
+def _sample(bare: LazyTiles, keys: Any, place: Place, repeats: int, values: list[Any]) -> Sample:
+    return bare.holding(keys, values).sample(*place, repeats)
+
+
+def _bytes_of(graph: Any, chunk: Any, names: list[Any], values: list[Any]) -> int:
+    tile = plain(graph.evaluate(chunk, dict(zip(names, values, strict=True)), {}))
+    return 8 * tile.size
+
+
+def _shape_of(chunk: Any) -> Any:
+    return np.reshape(chunk.shape, (1, 1, 2))
+
+
+def _sized(array: da.Array, client: Any, threads: int) -> da.Array:
+    """With the sizes of its chunks, which takes an evaluation."""
+    shapes = array.map_blocks(
+        _shape_of, new_axis=2, chunks=(1, 1, 2), meta=np.empty((0, 0, 0), int)
+    )
+    where = {"scheduler": client} if client else {"scheduler": "threads", "num_workers": threads}
+    chunks = sizes_of(shapes.compute(**where))
+    return da.Array(array.__dask_graph__(), array.name, chunks, meta=meta_of(array))
