@@ -14,7 +14,6 @@ from llvmlite import ir
 WORD, _INT = ir.IntType(64), ir.IntType(32)
 _DOUBLE = ir.DoubleType()
 _FLOATS = {2: ir.HalfType(), 4: ir.FloatType(), 8: _DOUBLE}  # by their bytes
-_QUAD = ir.VectorType(_DOUBLE, 4)
 DOUBLES = np.dtype(np.float64)
 
 
@@ -63,11 +62,17 @@ class Value:
         return Value(self._builder, self._builder.extract_element(self.ir, _INT(lane)))
 
     def total(self) -> "Value":
-        return (self[0] + self[2]) + (self[1] + self[3])
+        lanes = [self[k] for k in range(self.ir.type.count)]
+        while half := len(lanes) // 2:
+            lanes = [lanes[k] + lanes[half + k] for k in range(half)]
+        return lanes[0]
 
 
 class Code:
     """The body of one function."""
+
+    #: Of a quad. A kernel that is bound by arithmetic may double them, before it writes anything.
+    lanes = 4
 
     def __init__(self, function: Any) -> None:
         self._builder = ir.IRBuilder(function.append_basic_block())
@@ -90,12 +95,13 @@ class Code:
 
     def quad(self, *lanes: Value) -> Value:
         """With zeros after the given lanes."""
-        quad = ir.Constant(_QUAD, None)
+        quad = ir.Constant(ir.VectorType(_DOUBLE, self.lanes), None)
         for place, lane in enumerate(lanes):
             quad = self._builder.insert_element(quad, lane.ir, _INT(place))
         return self._value(quad)
 
-    def splat(self, value: Value, lanes: int = 4) -> Value:
+    def splat(self, value: Value, lanes: int = 0) -> Value:
+        lanes = lanes or self.lanes
         vector = ir.Constant(ir.VectorType(_DOUBLE, lanes), None)
         for place in range(lanes):
             vector = self._builder.insert_element(vector, value.ir, _INT(place))
@@ -190,15 +196,16 @@ class Code:
     def in_quads(
         self, count: Value, carried: list[Value] | None = None, unrolled: bool = False
     ) -> Iterator[tuple[Value, int]]:
-        """Each place below ``count`` with its lanes: four at a time, and the last few singly.
+        """Each place below ``count`` with its lanes: a quad at a time, and the last few singly.
 
         Have a short body ``unrolled``. No optimiser sees this code, so none will do that.
         """
-        start, whole = count // 16 * 16 if unrolled else self.integer(0), count // 4 * 4
+        step = self.lanes
+        start, whole = count // 16 * 16 if unrolled else self.integer(0), count // step * step
         if unrolled:
             for place in self.loop(0, start, 16, carried):
-                yield from ((place + k, 4) for k in range(0, 16, 4))
-        yield from ((place, 4) for place in self.loop(start, whole, 4, carried))
+                yield from ((place + k, step) for k in range(0, 16, step))
+        yield from ((place, step) for place in self.loop(start, whole, step, carried))
         yield from ((place, 1) for place in self.loop(whole, count, 1, carried))
 
     def when(self, condition: Any) -> AbstractContextManager[Any]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rebk_dask.emitted.code import DOUBLES, Code, Value
-from rebk_dask.emitted.machine import run, widens
+from rebk_dask.emitted.machine import run, widens, widest_lanes
 from rebk_dask.numeric import Array
 
 TABLE_ENTRY = 6 * 8  # bytes
@@ -44,6 +44,8 @@ class Products:
 
     def __init__(self, code: Code, table: Value, tiles: Value, dtype: np.dtype) -> None:
         self._code, self._table, self._count, self._dtype = code, table, tiles, dtype
+        if dtype.itemsize < 4:
+            code.lanes = widest_lanes()
 
     def by_rows(self, height: Value, p: Pair, w: Pair, g: Pair) -> None:
         """Each product prefetches half of the next rows, so that memory is never idle."""

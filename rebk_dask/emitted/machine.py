@@ -63,11 +63,15 @@ def widens(dtype: np.dtype) -> bool:
     """Without an instruction for half precision, LLVM calls a function that may be missing."""
     if dtype != np.float16:
         return dtype.isnative
-    with _lock:
-        triple, _, features = _this_cpu()
+    triple, _, features = _this_cpu()
     return triple.startswith(("aarch64", "arm64")) or "+f16c" in features
 
 
+def widest_lanes() -> int:
+    return 8 if "+avx512f" in _this_cpu()[2] else 4
+
+
+@cache
 def _this_cpu() -> tuple[str, str, str]:
     with suppress(RuntimeError):  # LLVM 20 and later do this themselves, and refuse
         binding.initialize()

@@ -40,7 +40,7 @@ def sharing(tasks: Tasks, chunks: list[Key], too_large: Container[str]) -> tuple
     held, and each chunk of X is left to the one chunk that still needs it.
     """
     owners: dict[Key, Any] = {key: key for key in chunks}
-    outputs, held, direct = set(chunks), [], set()
+    outputs, held, direct = set(chunks), [], set[Key]()
     for key in reversed(in_order(tasks, chunks)):
         if key not in owners or isinstance(tasks[key], DataNode):
             continue
