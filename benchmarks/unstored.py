@@ -10,7 +10,6 @@ import dask
 import dask.array as da
 import numpy as np
 import psutil
-from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import rebk_dask as rk
@@ -50,7 +49,7 @@ def _normal_equations(folder, workers):
         started, column = time.perf_counter(), da.from_array(b[:, None], (HEIGHT, 1))
         settings = {"chunks": (1, SHORT + 1, SHORT), "new_axis": 2, "meta": np.empty((0, 0, 0))}
         sums = da.map_blocks(_strip_sums, A, column, **settings).sum(axis=0).compute()
-        return linalg.solve(sums[:-1], sums[-1], assume_a="pos"), time.perf_counter() - started
+        return np.linalg.solve(sums[:-1], sums[-1]), time.perf_counter() - started
 
 
 def _our_lazy(folder, workers, exact):

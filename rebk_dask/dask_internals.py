@@ -12,10 +12,14 @@ from math import inf
 from typing import Any, NamedTuple
 
 import dask
+import dask.array as da
 import distributed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode
 
 _SHUFFLE = re.compile(r"(diskshuffle|p2pshuffle|hashjoinp2p)-")
 _PROMPT_SECONDS = 0.001
+_BY_CHUNKS = "Evaluating a Dask array a chunk at a time"
 _ROW_ORDER = "Checking the order of a Dask collection's rows"
 
 
@@ -60,13 +64,38 @@ def array_behind(array: Any) -> Any:
     return None
 
 
-@_needed_for("Evaluating a Dask array a chunk at a time")
+@_needed_for(_BY_CHUNKS)
 def tasks_of(graph: Mapping[Any, Any]) -> dict[Any, Any]:
     """Each is called with the values of its ``dependencies``. A future has no task."""
     from dask._task_spec import convert_legacy_graph
 
     tasks = convert_legacy_graph(dict(graph)).items()
     return {key: task for key, task in tasks if key not in getattr(task, "dependencies", [key])}
+
+
+@_needed_for(_BY_CHUNKS)
+def with_values(array: Any, values: Mapping[Any, Any]) -> Any:
+    """The same Dask array, whose graph no longer computes these. They may be futures."""
+    if not (values and isinstance(array, da.Array)):
+        return array
+    layers = dict(array.dask.layers)
+    for name, layer in array.dask.layers.items():
+        if known := {key: values[key] for key in values.keys() & layer.get_output_keys()}:
+            plain = (key for key in known if not isinstance(known[key], distributed.Future))
+            known |= {key: DataNode(key, known[key]) for key in plain}
+            layers[name] = MaterializedLayer(dict(layer) | known)
+    graph = HighLevelGraph(layers, array.dask.dependencies)
+    return da.Array(graph, array.name, array.chunks, meta=array._meta)
+
+
+@_needed_for(_BY_CHUNKS)
+def is_annotated(array: Any) -> bool:
+    return any(layer.annotations for layer in array.dask.layers.values())
+
+
+@_needed_for(_BY_CHUNKS)
+def is_made_from(vector: Any, array: Any) -> bool:
+    return isinstance(vector, da.Array) and array.name in vector.dask.layers
 
 
 # The expressions of frames, and their shuffles
@@ -125,8 +154,6 @@ def shuffles_of(rows: Any) -> frozenset[str]:
 
 
 def _steps_of_array(array: Any) -> Iterator[str]:
-    from dask.highlevelgraph import MaterializedLayer
-
     graph = array.__dask_graph__()
     layers = graph.layers.values() if hasattr(graph, "layers") else [MaterializedLayer(graph)]
     for layer in layers:

@@ -270,6 +270,19 @@ def is_private_module(name):
     return name.split(".")[0] in ("dask", "distributed") and not PUBLIC_MODULES.fullmatch(name)
 
 
+def test_the_tasks_of_an_array_and_values_in_their_place():
+    with dask.annotate(retries=1):
+        annotated = da.ones(4, chunks=2)
+    ones = da.ones(4, chunks=2)
+    doubled = ones * 2
+    tasks = internals.tasks_of(doubled.__dask_graph__())
+    assert tasks[doubled.name, 1]({(ones.name, 1): np.arange(2)}).tolist() == [0, 2]
+    changed = internals.with_values(doubled, {(ones.name, 1): np.zeros(2)})
+    assert changed.compute().tolist() == [2, 2, 0, 0]
+    assert internals.is_made_from(doubled, ones) and not internals.is_made_from(ones, doubled)
+    assert internals.is_annotated(annotated) and not internals.is_annotated(doubled)
+
+
 def test_no_other_module_uses_a_private_name():
     own = Path(internals.__file__)
     assert {"_meta", "_name", "dask._task_spec", "expr"} <= set(

@@ -198,7 +198,7 @@ def _dense_gram(
     b: Rows | None,
     like: Array,
     threads: int | None,
-    with_norms: bool,
+    with_norms: bool = False,
 ) -> Sums:
     n, dtype = matrix.shape[1], double(matrix.dtype)
     total = total or Sums(np.zeros((n, n), dtype, order="F"), np.zeros((n, 1), like.dtype))

@@ -173,7 +173,7 @@ def divide(
     else:
         # A worker sees only its own share of the tiles, which may well fit.
         share_fits = whole <= 0.7 * workers * cacheable
-        cache = 0.8 * cacheable if share_fits else min((0.4 if lazy else 0.15) * free, cacheable)
+        cache = 0.8 * cacheable if share_fits else min(0.15 * free, cacheable)
         hold, spare = int(max(strips, 0.75 * free - cache)), free - strips - cache
     if not all(leaf.keeps for leaf in lazy):
         cache, spare = 0, free - strips

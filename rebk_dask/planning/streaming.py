@@ -1,8 +1,12 @@
 """Whether b is held or streamed, how many of its columns share a pass, and what is refused."""
 
+from math import prod
+from typing import Any
+
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.formulation.options import Options
 from rebk_dask.matrix.tiles.sources import TileSource
+from rebk_dask.numeric import double
 from rebk_dask.planning.memory import (
     Limits,
     long_vector_bytes,
@@ -45,6 +49,13 @@ def batch(
     if held >= max(_FEWEST_HELD, streamed / 4):
         return min(held, columns), False
     return min(streamed, columns), True
+
+
+def admit_input(shape: Any, dtype: Any, b: Any, limits: Limits, options: Options) -> None:
+    """For a b that may not be evaluated yet."""
+    trailing = getattr(b, "shape", ())[1:]
+    columns = prod(trailing) if all(isinstance(length, int) for length in trailing) else 1
+    admit(shape, columns, double(dtype).itemsize, limits, options)
 
 
 def admit(

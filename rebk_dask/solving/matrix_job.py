@@ -4,7 +4,6 @@ import os
 import threading
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,8 @@ from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.formulation.problem import Problem
 from rebk_dask.matrix.stream import Stream
 from rebk_dask.matrix.tiles.sources import TileSource
-from rebk_dask.numeric import double
 from rebk_dask.planning.memory import Limits
-from rebk_dask.planning.streaming import admit
+from rebk_dask.planning.streaming import admit, admit_input
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.result import Result
 from rebk_dask.solving import residuals
@@ -38,7 +36,8 @@ class MatrixJob(Job):
 
     @classmethod
     def of(cls, opening: Opening, bounds: Bounds | None) -> "MatrixJob":
-        _admit(opening)
+        matrix = opening.opened if isinstance(opening.opened, Stream) else opening.opened.tiles
+        admit_input(matrix.shape, matrix.dtype, opening.data.b, opening.limits, opening.options)
         session, options = opening.session(), opening.options
         found = session.found
         problem = Problem.of(found, session.data, options)
@@ -136,11 +135,3 @@ class MatrixJob(Job):
 
 def _is_at_hand(source: TileSource) -> bool:
     return all(leaf.in_memory and not isinstance(leaf, PersistedTiles) for leaf in source.leaves())
-
-
-def _admit(opening: Opening) -> None:
-    opened, shape = opening.opened, getattr(opening.data.b, "shape", ())
-    matrix = opened if isinstance(opened, Stream) else opened.tiles
-    known = all(isinstance(length, int) for length in shape[1:])
-    columns = prod(shape[1:]) if known else 1
-    admit(matrix.shape, columns, double(matrix.dtype).itemsize, opening.limits, opening.options)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from dask.base import is_dask_collection
 
@@ -31,6 +32,7 @@ from rebk_dask.planning.memory import (
     current_client,
     limits_of,
 )
+from rebk_dask.planning.streaming import admit_input
 from rebk_dask.readers.alignment import aligned, names_of
 from rebk_dask.readers.arrays.evaluated import LazyTiles
 from rebk_dask.readers.arrays.lazy import evaluate
@@ -92,9 +94,8 @@ class Opening:
         context = replace(context, cleanup=inputs, stop=stop)
         given, options = _open_vectors(given, options, context)
         vectors, b = {name: as_lazy(given[name]) for name in VECTORS}, given["b"]
-        context = replace(
-            context, selection=options.selection, vectors=vectors, cache=options.cache
-        )
+        context = replace(context, selection=options.selection, vectors=vectors)
+        context = replace(context, cache=options.cache, may_factor=options.method == "auto")
         cleanup.enter_context(blas_threads(1))
         penalty, diagonal, own = None, None, penalty_context(context, rows_of(A))
         if options.penalty is not None and (diagonal := as_diagonal(options.penalty)) is not None:
@@ -104,6 +105,15 @@ class Opening:
             penalty = open_penalty(options.penalty, own, client)
         below = penalty.tiles if isinstance(penalty, Found) else penalty
         context = replace(context, stacked_rows=rows_of(diagonal if below is None else below))
+        if (
+            isinstance(A, da.Array)
+            and A.ndim == 2
+            and A.size > 0
+            and A.dtype.kind in "biufc"
+            and hasattr(b, "shape")
+        ):
+            # Before it is evaluated, which opening it may do.
+            admit_input(A.shape, A.dtype, b, limits, options)
         opened = design.applied(open_source(A, context, b, client), context, client is None)
         sized = isinstance(opened, Stream) and not opened.estimated and hasattr(b, "shape")
         if sized and not is_dask_collection(b):  # before the long read, not after it

@@ -142,7 +142,7 @@ def test_a_frame_can_hold_b(wrap):
 
 
 @pytest.mark.parametrize("memory_limit", [None, "400kB"])
-def test_a_lazy_input_is_evaluated_once_with_its_b(memory_limit, scratch):
+def test_a_kept_lazy_input_is_evaluated_once_with_its_b(memory_limit, scratch):
     M, _ = make_system(2000, 40)
     calls, lock = Counter(), threading.Lock()
 
@@ -152,7 +152,7 @@ def test_a_lazy_input_is_evaluated_once_with_its_b(memory_limit, scratch):
         return chunk
 
     lazy = da.from_array(M, (100, 40)).map_blocks(counted, meta=M[:0]).rechunk((150, 20))
-    result = rk.solve(lazy, lazy @ np.ones(40), memory_limit=memory_limit)
+    result = rk.solve(lazy, lazy @ np.ones(40), memory_limit=memory_limit, cache=True)
     assert_solves(result, M, M @ np.ones(40))
     assert set(calls.values()) == {1}
     assert ("scratch store" in str(result.plan)) == bool(memory_limit)
@@ -172,7 +172,7 @@ def test_a_compressed_array_is_staged_only_where_there_is_room(tmp_path, scratch
         assert_solves(result, M, v)
         assert ("scratch" in str(result.plan)) == (result is staged)
     with pytest.raises(rk.InputError, match="temporary-directory"):
-        rk.solve(da.from_array(M, 100), v, memory_limit="600kB")
+        rk.solve(da.from_array(M, 100), v, memory_limit="600kB", cache=True)
 
 
 @pytest.mark.parametrize("failure", [ZeroDivisionError, KeyboardInterrupt])

@@ -172,7 +172,7 @@ def test_a_file_of_weights_wins_over_a_column(tmp_path, monkeypatch):
 def test_an_intercept_needs_no_copy(kind, tmp_path):
     store, b = rk.prepare(kind(A), tmp_path / "A.zarr", block_size=(2000, 2)), W
     with ExitStack() as cleanup:
-        assert opened(cleanup, store, b, intercept=True)[0].staged is None
+        assert opened(cleanup, store, b, intercept=True)[0].found.passes == 0
     result = rk.solve(store, b, intercept=True, memory_limit=1_400_000)
     expected = np.linalg.lstsq(np.c_[np.ones(ROWS), A], b)[0]
     np.testing.assert_allclose(result.x, expected, atol=1e-9)

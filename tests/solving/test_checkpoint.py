@@ -207,7 +207,7 @@ def test_checkpoints_of_version_1_resume(name, tmp_path):
 
 def test_a_lazy_input_resumes_however_it_is_staged(tmp_path):
     A, b = make_system(2000, 40)
-    settings = {"method": "accelerated", "checkpoint": tmp_path / "run.ckpt"}
+    settings = {"method": "accelerated", "checkpoint": tmp_path / "run.ckpt", "cache": True}
     first = rk.solve(da.from_array(A, (250, 40)), b, max_iter=3, memory_limit="600kB", **settings)
     assert "scratch store" in str(first.plan)
     assert_solves(rk.solve(da.from_array(A, (250, 40)), b, **settings), A, b)

@@ -1,18 +1,15 @@
 """What the chunks of a Dask array share, computed once: on this process's threads, or a cluster."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
 import dask.threaded
 from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode
-from distributed import Future
 
-from rebk_dask.dask_internals import meta_of, tasks_of
+from rebk_dask.dask_internals import tasks_of
 from rebk_dask.readers.arrays.persisted import placement_on
 from rebk_dask.readers.arrays.subgraphs import ChunkGraph, Key, in_order, sharing, step_of
 
@@ -74,18 +71,3 @@ class Ancestors:
             return list(map(sizeof, values))
         sizes = self._client.map(sizeof, values, pure=False, **placement_on(self._client))
         return list(self._client.gather(sizes))
-
-
-def with_values(array: Any, values: Mapping[Key, Any]) -> Any:
-    """The same Dask array, whose graph no longer computes these."""
-    if not (values and isinstance(array, da.Array)):
-        return array
-    graph = array.dask
-    layers = dict(graph.layers)
-    for name, layer in graph.layers.items():
-        if keys := values.keys() & layer.get_output_keys():
-            known = {key: values[key] for key in keys}
-            nodes = {k: v if isinstance(v, Future) else DataNode(k, v) for k, v in known.items()}
-            layers[name] = MaterializedLayer(dict(layer) | nodes)
-    graph = HighLevelGraph(layers, graph.dependencies)
-    return da.Array(graph, array.name, array.chunks, meta=meta_of(array))

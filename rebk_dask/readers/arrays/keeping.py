@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 from dask.system import CPU_COUNT
 
-from rebk_dask.dask_internals import meta_of, shuffles_of
+from rebk_dask.dask_internals import is_annotated, meta_of, shuffles_of
 from rebk_dask.errors import InputError, size_text
 from rebk_dask.matrix.tiles.composite import Place
 from rebk_dask.readers.arrays.ancestors import Ancestors
@@ -25,6 +25,7 @@ from rebk_dask.storage.scratch import has_scratch_room
 #: The copies of a chunk that a thread is taken to have in memory while it evaluates one.
 WORKING_COPIES = 3
 _SHARED_ROOM = 0.25  # of the memory, for the values that chunks share
+_STRIP_SHARE, _FACTOR_COPIES = 1 / 7, 5  # of the memory; and of a square of the short side
 _MANY_CHUNKS = 32  # of unknown sizes. Fewer are kept, which a sample would add too much to.
 # Nominal rates of one process: bytes written to scratch, and read from it with and without the
 # page cache; and the flops of a Gram matrix.
@@ -72,10 +73,9 @@ class _Trial:
         self.threads = max(running(client).values()) if travels else CPU_COUNT
 
     def choice(self) -> Choice:
-        array, limit, graph = self.array, self.context.memory_limit, self.array.dask
-        scan = DependencyScan(graph)
-        placed = self.client and any(layer.annotations for layer in graph.layers.values())
-        if scan.shuffles or shuffles_of(array) or placed:
+        array, limit = self.array, self.context.memory_limit
+        scan = DependencyScan(array.__dask_graph__())
+        if scan.shuffles or shuffles_of(array) or (self.client and is_annotated(array)):
             if self.may_keep:
                 return Choice(None)
             raise InputError(
@@ -145,23 +145,25 @@ class _Trial:
         if not self._has_room(nbytes):
             return tiles, f"{again}, and there is no room to keep its {size_text(nbytes)}."
         strip = sizes.sum(axis=int(tiles.shape[0] >= tiles.shape[1])).max()
-        if tiles.held_back or strip + WORKING_COPIES * sizes.max() > limit:
-            return None, ""
+        spare = limit - strip - (WORKING_COPIES - 1) * sizes.max()
+        factor = _FACTOR_COPIES * tiles.dtype.itemsize * min(tiles.shape) ** 2
+        factored = self.context.may_factor and not tiles.sparse and factor < spare
+        if tiles.held_back or not (factored or strip <= limit * _STRIP_SHARE):
+            return None, ""  # a copy has tiles that leave the metric more memory
         share = nbytes / processes
         cached = not self.client and nbytes < page_cache_bytes()
         reading = share / (_CACHED_RATE if cached else _DISK_RATE)
-        keeping = seconds + share / _WRITE_RATE + _solving(tiles, reading, limit, processes)
-        if keeping < _solving(tiles, seconds, limit, processes):
+        solving = partial(_solving, tiles, factored, processes)
+        if seconds + share / _WRITE_RATE + solving(reading) < solving(seconds):
             return None, f"Evaluating A takes about {seconds:.2g} s, so keeping it pays."
         return tiles, f"{again}, so keeping its {size_text(nbytes)} would not pay."
 
 
-def _solving(tiles: LazyTiles, one_pass: float, limit: int, processes: int) -> float:
+def _solving(tiles: LazyTiles, factored: bool, processes: int, one_pass: float) -> float:
     """Rough seconds, with a factor of the short side or without."""
     long, short = float(max(tiles.shape)), float(min(tiles.shape))
-    factored = _FACTORED_PASSES * one_pass + long * short**2 / _FLOP_RATE / processes
-    fits = not tiles.sparse and 5 * tiles.dtype.itemsize * short**2 < limit
-    return min(_ITERATED_PASSES * one_pass, factored if fits else np.inf)
+    by_factor = _FACTORED_PASSES * one_pass + long * short**2 / _FLOP_RATE / processes
+    return min(_ITERATED_PASSES * one_pass, by_factor if factored else np.inf)
 
 
 def _sample(bare: LazyTiles, keys: Any, place: Place, repeats: int, values: list[Any]) -> Sample:

@@ -15,14 +15,13 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
-from rebk_dask.dask_internals import array_behind
+from rebk_dask.dask_internals import array_behind, is_made_from, with_values
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.gathering import Gatherer, is_long
 from rebk_dask.matrix.stream import Sink, Stream, check_chunks, check_shape
 from rebk_dask.matrix.tiles.external import ZarrTiles
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile, storage_dtype
-from rebk_dask.readers.arrays.ancestors import with_values
 from rebk_dask.readers.arrays.chunks import (
     as_columns,
     as_dense,
@@ -90,8 +89,7 @@ def _unkept(array: da.Array, choice: Choice, given: Any, context: Context, clien
     largest = WORKING_COPIES * int(choice.tiles.tile_bytes().max())
     values = vectors.finish(max(1, min(CPU_COUNT, context.memory_limit // largest)))
     context.vectors.update({name: values[name] for name in values.keys() - {"b"}})
-    lazy = (vector for vector in given.values() if isinstance(vector, da.Array))
-    needs_A = any(array.name in vector.dask.layers for vector in lazy)
+    needs_A = any(is_made_from(vector, array) for vector in given.values())
     remarks = choice.reason, *["b or the weights are made from A, which took a pass."] * needs_A
     passes = needs_A + bool(np.isnan(array.size))
     return Found(choice.tiles, choice.tiles.grid, values.get("b"), remarks=remarks, passes=passes)

@@ -34,6 +34,7 @@ class Context:
     stacked_rows: int = 0
     #: `solve`'s keyword. It is None where the matrix is read only once.
     cache: bool | str | None = None
+    may_factor: bool = True  # the method may, and so may need very few passes
     #: Of the room to keep a matrix in, where it is one of several.
     share: float = 1.0
     stop: threading.Event = field(default_factory=threading.Event)
