@@ -1,4 +1,4 @@
-"""Copies of downloaded bytes, in nameless scratch files that cannot outlive the process."""
+"""Copies of costly bytes, in nameless scratch files that cannot outlive the process."""
 
 import shutil
 import tempfile

@@ -17,7 +17,6 @@ import xarray as xr
 import zarr
 
 import rebk_dask as rk
-from rebk_dask.execution import supply
 from tests.helpers import assert_clean, assert_solves, make_system, start_cluster
 
 pytestmark = [
@@ -141,7 +140,7 @@ def test_a_graph_that_only_the_cluster_can_evaluate_is_refused(client, show):
 
 def test_a_share_that_does_not_fit_is_refused(client, show, monkeypatch):
     show("empty")
-    monkeypatch.setattr(supply, "_room", lambda dask_worker: (1000, 0))
+    monkeypatch.setattr("rebk_dask.readers.common.workers._room", lambda dask_worker: (1000, 0))
     with pytest.raises(rk.InputError, match=r"cannot see .*A.zarr.*no room.*shared disk"):
         rk.solve(f"{HERE}/A.zarr", b, client=client)
 

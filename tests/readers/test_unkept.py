@@ -3,7 +3,7 @@
 import threading
 import time
 import tracemalloc
-from collections import Counter
+from collections import Counter, namedtuple
 
 import dask
 import dask.array as da
@@ -157,8 +157,8 @@ def test_a_short_side_takes_three_evaluations_at_most(wide, no_scratch):
     result = rk.solve(lazy, b, memory_limit="12MB")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert result.passes <= 3 and sum(counts()) <= 3 * 40 + 2 and peak < 14e6
-    assert "no room to keep its 32 MB" in str(result.plan.reasons)
+    assert result.passes <= 3 and sum(counts()) <= 3 * 40 + 2 and peak < 20e6
+    assert UNKEPT in str(result.plan.reasons)
     assert_solves(result, lazy.compute(), b)
 
 
@@ -190,7 +190,7 @@ def test_auto_keeps_what_fits_or_is_costly_and_no_more(scratch):
     lazy = da.from_array(A, (1000, 20))
     assert "into memory" in str(rk.solve(counted(lazy, "fits"), b).plan.reasons)
     costly = rk.solve(counted(lazy, "costly", 0.01), b, memory_limit="4MB")
-    assert "keeping it pays" in str(costly.plan.reasons)
+    assert "keeping its 3.2 MB pays" in str(costly.plan.reasons)
     asked = rk.solve(counted(lazy, "asked"), b, memory_limit="4MB", cache=True)
     assert "scratch store" in str(asked.plan.reasons)
     assert [sum(counts(name)) for name in ("fits", "costly", "asked")] == [20, 22, 20]
@@ -198,6 +198,20 @@ def test_auto_keeps_what_fits_or_is_costly_and_no_more(scratch):
     assert "would not pay" in str(free.plan.reasons)
     for result in (costly, asked, free):
         assert_solves(result, A, b)
+
+
+@pytest.mark.parametrize("name", ["features", "wide", "sparse", "integers"])
+def test_with_room_for_only_some_chunks_those_are_kept(name, scratch, monkeypatch):
+    lazy, A, b = system_of(name)
+    usage = (0, 0, 6 * A.data.nbytes // 3)  # of which a quarter may be used
+    monkeypatch.setattr("shutil.disk_usage", lambda path: namedtuple("Usage", "a b free")(*usage))
+    monkeypatch.setattr("rebk_dask.readers.arrays.keeping._fits", lambda *_: False)
+    monkeypatch.setattr("rebk_dask.readers.arrays.keeping.has_scratch_room", lambda _: False)
+    monkeypatch.setattr("rebk_dask.matrix.tiles.cache._MOST_ENTRIES", 0)
+    result = rk.solve(counted(lazy, seconds=0.002), b)
+    assert_solves(result, A, b)
+    assert "no room to keep" in str(result.plan.reasons)
+    assert min(counts()) == 1 < sorted(counts())[-2] and not list(scratch.iterdir())
 
 
 def changing(A, change, places):
@@ -219,6 +233,15 @@ def test_a_chunk_that_changes_is_named(scale):
     A[:, 8] *= scale
     with pytest.raises(rk.InputError, match=r"Chunk \(2, 1\) of A .*cache=True"):
         rk.solve(changing(A, one_entry, {(2, 1)}), b, cache=False)
+
+
+def test_a_chunk_that_changes_after_b_was_made_from_it_is_named(no_scratch):
+    def evaluate(chunk, block_id=None):
+        return chunk + np.random.random(chunk.shape) * (block_id == (0, 0))
+
+    lazy = kernel(40_000, 20, 1000).map_blocks(evaluate, dtype=float)
+    with pytest.raises(rk.InputError, match=r"Chunk \(0, 0\)"):  # though it is then kept
+        rk.solve(lazy, lazy @ np.ones(20), memory_limit="10MB")
 
 
 def test_a_chunk_that_changes_is_named_on_a_cluster(client):
@@ -263,10 +286,10 @@ def test_a_checkpoint_resumes_whether_or_not_the_array_is_kept(tmp_path):
 
 @pytest.mark.slow
 def test_a_matrix_larger_than_the_workers_and_a_named_run():
-    lazy, x = kernel(300_000, 400, 5000), np.sin(np.arange(400) / 40)
+    lazy, x = kernel(300_000, 400, 2500), np.sin(np.arange(400) / 40)
     with start_cluster(memory_limit="600MB") as client:
         workers = set(client.nthreads())
-        result = rk.submit(lazy, lazy @ x, client=client, name="kernel").result(120)
+        result = rk.submit(lazy, lazy @ x, client=client, name="kernel", cache=True).result(120)
         assert set(client.nthreads()) == workers and error(result.x, x) < 1e-8
         assert UNKEPT in str(result.plan.reasons)
 

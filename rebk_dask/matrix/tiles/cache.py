@@ -41,6 +41,7 @@ def release(solve: str) -> None:
     with _lock:
         if (kept := _solves.pop(solve, None)) is not None:
             kept.values.clear()
+            kept.notes.clear()
     free_buffers()
 
 

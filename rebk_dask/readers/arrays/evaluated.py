@@ -9,21 +9,20 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-import xxhash
 from dask.task_spec import DataNode, List, Task
 from distributed import Future
 from scipy import sparse
 
 from rebk_dask.errors import data_error
-from rebk_dask.matrix.narrow import widened
+from rebk_dask.matrix.narrow import by_columns, widened
 from rebk_dask.matrix.tiles.composite import Place
-from rebk_dask.matrix.tiles.sources import TileSource
-from rebk_dask.numeric import Array, Tile, double, norms
+from rebk_dask.matrix.tiles.sources import TileSource, csr_view
+from rebk_dask.numeric import Array, Tile
 from rebk_dask.readers.arrays.chunks import check_chunk, grid_of, is_sparse, plain
+from rebk_dask.readers.arrays.signatures import agrees, arrays_of, signature
 from rebk_dask.readers.arrays.subgraphs import ChunkGraph, Key
 from rebk_dask.storage.raw_files import Access
-
-_ROUNDINGS, _LEAST_CHANGE = 16, 1e-11  # by which a chunk may differ from its first evaluation
+from rebk_dask.storage.spool import Spool
 
 
 class Sample(NamedTuple):
@@ -36,6 +35,11 @@ class LazyTiles(TileSource):
 
     #: Whether the tiles that fit in memory may stay there.
     keeps = False
+    #: Whether the others may stay in the scratch space of the process that evaluates them.
+    spools = False
+    must_keep = False
+    #: The signature of each chunk, where a b was made from them.
+    first: Array | None = None
     held_bytes = 0
     #: Why the workers cannot evaluate it.
     held_back: str | None = None
@@ -56,28 +60,32 @@ class LazyTiles(TileSource):
         return threading.local()
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
-        key = self._key(i, j)
+        key, notes = self._key(i, j), access.notes
+        if notes is not None and (self._token, "copy", key) in notes:
+            return notes[self._token, "copy", key].read()
         held = {name: _value(self._held[name]) for name in self._graph.inputs([key])}
         tile = plain(self._graph.evaluate(key, held, vars(self._recent).setdefault("values", {})))
         shape = self.grid[0].sizes[i].item(), self.grid[1].sizes[j].item()
         check_chunk(tile, key[1:], shape, self.sparse)
+        if notes is not None:
+            self._compare(tile, key, notes)
         if self.sparse and not sparse.issparse(tile):
             tile = sparse.csr_array(widened(tile))
-        if access.notes is not None:
-            self._compare(tile, key, access.notes)
+        if notes is not None and self.spools and not access.keep:
+            spool = notes.setdefault("spool", Spool())
+            if (copied := _Copy.of(tile, spool)) is not None:
+                notes[self._token, "copy", key] = copied
         return tile
 
     def _compare(self, tile: Tile, key: Key, notes: dict[Any, Any]) -> None:
-        digest = _digest(tile)
-        if (first := notes.get((self._token, key))) is None:
-            notes[self._token, key] = digest, _signature(tile)
-            return
-        rounding = np.finfo(tile.dtype).eps if tile.dtype.kind in "fc" else 0.0
-        allowed = max(_LEAST_CHANGE, _ROUNDINGS * float(rounding))
-        if first[0] != digest and not np.allclose(first[1], _signature(tile), 0, allowed):
+        first = notes.get((self._token, key)) if self.first is None else self.first[key[1:]]
+        if first is None:
+            notes[self._token, key] = signature(tile)
+        elif not agrees(tile, first):
+            remedy = "Persist A" if self.must_keep else "Pass cache=True to evaluate it only once"
             raise data_error(
                 f"Chunk {key[1:]} of {{name}} came out differently when it was evaluated again. "
-                "Pass cache=True to evaluate it once and keep it, or seed what is random in it.",
+                f"{remedy}, or seed what is random in it.",
                 "A",
             )
 
@@ -130,22 +138,25 @@ def _value(held: Any) -> Any:
     return held.result() if isinstance(held, Future) else held
 
 
-def _digest(tile: Tile) -> int:
-    digest = xxhash.xxh3_64()
-    for part in (tile.data, tile.indices, tile.indptr) if sparse.issparse(tile) else [tile]:
-        digest.update(part.ravel("K").view(np.uint8))
-    return digest.intdigest()
+class _Copy(NamedTuple):
+    """Of a tile, in this process's scratch space."""
 
+    spool: Spool
+    shape: tuple[int, int]
+    by_columns: bool
+    arrays: list[tuple[Any, np.dtype, int]]  # where, the type and the bytes
 
-def _signature(tile: Tile) -> Array:
-    """Two numbers that move with any column, by about the share of its norm that it changes."""
-    down, across = (np.sin(np.arange(1, n + 1) * 12.9898) * 437.585 % 1 - 0.5 for n in tile.shape)
-    if tile.dtype.kind in "biu":  # which have no rounding
-        return np.array([_digest(tile) % 2**52, 0.0])
-    tile = tile.astype(double(tile.dtype), copy=False)
-    if not np.isfinite(tile.sum()):
-        tile = tile.copy()
-        np.nan_to_num(tile.data if sparse.issparse(tile) else tile, False, 0, 0, 0)
-    lengths = np.sqrt(abs(tile).power(2).sum(axis=0)) if sparse.issparse(tile) else norms(tile)
-    lengths = np.where(lengths > 0, lengths, 1)
-    return np.array([down @ tile / lengths, np.log(lengths)]) @ across / np.linalg.norm(across)
+    @classmethod
+    def of(cls, tile: Tile, spool: Spool) -> "_Copy | None":
+        flip = not sparse.issparse(tile) and by_columns(tile)
+        parts = [part.ravel() for part in arrays_of(tile.T if flip else tile)]
+        arrays = [(spool.add_if_room(it.view(np.uint8)), it.dtype, it.nbytes) for it in parts]
+        return (
+            None if any(at is None for at, *_ in arrays) else cls(spool, tile.shape, flip, arrays)
+        )
+
+    def read(self) -> Tile:
+        parts = [self.spool.read(at, 0, nbytes).view(dtype) for at, dtype, nbytes in self.arrays]
+        if len(parts) == 1:
+            return parts[0].reshape(self.shape, order="F" if self.by_columns else "C")
+        return csr_view(parts[0], parts[1], parts[2], self.shape)

@@ -41,20 +41,21 @@ class Choice:
 
 
 def choose(array: da.Array, context: Context, client: Any) -> Choice:
-    if context.cache in (None, True):
+    if context.cache is None or (context.cache is True and client is None):
         return Choice(None)
-    workers = 0 if client is None else len(running(client))
-    if context.cache is False:
-        return _Trial(array, context, client, workers).choice()
-    itemsize = min(array.dtype.itemsize, 16)
-    if _fits(array.size * (12 if is_sparse(array) else itemsize), array, context, workers):
+    workers = 0 if client is None else max(1, len(running(client)))
+    most = array.size * (array.dtype.itemsize + 4 * is_sparse(array))
+    few = np.isnan(most) and array.npartitions < _MANY_CHUNKS
+    if context.cache is not False and (few or _fits(most, array, context, workers)):
         return Choice(None)
-    if np.isnan(array.size) and array.npartitions < _MANY_CHUNKS:
-        return Choice(None)
+    trial = _Trial(array, context, client, workers)
     try:
-        return _Trial(array, context, client, workers).choice()
+        choice = trial.set_up()
     except Exception:  # what the array itself is at fault for shows again as it is kept
+        if context.cache is False:
+            raise
         return Choice(None, "A cannot be relied on to evaluate again, so it is kept.")
+    return choice if choice.tiles is None else Choice(*trial.weigh(choice.tiles), choice.held)
 
 
 def _fits(nbytes: float, array: da.Array, context: Context, workers: int) -> bool:
@@ -70,21 +71,22 @@ class _Trial:
         self.may_keep = context.cache is not False
         travels = client is not None and for_the_cluster({"A": array}, client)[0]
         self.client = client if travels else None
-        self.threads = max(running(client).values()) if travels else CPU_COUNT
+        threads = max(running(client).values(), default=1) if travels else CPU_COUNT
+        working = WORKING_COPIES * np.nan_to_num(prod(array.chunksize)) * array.dtype.itemsize
+        self.threads = int(max(1, min(threads, context.memory_limit // (working + 1))))
 
-    def choice(self) -> Choice:
+    def set_up(self) -> Choice:
         array, limit = self.array, self.context.memory_limit
         scan = DependencyScan(array.__dask_graph__())
-        if scan.shuffles or shuffles_of(array) or (self.client and is_annotated(array)):
+        served = self.context.cache is True and not self.client
+        if served or scan.shuffles or shuffles_of(array) or (self.client and is_annotated(array)):
             if self.may_keep:
                 return Choice(None)
             raise InputError(
                 "cache=False evaluates each chunk in the task that uses it, which a shuffle or an "
                 "annotated task in A's graph does not allow. Use cache=True."
             )
-        chunk = np.nan_to_num(prod(array.chunksize)) * array.dtype.itemsize
-        threads = int(max(1, min(self.threads, limit // (WORKING_COPIES * chunk + 1))))
-        ancestors = Ancestors(array, self.client, threads)
+        ancestors = Ancestors(array, self.client, self.threads)
         mostly_data = 2 * sum(ancestors.data.values()) > array.nbytes and self.may_keep
         if self.client and (ancestors.is_evaluated or mostly_data):
             return Choice(None)  # the workers would have to hold as much either way
@@ -92,13 +94,14 @@ class _Trial:
         if np.isnan(array.size):
             if self.may_keep and self._would_keep_unsized(rest, scan.futures | held):
                 return Choice(None, held=held)
-            array = _sized(array, self.client, threads)
+            array = _sized(array, self.client, self.threads)
         tiles = LazyTiles(array, rest, scan.futures | held)
         self._measure(tiles)
         tiles.keeps, tiles.held_bytes = self.may_keep, held_bytes
+        tiles.must_keep = self.context.cache is True
         if self.cluster and not self.client:
             tiles.held_back = "The workers cannot evaluate A, since they lack what its graph needs."
-        return Choice(*self._weigh(tiles, threads), held)
+        return Choice(tiles, held=held)
 
     def _measure(self, tiles: LazyTiles) -> None:
         """By one of the largest chunks."""
@@ -106,7 +109,9 @@ class _Trial:
         largest = np.argwhere(areas == areas.max())
         i, j = largest[len(largest) // 2].tolist()
         keys, values = tiles.inputs([(i, j)])
-        sample = self._run(partial(_sample, tiles.bare, keys, (i, j), 1 + self.may_keep), values)
+        sample = self._run(
+            partial(_sample, tiles.holding([], []), keys, (i, j), 1 + self.may_keep), values
+        )
         tiles.evaluation = max(sample.seconds, 1e-6) * areas.sum(dtype=float) / areas[i, j]
         if tiles.sparse:
             tiles.nonzeros = np.ceil(areas * (max(sample.entries, 1) / areas[i, j])).astype(
@@ -132,31 +137,38 @@ class _Trial:
             return False
         return self.client is not None or has_scratch_room(nbytes / self.context.share)
 
-    def _weigh(self, tiles: LazyTiles, threads: int) -> tuple[LazyTiles | None, str]:
-        again = "Each chunk of A is evaluated in the task that uses it, and then let go"
+    def weigh(self, tiles: LazyTiles) -> tuple[LazyTiles | None, str]:
+        again = "Each chunk of A is evaluated in the task that uses it and then let go"
         if not self.may_keep:
             return tiles, f"{again}, as cache=False asks."
         sizes, limit = tiles.tile_bytes(), self.context.memory_limit
         nbytes, processes = float(sizes.sum()), self.workers if self.client else 1
         if _fits(nbytes, self.array, self.context, self.workers):
             return None, ""
-        seconds = tiles.evaluation / threads / processes
-        again = f"{again} unless it fits in memory. That takes about {seconds:.2g} s a pass"
-        if not self._has_room(nbytes):
-            return tiles, f"{again}, and there is no room to keep its {size_text(nbytes)}."
+        seconds, size = tiles.evaluation / self.threads / processes, size_text(nbytes)
         strip = sizes.sum(axis=int(tiles.shape[0] >= tiles.shape[1])).max()
         spare = limit - strip - (WORKING_COPIES - 1) * sizes.max()
         factor = _FACTOR_COPIES * tiles.dtype.itemsize * min(tiles.shape) ** 2
         factored = self.context.may_factor and not tiles.sparse and factor < spare
-        if tiles.held_back or not (factored or strip <= limit * _STRIP_SHARE):
-            return None, ""  # a copy has tiles that leave the metric more memory
-        share = nbytes / processes
         cached = not self.client and nbytes < page_cache_bytes()
-        reading = share / (_CACHED_RATE if cached else _DISK_RATE)
+        reading = nbytes / processes / (_CACHED_RATE if cached else _DISK_RATE)
         solving = partial(_solving, tiles, factored, processes)
-        if seconds + share / _WRITE_RATE + solving(reading) < solving(seconds):
-            return None, f"Evaluating A takes about {seconds:.2g} s, so keeping it pays."
-        return tiles, f"{again}, so keeping its {size_text(nbytes)} would not pay."
+        keeping = seconds + nbytes / processes / _WRITE_RATE + solving(reading)
+        pays = bool(keeping < solving(seconds))
+        why = f"Evaluating A takes about {seconds:.2g} s, so keeping its {size} "
+        why += "pays." if pays else "would not pay."
+        if self.context.cache is True:
+            pays, why = True, "A is kept, as cache=True asks."
+        # The client's own copy has tiles that suit the memory, and can be served to the workers.
+        awkward = tiles.held_back or not (factored or strip <= limit * _STRIP_SHARE)
+        if self.client and spare > 0:  # Dask's own spilling would pause and kill the workers
+            tiles.spools = pays
+        elif (pays or awkward) and self._has_room(nbytes):
+            return None, why if pays else ""
+        elif pays or awkward:
+            tiles.spools, why = pays, f"There is no room to keep the {size} of A."
+        where = "memory or scratch space" if tiles.spools else "memory"
+        return tiles, f"{why} {again}, unless there is room for it in {where}."
 
 
 def _solving(tiles: LazyTiles, factored: bool, processes: int, one_pass: float) -> float:

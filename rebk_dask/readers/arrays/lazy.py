@@ -42,6 +42,7 @@ from rebk_dask.readers.arrays.persisted import (
     needs_cluster,
     persist,
 )
+from rebk_dask.readers.arrays.signatures import signatures
 from rebk_dask.readers.arrays.zarr_arrays import one_version
 from rebk_dask.readers.common.behind import watch_behind
 from rebk_dask.readers.common.context import Context, Found, Opened
@@ -84,12 +85,15 @@ def _unkept(array: da.Array, choice: Choice, given: Any, context: Context, clien
     assert choice.tiles is not None
     watch_behind(array, context.watch, True)
     context.cleanup.callback(choice.tiles.release)
-    vectors = _Lazy(given, context)
+    needs_A = any(is_made_from(vector, array) for vector in given.values())
+    # So that the A which is solved for is the one that they were made from.
+    first = signatures(with_values(array, choice.held)) if needs_A else None
+    vectors = _Lazy({**given, "signatures": first}, context)
     vectors.on_cluster(client)
     largest = WORKING_COPIES * int(choice.tiles.tile_bytes().max())
     values = vectors.finish(max(1, min(CPU_COUNT, context.memory_limit // largest)))
+    choice.tiles.first = values.pop("signatures", None)
     context.vectors.update({name: values[name] for name in values.keys() - {"b"}})
-    needs_A = any(is_made_from(vector, array) for vector in given.values())
     remarks = choice.reason, *["b or the weights are made from A, which took a pass."] * needs_A
     passes = needs_A + bool(np.isnan(array.size))
     return Found(choice.tiles, choice.tiles.grid, values.get("b"), remarks=remarks, passes=passes)
