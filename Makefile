@@ -22,7 +22,7 @@ test: $(VENV)/.dev
 
 # These spend much of their time waiting for other processes.
 test-slow: $(VENV)/.dev
-	$(BIN)/$(PYTEST) -n 3 -m slow $(ARGS)
+	$(BIN)/$(PYTEST) -n 4 -m slow $(ARGS)
 
 test-oldest: $(OLDEST)/.pinned
 	$(OLDEST)/bin/$(PYTEST) -n 3 $(ARGS)
@@ -63,8 +63,8 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 # s3fs pins botocore. Told the boto3 that matches it, pip need not try each newer one for minutes.
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(PIP) --editable ".[s3]"
-	$(PIP) --editable ".[test,lint,docs,bench]" \
+	$(PIP) --no-compile --editable ".[s3]"
+	$(PIP) --no-compile --editable ".[test,lint,docs,bench]" \
 		"boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
 	touch $@
 

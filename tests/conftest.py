@@ -1,6 +1,7 @@
 import os
 import re
 import signal
+import sys
 import uuid
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -8,6 +9,7 @@ from functools import partial
 import dask
 import fsspec
 import pytest
+from distributed.utils import get_mp_context
 
 from rebk_dask import cli
 from tests.helpers import patched_workers, start_cluster, take_route
@@ -42,6 +44,10 @@ def pytest_configure(config):
         raise pytest.UsageError("--s3 takes moto, seaweed or http://127.0.0.1:PORT.")
     # Set before any cluster starts, so that its workers inherit them.
     os.environ.update(AWS_EC2_METADATA_DISABLED="true", NO_PROXY="127.0.0.1")
+    if sys.platform == "linux" and not config.getoption("--pretend"):
+        # Workers then start in a tenth of the time.
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+        get_mp_context().set_forkserver_preload(["rebk_dask", "dask.dataframe"])
 
 
 def pytest_itemcollected(item):

@@ -32,7 +32,7 @@ def is_blocks(source: Any) -> bool:
         return False
     if np.isscalar(source[0]) and not isinstance(source[0], str):
         return False
-    return any(map(is_operator, source)) or all(map(_may_be_matrix, source))
+    return _may_be_matrix(source[0]) or any(map(is_operator, source))
 
 
 def _may_be_matrix(item: Any) -> bool:

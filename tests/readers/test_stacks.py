@@ -131,6 +131,8 @@ def test_a_mismatch_names_the_block(table, tmp_path):
         rk.solve([store, np.ones((2, 4))])
     with pytest.raises(rk.InputError, match="block 1 of A .*nothing.zarr does not exist"):
         rk.solve([store, tmp_path / "nothing.zarr"])
+    with pytest.raises(rk.InputError, match="In block 1 of A: .* 2 dimensions"):
+        rk.solve([store, np.ones(4)])
     with pytest.raises(rk.InputError, match="target does not apply"):
         rk.solve([store, store], target="y")
 
