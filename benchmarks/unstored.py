@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import dask
@@ -44,6 +45,7 @@ def _strip_sums(strip, part):
 
 
 def _normal_equations(folder, workers):
+    warnings.filterwarnings("ignore", "Sending large graph")  # which is b
     A, b, _ = _lazy(folder)
     with contestants.cluster(workers), threadpool_limits(1):
         started, column = time.perf_counter(), da.from_array(b[:, None], (HEIGHT, 1))

@@ -34,6 +34,7 @@ def batch(
 ) -> tuple[int, bool]:
     """The right-hand sides to solve at a time, and whether they are streamed."""
     (m, n), room = source.shape, _SHARE * limits.together
+    room *= 2 if source.evaluation else 1  # the z of a streamed b would take one more
     if source.matrix_free:  # whose products are whole vectors anyway
         return columns, False
     if not can_stream((m, n), options) or long_vector_bytes(m, columns, itemsize) <= room:
