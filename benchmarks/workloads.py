@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import rebk_dask as rk
 from benchmarks.harness import Timing, isolated, peak_memory
-from rebk_dask import problems
+from rebk_dask.experiments import problems
 
 SHAPE = 131072, 2048
 

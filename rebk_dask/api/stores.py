@@ -65,8 +65,8 @@ def prepare(
     overwrite
         Replace a prepared store at ``path``. Nothing else is ever replaced.
     append
-        Add the rows to the store at ``path``, if there is one: all of them or none. Its tiles, type
-        and way with gaps stay.
+        Add the rows to the store at ``path``, if there is one: all of them or none. Its tile shape
+        and type stay.
     storage_options
         Passed to fsspec for a URL, be it ``source`` or ``path``.
     missing

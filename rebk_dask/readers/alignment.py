@@ -13,6 +13,7 @@ from rebk_dask.errors import InputError
 from rebk_dask.readers.common.selection import names_a_column
 from rebk_dask.readers.labels import Labels
 from rebk_dask.readers.lazy_labels import with_checked_labels
+from rebk_dask.readers.operators import is_blocks
 from rebk_dask.readers.shuffles import require_fixed_shuffles, require_shared_shuffles
 from rebk_dask.readers.tables import arrow_objects
 from rebk_dask.readers.tables.arrow import whole_table
@@ -30,6 +31,8 @@ def aligned(A: Any, b: Any, weights: Any, client: Any = None) -> tuple[Any, Any,
         return *aligned(A, b, None, client)[:2], weights
     if b is None and weights is None:
         return A, b, weights
+    if isinstance(A, list | tuple) and is_blocks(A):
+        A = _as_one(A, any(map(is_dask_collection, (b, weights))), client)
     A, b, weights = in_one_order({"A": A, "b": b, "weights": weights}).values()
     sides = _rows_first({"A": A, "b": _plain(b, "b"), "weights": _plain(weights, "weights")})
     lazy = {name: side for name, side in sides.items() if _is_dask_frame(side)}
@@ -45,6 +48,17 @@ def aligned(A: Any, b: Any, weights: Any, client: Any = None) -> tuple[Any, Any,
         known = {name: Labels.of(index) for name, index in indexes.items()}
         sides |= with_checked_labels(lazy, plan.whole, known)
     return sides["A"], sides["b"], sides["weights"]
+
+
+def _as_one(blocks: Any, lazily_paired: bool, client: Any) -> Any:
+    """Dask arrays are joined, to be evaluated with a lazy b. Other blocks are evaluated apart."""
+    if lazily_paired and all(isinstance(block, da.Array) and block.ndim == 2 for block in blocks):
+        kinds = {(block.chunks[1], block.dtype, type(meta_of(block))) for block in blocks}
+        if len(kinds) == 1:
+            return da.concatenate(blocks, allow_unknown_chunksizes=True)
+    for number, block in enumerate(blocks):
+        require_fixed_order(block, f"block {number} of A", client)
+    return blocks
 
 
 def require_fixed_order(source: Any, name: str, client: Any = None) -> None:

@@ -3,7 +3,10 @@
 from math import ceil
 from typing import Any
 
+import numpy as np
+
 from rebk_dask.errors import InputError
+from rebk_dask.matrix.norms import not_finite
 from rebk_dask.matrix.store import PreparedMatrix, StoreTiles, commit, ingest
 from rebk_dask.matrix.store.prepared import stored_b
 from rebk_dask.matrix.store.writer import StoreWriter
@@ -31,7 +34,7 @@ def append(rows: Stream, store: PreparedMatrix, root: Location, context: Context
             writer = StoreWriter(staging, store.block_size, *kind, uploads)
             writer.follow(store)
             ingest.assemble(whole, writer, limit)
-            if (b := _whole_b(store, rows, limit)) is not None:
+            if (b := _whole_b(store, rows, limit, context.selection.drops)) is not None:
                 writer.follow_in_strips(store, "b", b.tiles.dtype)
             description = writer.finish(whole.shape, b, *names, context.watch)
     except BaseException:
@@ -56,7 +59,7 @@ def _below_last_strip(store: PreparedMatrix, rows: Stream) -> Stream:
     return whole
 
 
-def _whole_b(store: PreparedMatrix, rows: Stream, memory_limit: int) -> Vectors | None:
+def _whole_b(store: PreparedMatrix, rows: Stream, memory_limit: int, drops: bool) -> Vectors | None:
     old, new = stored_b(store, memory_limit), rows.b
     if old is None and new is None:
         return None
@@ -70,5 +73,12 @@ def _whole_b(store: PreparedMatrix, rows: Stream, memory_limit: int) -> Vectors 
         raise InputError(
             f"The source's b has the shape {new.shape}, and {store.path} needs {wanted}."
         )
+    # Rows cannot be taken back, so a value that every solve would refuse must not get in.
+    vectors = new if isinstance(new, Vectors) else Vectors.of(new)
+    strips = vectors.tiles.grid[0]
+    for span in map(strips.span, range(len(strips))):
+        values = vectors.read(span)
+        for row, column in np.argwhere(np.isinf(values) if drops else ~np.isfinite(values))[:1]:
+            raise not_finite("b", values[row, column], f"row {span.start + row} of the source")
     b = stacked_vectors([old, new])
     return b if isinstance(b, Vectors) else Vectors.of(b)

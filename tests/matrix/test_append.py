@@ -1,5 +1,6 @@
 """Appending rows to a store."""
 
+import errno
 import itertools
 import json
 import os
@@ -97,6 +98,25 @@ def test_a_refused_append_leaves_the_store_as_it_was(source, keywords, words, tm
     with pytest.raises(rk.InputError, match=words):
         rk.prepare(source, tmp_path / "A.zarr", append=True, **keywords)
     assert files(tmp_path) == before and not list(tmp_path.glob("*/next-*"))
+
+
+def test_a_gap_in_b_does_not_get_in(tmp_path):
+    rk.prepare(FRAME, tmp_path / "A.zarr", target="y")
+    gappy = rk.prepare(FRAME.assign(y=FRAME.y.shift()), tmp_path / "B", target="y", missing="drop")
+    with pytest.raises(rk.InputError, match="b holds NaN at row 0 of the source"):
+        rk.prepare(gappy, tmp_path / "A.zarr", append=True)
+    assert rk.open_matrix(tmp_path / "A.zarr").shape == A.shape
+
+
+def test_a_store_whose_tiles_are_on_another_disk(tmp_path, monkeypatch):
+    def within_a_disk(source, target, replace=os.replace):
+        if "next-" in str(source) and os.path.isfile(target) and "zarr.json" not in str(target):
+            raise OSError(errno.EXDEV, "Invalid cross-device link")
+        replace(source, target)
+
+    rk.prepare(A[:30], tmp_path / "A.zarr", block_size=4)
+    monkeypatch.setattr(os, "replace", within_a_disk)
+    np.testing.assert_array_equal(entries(rk.prepare(A[30:], tmp_path / "A.zarr", append=True)), A)
 
 
 def test_a_narrow_store_refuses_other_values_and_a_folder_is_no_store(tmp_path):

@@ -4,6 +4,7 @@ import itertools
 import tracemalloc
 
 import dask.array as da
+import dask.dataframe as dd
 import h5py
 import numpy as np
 import pandas as pd
@@ -135,6 +136,15 @@ def test_a_mismatch_names_the_block(table, tmp_path):
         rk.solve([store, np.ones(4)])
     with pytest.raises(rk.InputError, match="target does not apply"):
         rk.solve([store, store], target="y")
+
+
+def test_a_lazy_b_belongs_to_the_lazy_blocks():
+    blocks = [da.zeros((n, 3)).map_blocks(lambda a: np.random.rand(*a.shape)) for n in (9, 8)]
+    b = da.concatenate([block @ np.arange(3.0) for block in blocks])
+    assert error(rk.solve(blocks, b).x, np.arange(3.0)) < 1e-10
+    frame = dd.from_array(np.eye(6), chunksize=2).shuffle(0, shuffle_method="disk")
+    with pytest.raises(rk.InputError, match="block 1 of A comes from a shuffle"):
+        rk.solve([np.eye(6), frame], np.arange(12.0))
 
 
 def test_a_block_that_changes_is_an_error(tmp_path):

@@ -185,6 +185,17 @@ def test_a_large_ancestor_is_not_held_and_serves_its_neighbours(no_scratch):
     assert_solves(result, lazy.compute(), b)
 
 
+@pytest.mark.parametrize("cache", ["auto", False])
+def test_permuted_rows_do_not_bring_the_whole_into_memory(cache, scratch):
+    lazy = drawn((16_000, 100), (1000, 100))[np.random.default_rng(0).permutation(16_000)]
+    tracemalloc.start()
+    result = rk.solve(lazy, b := np.ones(16_000), memory_limit="8MB", cache=cache)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 12e6 if cache is False else "made from many others" in str(result.plan.reasons)
+    assert_solves(result, lazy.compute(), b)
+
+
 def test_auto_keeps_what_fits_or_is_costly_and_no_more(scratch):
     A, b = make_system(20_000, 20)
     lazy = da.from_array(A, (1000, 20))

@@ -17,6 +17,7 @@ from rebk_dask import host
 from rebk_dask.errors import InputError, StoreError, warn
 from rebk_dask.matrix.store import layout
 from rebk_dask.matrix.store.prepared import PreparedMatrix
+from rebk_dask.result.files import replacing
 from rebk_dask.result.nesting import parse_json
 from rebk_dask.storage import lease
 from rebk_dask.storage.backends.web import is_web
@@ -313,7 +314,9 @@ def _move(staging: Location, store: Location, key: str) -> None:
     except OSError as error:
         if error.errno != errno.EXDEV:  # where a folder of the store is a link to another disk
             raise
-        shutil.move(source.address, target.address)
+        with replacing(target.address) as beside:
+            shutil.copyfile(source.address, beside)
+        source.delete()
 
 
 def _complete_append(store: Location, description: dict[str, Any]) -> dict[str, Any]:

@@ -74,6 +74,12 @@ class Cache:
             kept.values[key] = value
         return value
 
+    def recount(self, key: Hashable, more: int) -> None:
+        """A value has turned out to take so many bytes more than `fetch` was told."""
+        if (kept := _solves.get(self.solve)) is not None and key in kept.values:
+            with _lock:
+                kept.nbytes += more
+
     def holds(self, key: Hashable) -> bool:
         return (kept := _solves.get(self.solve)) is not None and key in kept.values
 

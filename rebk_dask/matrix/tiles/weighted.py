@@ -14,7 +14,7 @@ from rebk_dask.matrix.norms import gap_rows, without_rows
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.long_side import LongSide
-from rebk_dask.matrix.tiles.sources import TileSource
+from rebk_dask.matrix.tiles.sources import TileSource, nbytes_of
 from rebk_dask.numeric import Array, Tile, double, is_narrow
 from rebk_dask.storage.downloads import Part
 from rebk_dask.storage.raw_files import Access, page_cache_bytes
@@ -73,7 +73,12 @@ class WeightedTiles:
         if self.widens or source.narrow is None:
             nbytes *= (double(source.dtype) if self.changed else source.dtype).itemsize
             nbytes //= source.stored.itemsize
-        return self.cache.fetch(self.key(i, j), partial(self._load, i, j), nbytes)
+        key = self.key(i, j)
+        guessed = source.sparse and source.evaluation and not self.cache.holds(key)
+        tile = self.cache.fetch(key, partial(self._load, i, j), nbytes)
+        if guessed:
+            self.cache.recount(key, nbytes_of(tile) - nbytes)
+        return tile
 
     @cached_property
     def widens(self) -> bool:

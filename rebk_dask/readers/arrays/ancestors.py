@@ -13,11 +13,15 @@ from rebk_dask.dask_internals import tasks_of
 from rebk_dask.readers.arrays.persisted import placement_on
 from rebk_dask.readers.arrays.subgraphs import ChunkGraph, Key, in_order, sharing, step_of
 
+_NEIGHBOURS = 4  # the large values that one chunk may hold for the next
 _LARGE_DATA = 2**16  # bytes within a graph, which go only to the workers that need them
 
 
 class Ancestors:
     """It is best not to optimise the graph first: fusion gives each chunk a copy of them."""
+
+    #: Whether `hold` has found each chunk to need many large ones, as after a permutation of rows.
+    all_to_all = False
 
     def __init__(self, array: da.Array, client: Any, threads: int) -> None:
         self._array, self._client, self._threads = array, client, threads
@@ -52,6 +56,10 @@ class Ancestors:
             if sum(totals.values()) <= room:
                 break
             too_large.add(max(totals, key=totals.__getitem__))
+        one = in_order(self._tasks, [self._chunks[len(self._chunks) // 2]], set(keys))
+        parents = [sizes.get(step_of(key), 0) for key in one if key in reused]
+        if len(parents) > _NEIGHBOURS and sum(parents) > room:
+            self.all_to_all, reused = True, set()
         own = in_order(self._tasks, self._chunks, set(keys))
         sent = [key for key in own if self._client and self.data.get(key, 0) > _LARGE_DATA]
         held = dict(zip(keys + sent, values := self._compute(keys + sent), strict=True))

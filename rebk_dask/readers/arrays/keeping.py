@@ -91,6 +91,8 @@ class _Trial:
         if self.client and (ancestors.is_evaluated or mostly_data):
             return Choice(None)  # the workers would have to hold as much either way
         rest, held, held_bytes = ancestors.hold(_SHARED_ROOM * limit)
+        if ancestors.all_to_all and self.may_keep and self._has_room(np.nan_to_num(array.nbytes)):
+            return Choice(None, "Each chunk of A is made from many others, so it is kept.", held)
         if np.isnan(array.size):
             if self.may_keep and self._would_keep_unsized(rest, scan.futures | held):
                 return Choice(None, held=held)

@@ -21,7 +21,8 @@ class Spool:
     """In memory up to a share of the limit, and then in scratch files."""
 
     def __init__(self, context: Context) -> None:
-        self._room, self._scratch, self._folder = context.memory_limit // 4, context.scratch, ""
+        self._room = context.share * context.memory_limit // 4
+        self._scratch, self._folder = context.scratch, ""
         self._pieces: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
