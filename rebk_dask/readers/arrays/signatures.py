@@ -21,7 +21,7 @@ def arrays_of(tile: Tile) -> list[Array]:
 def _digest(tile: Tile) -> float:
     digest = xxhash.xxh3_64()
     for part in arrays_of(tile):
-        digest.update(part.ravel("K").view(np.uint8))
+        digest.update(part.ravel("K").view(np.uint8).data)
     return float(digest.intdigest() % 2**52)
 
 
