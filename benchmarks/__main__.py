@@ -21,6 +21,7 @@ from benchmarks import (
     remote,
     small_blocks,
     speed,
+    sweep,
     unstored,
 )
 from benchmarks.compare import Comparison
@@ -31,6 +32,7 @@ SECTIONS = {
     "large": speed.large,
     "first-solve": first_solve.main,
     "hard": hard.main,
+    "sweep": sweep.main,
     "panel-store": hard.panel_store,
     "gaps": gaps.main,
     "others": others.main,

@@ -1,24 +1,17 @@
-"""Large problems with no small side, beside LSMR, SuperLU and within.
+"""Large problems with no small side, beside LSMR, SuperLU and within."""
 
-A peer stops at the first iterate that is accurate, which no real stopping rule could know. Where
-it returns some least-squares solution, the null space is taken out for it, off the clock.
-"""
-
-import inspect
-import multiprocessing
 import os
 import pickle
 import sys
-import time
 from math import inf
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, lsmr
+from scipy.sparse.linalg import lsmr
 
 import rebk_dask as rk
-from benchmarks import contestants, hard_problems
+from benchmarks import contestants, hard_problems, peers
 from benchmarks.harness import (
     ACCURACY,
     Settings,
@@ -26,12 +19,13 @@ from benchmarks.harness import (
     isolated,
     our_row,
     print_table,
-    relative_error,
     timed,
 )
 from benchmarks.workloads import Workload
 
 CAP = 60.0  # seconds
+#: Of our time over the best peer's. Any other row may take 1.5 times, and 0.1 s more.
+TARGETS = {"two-way": 1.2, "random graph": 1.2, "tomography": 1, "lp_pds_20": 1.5, "three-way": 1.5}
 
 
 def _write(name, path):
@@ -63,105 +57,12 @@ def ours(path):
     return timing
 
 
-class _Reached(Exception):
-    pass
-
-
-def _lsmr_once(problem):
-    started, watching, steps = time.perf_counter(), [0.0], [0]
-
-    def product(vector):
-        now, steps[0] = time.perf_counter(), steps[0] + 1
-        frame = inspect.currentframe()
-        while frame.f_code.co_name != "lsmr":  # it has no callback
-            frame = frame.f_back
-        seconds = now - started - watching[0]
-        if relative_error(frame.f_locals["x"], problem.x) <= ACCURACY or seconds > CAP:
-            raise _Reached(seconds if seconds <= CAP else inf)
-        watching[0] += time.perf_counter() - now
-        return problem.A @ vector
-
-    A = LinearOperator(problem.A.shape, product, problem.A.T.__matmul__, dtype=float)
-    try:
-        x = lsmr(A, problem.b, problem.damp, atol=0, btol=0, conlim=0, maxiter=10**7)[0]
-    except _Reached as reached:
-        return reached.args[0]
-    accurate = relative_error(x, problem.x) <= ACCURACY
-    return time.perf_counter() - started - watching[0] if accurate else inf
-
-
-def _best(once, *arguments):
-    first = once(*arguments)
-    return min(first, *(once(*arguments) for _ in range(2))) if first < 3 else first
-
-
-def by_lsmr(path):
-    return _best(_lsmr_once, _load(path))
-
-
-def _superlu_once(problem, shift, ordering):
-    started = time.perf_counter()
-    try:
-        step = hard_problems.normal_equations(problem, shift, ordering)
-    except RuntimeError:  # exactly singular
-        return inf
-    seconds = time.perf_counter() - started
-    for _ in range(20):
-        started = time.perf_counter()
-        x = step()
-        seconds += time.perf_counter() - started
-        if relative_error(problem.least_norm(x), problem.x) <= ACCURACY:
-            return seconds
-    return inf
-
-
-def _superlu(path, ordering, best):
+def _peers(path):
+    """LSMR, SuperLU and within. SuperLU is ended once it has clearly lost."""
     problem = _load(path)
-    best.value = CAP  # the clock starts
-    for shift in (1e-13, 0.0):
-        best.value = min(best.value, _best(_superlu_once, problem, shift, ordering))
-        if best.value < CAP:
-            return
-
-
-def by_superlu(path, patience):
-    """The better of two orderings. Each is ended once it has taken over ``patience`` seconds."""
-    spawn, times = multiprocessing.get_context("spawn"), []
-    for ordering in ("COLAMD", "MMD_AT_PLUS_A"):
-        best = spawn.Value("d", inf)
-        process = spawn.Process(target=_superlu, args=(path, ordering, best))
-        process.start()
-        while best.value == inf and process.is_alive():
-            time.sleep(0.1)
-        process.join(min([patience, *times]) + 10)
-        process.kill()
-        times.append(best.value if best.value < CAP else inf)
-    return min(times)
-
-
-def by_within(path):
-    import within
-
-    problem, configs = _load(path), within.PreconditionerConfig
-    if problem.factors is None:
-        return None
-    design, best = np.asfortranarray(problem.factors, np.uint32), inf
-    for preconditioner in (None, configs.Diagonal(), configs.Additive()):
-        for tolerance in 10.0 ** -np.arange(6, 15):
-            settings = {"options": within.LsmrOptions(tolerance), "preconditioner": preconditioner}
-
-            def run(settings=settings):
-                return problem.least_norm(within.solve(design, problem.b, **settings).x), 0
-
-            trial = timed(run, problem.x)
-            if trial.error <= ACCURACY:
-                for _ in range(3):
-                    started = time.perf_counter()
-                    within.solve(design, problem.b, **settings)
-                    best = min(best, time.perf_counter() - started)
-            if trial.error <= ACCURACY or trial.seconds > 2 * best:
-                break
-    return best
+    times = peers.best_of(peers.krylov, problem, lsmr, CAP), peers.by_within(problem)
+    patience = min(CAP, 5 + min(times[0], times[1] or inf))
+    return times[0], peers.best_of(peers.superlu, problem, patience, within=1), times[1]
 
 
 def _shown(seconds):
@@ -176,11 +77,11 @@ def main(folder):
         us: Timing = our_row(name, ours, path)
         if not Settings.peers:
             continue
-        peers = [isolated(by_lsmr, path), None, isolated(by_within, path)]
-        peers[1] = by_superlu(path, min(CAP, peers[0], peers[2] or inf))
-        best = min(seconds for seconds in peers if seconds is not None)
-        met = us.error <= ACCURACY and us.seconds <= 1.5 * best + 0.1
-        gains.append(min(peers[0], CAP) / us.seconds)
+        theirs = isolated(_peers, path)
+        best = min(seconds for seconds in theirs if seconds is not None)
+        targets = (target * best for start, target in TARGETS.items() if name.startswith(start))
+        met = us.error <= ACCURACY and us.seconds <= next(targets, 1.5 * best + 0.1)
+        gains.append(min(theirs[0], CAP) / us.seconds)
         rows.append(
             [
                 *(
@@ -190,7 +91,7 @@ def main(folder):
                     f"{us.passes:.0f}",
                     f"{us.error:.0e}",
                 ),
-                *map(_shown, (us.seconds, *peers)),
+                *map(_shown, (us.seconds, *theirs)),
                 f"{us.seconds / best:.2f}{'' if met else ', **missed**'}",
             ]
         )

@@ -33,10 +33,10 @@ def _noisy(A, rng):
     return A @ rng.standard_normal(A.shape[1]) + rng.standard_normal(A.shape[0])
 
 
-def programme(name):
+def programme(name, fills=False):
     folder = os.environ.get("REBK_DATA") or Path(__file__).parents[2] / "shared" / "data"
     stored = scipy.io.loadmat(Path(folder, "sparse", f"{name}.mat"), simplify_cells=True)["Problem"]
-    return Hard(sparse.csr_array(stored["A"]).astype(float), stored["b"].astype(float))
+    return Hard(sparse.csr_array(stored["A"]).astype(float), stored["b"].astype(float), fills=fills)
 
 
 def grid(*sides):
@@ -53,6 +53,22 @@ def grid(*sides):
     A.eliminate_zeros()
     ones = sparse.csc_array(np.ones((A.shape[1], 1)))
     return Hard(A, _noisy(A, np.random.default_rng(0)), null=ones, fills=len(sides) > 2)
+
+
+def incidence(i, j, n):
+    """A row for each edge, from node i to node j."""
+    i, j = i[i != j], j[i != j]
+    columns = np.column_stack([np.minimum(i, j), np.maximum(i, j)]).astype(np.int32)
+    ends = np.arange(len(i) + 1, dtype=np.int32) * 2
+    return sparse.csr_array((np.tile([1.0, -1.0], len(i)), columns.ravel(), ends), (len(i), n))
+
+
+def random_graph(nodes, edges):
+    rng = np.random.default_rng(0)
+    A = incidence(*rng.integers(nodes, size=(2, edges)), nodes)
+    part = connected_components(A.T @ A, directed=False)[1]
+    null = sparse.csc_array((np.ones(nodes), (np.arange(nodes), part)))
+    return Hard(A, _noisy(A, rng), null=null, fills=True)
 
 
 def pose_graph(poses=60_000):
@@ -79,8 +95,11 @@ def pose_graph(poses=60_000):
     return Hard(A, A @ rng.standard_normal(3 * poses) + 0.05 * rng.standard_normal(A.shape[0]))
 
 
-def panel(local, years=False, people=100_000, firms=10_000, periods=8, seed=0):
-    """Each period a tenth of the people move: to a firm nearby, or to any."""
+def panel(local, years=False, people=100_000, firms=10_000, periods=8, seed=0, levels=0):
+    """Each period a tenth of the people move: to a firm nearby, or to any.
+
+    A third effect is the period, or one of so many ``levels`` at random.
+    """
     rng = np.random.default_rng(seed)
     shape = people, periods
     jumps = rng.integers(-5, 6, shape) if local else rng.integers(firms, size=shape)
@@ -88,6 +107,7 @@ def panel(local, years=False, people=100_000, firms=10_000, periods=8, seed=0):
     firm = (rng.integers(firms, size=(people, 1)) + np.cumsum(jumps, axis=1)) % firms
     factors = [np.repeat(np.arange(people), periods), firm.ravel()]
     factors += [np.tile(np.arange(periods), people)] * years
+    factors += [rng.integers(levels, size=people * periods)] if levels else []
     factors = np.column_stack([np.unique(f, return_inverse=True)[1] for f in factors])
     starts, (m, ways) = np.append(0, np.cumsum(factors.max(axis=0) + 1)), factors.shape
     columns = (factors + starts[:-1]).astype(np.int32)
@@ -98,9 +118,9 @@ def panel(local, years=False, people=100_000, firms=10_000, periods=8, seed=0):
     links = sparse.coo_array((np.ones(m), (columns[:, 0], columns[:, 1])), shape=(n, n))
     part = connected_components(links, directed=False)[1]
     null = sparse.csc_array((1.0 - 2 * way[:n], (np.arange(n), part)), (len(way), part.max() + 1))
-    if years:
+    if ways > 2:
         null = sparse.hstack([null, np.array([1.0, 0, -1])[way, None]], format="csc")
-    return Hard(A, _noisy(A, rng), factors=factors, null=null, fills=not local)
+    return Hard(A, _noisy(A, rng), factors=factors, null=null, fills=levels > 0 or not local)
 
 
 def bag_of_words(documents=40_000, words=30_000, length=60):
@@ -142,12 +162,16 @@ def random_features(rows=20_000, features=6_000, dimension=8):
 
 PROBLEMS = {
     **{name: (programme, name) for name in ("lp_pds_06", "lp_cre_d", "lp_stocfor3", "lp_ken_11")},
+    "lp_pds_20": (programme, "lp_pds_20", True),
+    "random graph, degree 6": (random_graph, 400_000, 1_200_000),
+    "random graph, degree 20": (random_graph, 300_000, 3_000_000),
     "2-D grid": (grid, 600, 450),
     "3-D grid": (grid, 64, 60, 56),
     "pose graph": (pose_graph,),
     "two-way panel, local moves": (panel, True),
     "two-way panel, random moves": (panel, False),
     "three-way panel": (panel, True, True),
+    "three-way panel, 5,000 levels": (panel, True, False, 250_000, 20_000, 8, 0, 5000),
     "bag of words": (bag_of_words,),
     "tomography": (tomography,),
     "random features": (random_features,),
@@ -173,17 +197,27 @@ def normal_equations(problem, shift=0.0, ordering="MMD_AT_PLUS_A"):
     return step
 
 
+def by_lapack(problem, driver):
+    A, b, damp = problem.A, problem.b, problem.damp
+    (m, n), A = A.shape, A.toarray() if sparse.issparse(A) else A
+    if damp and m < n:
+        A = np.hstack([A, damp * np.eye(m)])
+    elif damp:
+        A, b = np.vstack([A, damp * np.eye(n)]), np.append(b, np.zeros(n))
+    return linalg.lstsq(A, b, 1e-12, check_finite=False, lapack_driver=driver)[0][:n]
+
+
 def solution(problem):
     A, b, damp = problem.A, problem.b, problem.damp
     if not sparse.issparse(A):
         return linalg.solve(A.T @ A + damp**2 * np.eye(A.shape[1]), A.T @ b, assume_a="pos")
-    if damp:
+    if damp or (problem.fills and problem.null is None):
         return lsmr(A, b, damp, atol=1e-15, btol=1e-15, conlim=0, maxiter=10**5)[0]
     if not problem.fills:
         singular = problem.null is not None or A.shape[0] < A.shape[1]
         step = normal_equations(problem, 1e-13 * singular, "COLAMD")
         return problem.least_norm([step() for _ in range(12)][-1])
-    scale, x = 1 / np.sqrt((A**2).sum(axis=0)), np.zeros(A.shape[1])
+    scale, x = 1 / np.sqrt((A**2).sum(axis=0).clip(1)), np.zeros(A.shape[1])
     scaled = sparse.csr_array(A * scale)
     for _ in range(2):
         x += scale * lsmr(scaled, b - A @ x, atol=1e-14, btol=1e-14, conlim=0, maxiter=10**5)[0]
