@@ -4,7 +4,6 @@ Each side has its imports and its matrix before the clock starts. Our "first eve
 empty cache of compiled kernels.
 """
 
-import os
 import tempfile
 from pathlib import Path
 
@@ -17,8 +16,9 @@ from benchmarks import workloads
 from benchmarks.harness import ACCURACY, Settings, isolated, our_row, print_table, timed
 
 DENSE = (10_000, 500), (40_000, 1000), (100_000, 1000), (1_000_000, 50)
-SPARSE = (200_000, 20_000, 15), (1_500_000, 150_000, 15)
+SPARSE = (20_000, 2000, 10), (200_000, 20_000, 15), (1_500_000, 150_000, 15)
 TURNS = 5
+ALLOWANCE = 0.1  # seconds, by which our first solve may be slower than SciPy's
 
 
 def _dense(path, shape):
@@ -51,7 +51,7 @@ def _first_ever(work):
     from rebk_dask.emitted import kept
 
     with tempfile.TemporaryDirectory() as cache:
-        os.environ["NUMBA_CACHE_DIR"], kept.FOLDER = cache, Path(cache)
+        kept.FOLDER = Path(cache)
         return _ours(work)
 
 
@@ -63,7 +63,8 @@ def _row(name, work):
     ]
     first, peer = np.median(turns, axis=0)
     seconds = isolated(_first_ever, work), first, later, peer
-    return [name, *(f"{figure:.3g}" for figure in seconds), f"{peer / first:.2f}×"]
+    missed = ", **missed**" * (first > peer + ALLOWANCE)
+    return [name, *(f"{figure:.3g}" for figure in seconds), f"{peer / first:.2f}×{missed}"]
 
 
 def main(folder):

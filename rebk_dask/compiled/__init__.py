@@ -1,1 +1,1 @@
-"""Kernels compiled by numba. Import them only where they are used, for numba loads slowly."""
+"""Kernels with intricate logic, which numba compiles once. Import them only where they are used."""

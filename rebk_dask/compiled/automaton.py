@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from rebk_dask.compiled.caching import cached_njit
+from rebk_dask.compiled.kernel import kernel
 from rebk_dask.numeric import Array
 
 
-@cached_njit(nogil=True)
-def accepts(table: Array, text: Array, starts: Array) -> bool:
+@kernel()
+def accepts(table: Array, text: Array, starts: Array) -> int:
     """Whether each of four consecutive parts of the text leads from state 0 back to it.
 
     A state is its offset in the table. The parts run side by side to hide the look-ups' latency.
@@ -27,5 +27,5 @@ def accepts(table: Array, text: Array, starts: Array) -> bool:
         for i in range(common, len(part)):
             state = np.uint64(table[state + part[i]])
         if state != 0:
-            return False
-    return True
+            return 0
+    return 1

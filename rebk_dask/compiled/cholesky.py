@@ -9,19 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.compiled.caching import cached_njit
+from rebk_dask.compiled.kernel import FAST, call, kernel
 from rebk_dask.numeric import Array
 
-_FAST: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
 _BLAS_WORK = 2000  # multiplications, below which a call to BLAS costs more than it saves
 
 
-@cached_njit(nogil=True)
+@kernel()
 def structure(
-    indptr: Array, indices: Array, order: Array, run_of: Array, ends: Array, rows: Array
+    G: tuple[Array, Array], order: Array, run_of: Array, ends: Array, rows: Array, work: Array
 ) -> None:
     """Append each row to the runs that it reaches. Without ``rows``, only count in ``ends``."""
-    parent, seen = np.empty(len(ends), np.int64), np.empty(len(ends), np.int64)
+    (indices, indptr), parent, seen = G, work[0], work[1]
     for i in range(len(order)):
         own = run_of[order[i]]
         if i == 0 or run_of[order[i - 1]] != own:
@@ -42,7 +41,7 @@ def structure(
                 run = parent[run]
 
 
-@cached_njit(**_FAST)
+@kernel(**FAST)
 def _factor_panel(L: Array, at: int, height: int, width: int, least: Array, held: Array) -> None:
     for i in range(height):
         row = L[at + i * width : at + (i + 1) * width]
@@ -57,7 +56,23 @@ def _factor_panel(L: Array, at: int, height: int, width: int, least: Array, held
                 row[j] = 1.0 if held[j] else 1 / np.sqrt(total.real)
 
 
-@cached_njit(**_FAST)
+@kernel()
+def _times_adjoint(gemm: Any, L: Array, at: int, tall: int, wide: int, w: int, into: Array) -> None:
+    """``tall`` rows of ``w`` entries, times the adjoint of the first ``wide`` of them."""
+    address, letters, sizes, numbers = gemm
+    sizes[0], sizes[1], sizes[2] = wide, tall, w
+    rows, m, n, k = (
+        L[at:].ctypes.data,
+        sizes.ctypes.data,
+        sizes[1:].ctypes.data,
+        sizes[2:].ctypes.data,
+    )
+    how, one, zero = letters.ctypes.data, numbers.ctypes.data, numbers[1:].ctypes.data
+    plain = letters[1:].ctypes.data
+    call(address, (how, plain, m, n, k, one, rows, k, rows, k, zero, into.ctypes.data, m))
+
+
+@kernel(**FAST)
 def factor(
     G: tuple[Array, Array, Array],
     order: Array,
@@ -68,11 +83,12 @@ def factor(
     L: Array,
     least: Array,
     held: Array,
+    work: tuple[Array, Array, Array],
+    gemm: Any,
     halt: Array,
 ) -> None:
     """Left-looking. A column whose pivot is at most ``least`` is ``held``: it is left out."""
-    data, indices, indptr = G
-    where, links = np.empty(len(order), np.int64), np.empty((len(panels), 3), np.int64)
+    (data, indices, indptr), (where, links, update) = G, work
     waiting, following, reached = links[:, 0], links[:, 1], links[:, 2]
     for s in range(len(panels)):
         waiting[s] = -1
@@ -98,15 +114,11 @@ def factor(
                 middle += 1
             tall, wide = bottom - top, middle - top
             if w > 2 and tall * wide * w > _BLAS_WORK:
-                upper = np.empty((w, wide), L.dtype)
-                for j in range(wide):
-                    for k in range(w):
-                        upper[k, j] = np.conj(L[base + j * w + k])
-                update = np.dot(L[base : base + tall * w].reshape(tall, w), upper)
+                _times_adjoint(gemm, L, base, tall, wide, w, update)
                 for i in range(tall):
                     into = where[rows[top + i]]
                     for j in range(min(i + 1, wide)):
-                        L[np.uint64(into + rows[top + j])] -= update[i, j]
+                        L[np.uint64(into + rows[top + j])] -= update[np.uint64(i * wide + j)]
             elif wide:
                 for i in range(tall):
                     into = where[rows[top + i]]
@@ -126,7 +138,7 @@ def factor(
             return
 
 
-@cached_njit(**_FAST)
+@kernel(**FAST)
 def forward(panels: Array, rows: Array, L: Array, x: Array) -> None:
     """x ← L⁻¹ x."""
     one = np.uint64(1)
@@ -145,7 +157,7 @@ def forward(panels: Array, rows: Array, L: Array, x: Array) -> None:
             x[rows[start + i]] = total * L[row + i].real if i < width else total
 
 
-@cached_njit(**_FAST)
+@kernel(**FAST)
 def backward(panels: Array, rows: Array, L: Array, x: Array) -> None:
     """x ← L⁻ᴴ x."""
     one = np.uint64(1)
@@ -169,7 +181,7 @@ def backward(panels: Array, rows: Array, L: Array, x: Array) -> None:
                     x[first + j] -= np.conj(L[row + j]) * value
 
 
-@cached_njit(nogil=True)
+@kernel()
 def inherit(parent: Array, values: Array) -> None:
     """Add to each node's value those of its ancestors, which all come after it."""
     for j in range(len(parent) - 1, -1, -1):

@@ -4,12 +4,10 @@ The graph is kept in quotient form: an eliminated node becomes an *element*, whi
 clique on its list. A variable's list holds its elements first, and then its plain neighbours.
 """
 
-from typing import Any
 
 import numpy as np
-from numba import njit
 
-from rebk_dask.compiled.caching import cached_njit
+from rebk_dask.compiled.kernel import kernel
 from rebk_dask.numeric import Array
 
 #: The rows of the table of nodes.
@@ -17,10 +15,9 @@ START, LENGTH, ELEMENTS, WEIGHT, DEGREE, PARENT, NEXT, BEFORE, HEAD, MARK, BUCKE
 ROWS = 12
 ELEMENT, MERGED = -1, -2  # in the row ELEMENTS, for nodes that are variables no more
 _SCAN_FLOPS = 100  # take as long as one entry of a list does; long lists can make ordering slow
-_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # compile faster
 
 
-@njit(inline="always")
+@kernel(inline="always")
 def _enlist(node: Array, i: int) -> None:
     """Put i among the variables of its degree."""
     first = node[node[i, DEGREE], HEAD]
@@ -29,7 +26,7 @@ def _enlist(node: Array, i: int) -> None:
         node[first, BEFORE] = i
 
 
-@njit(**_INNER)
+@kernel()
 def _delist(node: Array, i: int) -> None:
     before, after = node[i, BEFORE], node[i, NEXT]
     if after >= 0:
@@ -40,7 +37,7 @@ def _delist(node: Array, i: int) -> None:
         node[node[i, DEGREE], HEAD] = after
 
 
-@njit(**_INNER)
+@kernel()
 def _form_element(node: Array, lists: Array, pivot: int, free: int) -> int:
     """Gather the pivot's neighbours from ``free`` on, each marked by a negative weight."""
     begin, elements, end = node[pivot, START], node[pivot, ELEMENTS], free
@@ -61,7 +58,7 @@ def _form_element(node: Array, lists: Array, pivot: int, free: int) -> int:
     return end
 
 
-@njit(**_INNER)
+@kernel()
 def _update_degrees(node: Array, lists: Array, pivot: int) -> None:
     """Prune the lists of the pivot's neighbours, and find their degrees outside its element."""
     first, stop = node[pivot, START], node[pivot, START] + node[pivot, LENGTH]
@@ -102,7 +99,7 @@ def _update_degrees(node: Array, lists: Array, pivot: int) -> None:
         node[i, NEXT], node[i, BEFORE], node[key, BUCKET] = node[key, BUCKET], key, i
 
 
-@njit(**_INNER)
+@kernel()
 def _merge_twins(node: Array, lists: Array, pivot: int, owner: Array) -> None:
     """Variables with the same list become one. Those that might share one share a bucket."""
     for at in range(node[pivot, START], node[pivot, START] + node[pivot, LENGTH]):
@@ -128,7 +125,7 @@ def _merge_twins(node: Array, lists: Array, pivot: int, owner: Array) -> None:
             i = node[i, NEXT]
 
 
-@cached_njit(nogil=True)
+@kernel()
 def eliminate(
     node: Array, lists: Array, spare: Array, owner: Array, pivots: Array, flops: float, halt: Array
 ) -> int:
@@ -177,7 +174,7 @@ def eliminate(
     return count
 
 
-@cached_njit(nogil=True)
+@kernel()
 def place(node: Array, pivots: Array, position: Array) -> None:
     """Number the nodes so that each subtree, and each pivot with its twins, is one run.
 

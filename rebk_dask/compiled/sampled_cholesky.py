@@ -5,23 +5,22 @@ equals it on average, so the graph never grows. Edge e and its reverse e ^ 1 are
 ``edges``: (the node it leads to, the next edge of the same node). A dead edge has value 0.
 """
 
-from math import frexp
-
 import numpy as np
 
-from rebk_dask.compiled.caching import cached_njit
+from rebk_dask.compiled.kernel import kernel
 from rebk_dask.numeric import Array
 
-_GRADES = 48  # halvings of an entry's strength that are told apart
+GRADES = 48  # halvings of an entry's strength that are told apart
 HEAD, DEGREE, SLOT, ROUND = range(4)  # the columns of the table of nodes
 
 
-@cached_njit(nogil=True)
+@kernel()
 def _grade(strength: float) -> int:
-    return min(max(4 - frexp(strength)[1], 0), _GRADES - 1)
+    exponent = (np.float64(strength).view(np.int64) >> 52) - 1022
+    return min(max(4 - exponent, 0), GRADES - 1)
 
 
-@cached_njit(nogil=True)
+@kernel()
 def link(
     G: tuple[Array, Array, Array],
     diagonal: Array,
@@ -30,26 +29,27 @@ def link(
     edges: Array,
     values: Array,
     excess: Array,
+    sums: Array,
 ) -> int:
     """Make edges of the entries that leave G dominant. Returns how many rows had to drop some.
 
     A row drops first what is least to the neighbour: in a panel, the ties to a small third factor.
     """
     data, indices, indptr = G
-    sums, dropping, count = np.empty(_GRADES), 0, 0
+    dropping, count = 0, 0
     for i in range(len(node)):
         total, room = 0.0, diagonal[i] * (1 + slack)
         for k in range(indptr[i], indptr[i + 1]):
             total += abs(data[k]) * (indices[k] != i)
-        node[i, SLOT] = _GRADES
+        node[i, SLOT] = GRADES
         if total > room:
-            for grade in range(_GRADES):
+            for grade in range(GRADES):
                 sums[grade] = 0
             for k in range(indptr[i], indptr[i + 1]):
                 if indices[k] != i:
                     sums[_grade(abs(data[k]) / diagonal[indices[k]])] += abs(data[k])
             grade, dropping = 0, dropping + 1
-            while grade < _GRADES - 1 and sums[grade] <= room:
+            while grade < GRADES - 1 and sums[grade] <= room:
                 room, grade = room - sums[grade], grade + 1
             node[i, SLOT] = grade
     for i in range(len(node)):
@@ -71,7 +71,7 @@ def link(
     return dropping
 
 
-@cached_njit(nogil=True)
+@kernel()
 def eliminate(
     candidates: Array,
     turn: int,

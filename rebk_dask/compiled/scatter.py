@@ -1,10 +1,10 @@
 """Adding a tile's rows, with signs, to the rows of a sketch."""
 
-from rebk_dask.compiled.caching import cached_njit
+from rebk_dask.compiled.kernel import kernel
 from rebk_dask.numeric import Array
 
 
-@cached_njit(nogil=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def rows(sketch: Array, offset: int, tile: Array, targets: Array, signs: Array) -> None:
     width = tile.shape[1]
     for i in range(tile.shape[0]):
@@ -15,7 +15,7 @@ def rows(sketch: Array, offset: int, tile: Array, targets: Array, signs: Array) 
                 target[j] += sign * row[j]
 
 
-@cached_njit(nogil=True)
+@kernel()
 def entries(
     sketch: Array,
     offset: int,

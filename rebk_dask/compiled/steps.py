@@ -3,14 +3,13 @@
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import overload
 
-from rebk_dask.compiled.caching import cached_njit
+from rebk_dask.compiled.kernel import FAST, kernel
 from rebk_dask.numeric import Array
 
-# Nothing here allocates, and counting references to each row would slow a small step.
-_OPTIONS: Any = {"nogil": True, "fastmath": {"reassoc", "contract"}, "_nrt": False}
+_OPTIONS: Any = {**FAST, "_nrt": False}
 
 
 def _products(B: Any, rows: Array, v: Array, r: Array) -> None:
@@ -84,13 +83,13 @@ def _moves_for(B: Any, rows: Array, u: Array, v: Array) -> Any:
     return dense if isinstance(B, types.Array) else sparse
 
 
-@njit(inline="always")
+@kernel(inline="always")
 def _rows(metric: Any, block: int) -> Array:
     indices, bounds, _, _, _ = metric
     return indices[bounds[block] : bounds[block + 1]]
 
 
-@cached_njit(**_OPTIONS)
+@kernel(**FAST)
 def _apply_metric(metric: Any, block: int, r: Array, work: Array) -> None:
     """r ← M r"""
     _, _, values, offsets, factored = metric
@@ -109,7 +108,7 @@ def _apply_metric(metric: Any, block: int, r: Array, work: Array) -> None:
             r[i] += values[start + i * size + j] * work[j]
 
 
-@cached_njit(**_OPTIONS)
+@kernel(**FAST)
 def iterate(
     A: Any,
     A_adjoint: Any,

@@ -1,13 +1,18 @@
 """Machine code kept between processes. Where there is no folder for it, it is made afresh."""
 
 from contextlib import suppress
+from functools import cache
 from hashlib import sha256
 from pathlib import Path
 
 from rebk_dask.host.caches import code_folder
 
-_SOURCES = Path(__file__).parent
-FOLDER = code_folder(_SOURCES)
+FOLDER = code_folder(Path(__file__).parent)
+
+
+@cache
+def _digest_of(sources: Path) -> bytes:
+    return sha256(b"".join(path.read_bytes() for path in sorted(sources.glob("*.py")))).digest()
 
 
 class KeptCode:
@@ -16,10 +21,9 @@ class KeptCode:
     So one that is stale, damaged or still being written is never run, and needs no lock.
     """
 
-    def __init__(self, description: str) -> None:
-        sources = b"".join(path.read_bytes() for path in sorted(_SOURCES.glob("*.py")))
+    def __init__(self, description: str, sources: Path) -> None:
         self._path = FOLDER and FOLDER / f"{sha256(description.encode()).hexdigest()[:24]}.kernel"
-        self._origin = description.encode() + sources
+        self._origin = description.encode() + _digest_of(sources)
 
     def _digest(self, code: bytes) -> bytes:
         return sha256(self._origin + code).digest()

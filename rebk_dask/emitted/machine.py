@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import llvmlite
@@ -16,6 +17,7 @@ from rebk_dask.emitted.kept import KeptCode
 from rebk_dask.numeric import Array
 
 Writer = Callable[..., Value | None]
+ENTRY = "kernel"
 
 _lock = threading.Lock()
 _kernels: dict[Hashable, tuple[Any, Any]] = {}  # each with the engine that owns its code
@@ -36,26 +38,37 @@ def run(write: Writer, *arguments: Array | int, **variant: Hashable) -> int:
 
 
 def _compile(write: Writer, count: int, variant: dict[str, Hashable]) -> tuple[Any, Any]:
-    triple, cpu, features = _this_cpu()
-    name = f"{write.__module__} {write.__name__} {variant}"
-    kept = KeptCode(f"{name} {llvmlite.__version__} {triple} {cpu} {features}")
-    module, machine_code = ir.Module(context=ir.Context()), kept.read()
-    module.triple = triple
-    if machine_code is None:
-        function = ir.Function(module, ir.FunctionType(WORD, [WORD] * count), "kernel")
+    def written() -> Any:
+        module = ir.Module(context=ir.Context())
+        function = ir.Function(module, ir.FunctionType(WORD, [WORD] * count), ENTRY)
         function.attributes.add("nounwind")
         code = Code(function)
         code.finish(write(code, *code.arguments, **variant) or 0)
-    parsed = binding.parse_assembly(str(module))
-    parsed.verify()
+        return binding.parse_assembly(str(module))
+
+    name = f"{write.__module__} {write.__name__} {variant}"
+    address, engine = load(name, Path(__file__).parent, written)
+    return ctypes.CFUNCTYPE(*[ctypes.c_int64] * (count + 1))(address), engine
+
+
+def load(name: str, sources: Path, written: Callable[[], Any]) -> tuple[int, Any]:
+    """The address of a module's `ENTRY`, and the engine that owns its code.
+
+    The module is ``written`` only if no code is kept that was made from these ``sources``.
+    """
+    triple, cpu, features = _this_cpu()
+    kept = KeptCode(f"{name} {llvmlite.__version__} {triple} {cpu} {features}", sources)
+    machine_code = kept.read()
+    module = written() if machine_code is None else binding.parse_assembly("")
+    module.triple = triple
+    module.verify()
     target = binding.Target.from_triple(triple)
     relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
     machine = target.create_target_machine(cpu, features, reloc=relocation, jit=True)
-    engine = binding.create_mcjit_compiler(parsed, machine)
+    engine = binding.create_mcjit_compiler(module, machine)
     engine.set_object_cache(lambda _, made: kept.write(made), lambda _: machine_code)
     engine.finalize_object()
-    signature = ctypes.CFUNCTYPE(*[ctypes.c_int64] * (count + 1))
-    return signature(engine.get_function_address("kernel")), engine
+    return engine.get_function_address(ENTRY), engine
 
 
 @cache

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_blas, cython_lapack
 
 from rebk_dask.numeric import Array, double
 
 _OBJECT, _TEXT, _ADDRESS = ctypes.py_object, ctypes.c_char_p, ctypes.c_void_p
 
 
-def _address(name: str) -> int:
-    capsule = cython_lapack.__pyx_capi__[name]
+def _address(name: str, table: Any = cython_lapack) -> int:
+    capsule = table.__pyx_capi__[name]
     signature = ctypes.PYFUNCTYPE(_TEXT, _OBJECT)(("PyCapsule_GetName", ctypes.pythonapi))
     pointer = ctypes.PYFUNCTYPE(_ADDRESS, _OBJECT, _TEXT)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
@@ -58,6 +58,13 @@ def _call(name: str, like: Array, *arguments: Any) -> int:
     if info[0] < 0:
         raise ValueError(f"LAPACK's {name} refused its argument {-info[0]}.")
     return int(info[0])
+
+
+def gemm_for(dtype: np.dtype) -> tuple[int, Array, Array, Array]:
+    """For a kernel to form XᴴY: the routine, its letters, room for three sizes, and 1 and 0."""
+    address = _address("zgemm" if dtype.kind == "c" else "dgemm", cython_blas)
+    letters = np.array([ord("C"), ord("N")], np.uint8)
+    return address, letters, np.zeros(3, _integer()), np.array([1, 0], dtype)
 
 
 def _copy(matrix: Array) -> Array:

@@ -91,7 +91,9 @@ def _sampled_factor(
     diagonal, node = np.array(G.diagonal().real), np.full((n, 4), -1, np.int32)
     edges, values, excess = np.empty((G.nnz, 2), np.int32), np.empty_like(G.data), diagonal.copy()
     node[:, kernels.DEGREE] = 0
-    dropping = kernels.link(gram.arrays, diagonal, _SLACK, node, edges, values, excess)
+    dropping = kernels.link(
+        gram.arrays, diagonal, _SLACK, node, edges, values, excess, np.empty(kernels.GRADES)
+    )
     node[:, kernels.SLOT], excess[excess < _SLACK * diagonal] = -1, 0
 
     order, ends, used = np.empty(n, np.int64), np.empty(n, np.int64), np.zeros(2, np.int64)

@@ -10,6 +10,7 @@ from math import inf, sqrt
 
 import numpy as np
 
+from rebk_dask.execution import lapack
 from rebk_dask.execution.waiting import stoppable
 from rebk_dask.metrics.factor import one_block_of
 from rebk_dask.metrics.gram import metric, summed
@@ -128,9 +129,10 @@ def _analyse(G: Tile, flops: float, halt: Array) -> tuple[Array, Array, Array] |
     order[position] = np.arange(n)
     run_of = np.repeat(np.arange(len(firsts)), widths)[position]
     heights = np.zeros(len(firsts), np.int64)
-    cholesky.structure(G.indptr, G.indices, order, run_of, heights, np.empty(0, np.uint32))
+    given, work = ((G.indices, G.indptr), order, run_of), np.empty((2, len(firsts)), np.int64)
+    cholesky.structure(*given, heights, np.empty(0, np.uint32), work)
     stops, rows = np.cumsum(heights), np.empty(heights.sum(), np.uint32)
-    cholesky.structure(G.indptr, G.indices, order, run_of, stops - heights, rows)
+    cholesky.structure(*given, stops - heights, rows, work)
 
     # Wide runs are cut, so that most of the work is matrix products between panels.
     pieces = -(-widths // _PANEL_WIDTH)
@@ -152,5 +154,8 @@ def _factor(
     position, panel_of = np.empty_like(order), np.repeat(np.arange(len(panels)), width)
     position[order] = np.arange(len(order))
     least = pivot * gram.G.diagonal().real[order]
-    cholesky.factor(gram.arrays, order, position, panels, panel_of, rows, L, least, held, halt)
+    update = np.empty((stop - start).max() * _PANEL_WIDTH, L.dtype)
+    work = np.empty_like(order), np.empty((len(panels), 3), np.int64), update
+    layout = order, position, panels, panel_of, rows
+    cholesky.factor(gram.arrays, *layout, L, least, held, work, lapack.gemm_for(L.dtype), halt)
     return SparseTriangle(order, panels, rows, L, np.flatnonzero(held))

@@ -16,17 +16,16 @@ NO_HOME = f"{os.devnull}/home"  # which not even root can make
 KERNELS = """
 import os, resource, sys, numpy as np
 os.umask(0o002)
-os.environ.pop("XDG_CACHE_HOME", None), os.environ.pop("NUMBA_CACHE_DIR", None)
+os.environ.pop("XDG_CACHE_HOME", None)
 if sys.argv[1:] == ["full"]:
-    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
 from rebk_dask.compiled import sampled_cholesky
-from rebk_dask.emitted import squares
-kernel = sampled_cholesky._grade
-kernel(1.0)
+from rebk_dask.emitted import kept, squares
+assert sampled_cholesky._grade(1.0) == 3
 rows = np.zeros(2)
 squares.dense(np.ones((2, 3)), rows, np.zeros(3))
 assert (rows == 3).all()
-print(len(kernel.stats.cache_hits), kernel.stats.cache_path)
+print("loaded" if "numba" not in sys.modules else "compiled", kept.FOLDER)
 """
 
 
@@ -35,8 +34,7 @@ def install(tmp_path):
     """Runs kernels in a copy of the package, beside which not even root can write a cache."""
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(PACKAGE, tmp_path / "site/rebk_dask", ignore=ignored)
-    for name in ("compiled", "emitted"):
-        (tmp_path / "site/rebk_dask" / name / "__pycache__").touch()
+    (tmp_path / "site/rebk_dask/emitted/__pycache__").touch()
     (tmp_path / "tmp").mkdir(0o700)
     places = {"HOME": NO_HOME, "TMPDIR": str(tmp_path / "tmp"), "PYTHONPATH": "site"}
     return lambda *how: output_of(KERNELS, *how, cwd=tmp_path, **places).split()
@@ -44,15 +42,15 @@ def install(tmp_path):
 
 def test_with_no_home_code_is_kept_until_others_can_write_to_it(install, tmp_path):
     (first, folder), (second, _) = install(), install()
-    assert (first, second) == ("0", "1") and Path(folder).is_relative_to(tmp_path / "tmp")
+    assert (first, second) == ("compiled", "loaded")
+    assert Path(folder).is_relative_to(tmp_path / "tmp")
     (kept,) = {path.parents[1] for path in tmp_path.glob("tmp/*/*/*.kernel")}
     kept.chmod(0o777)
-    assert install() == ["0", "None"]
+    assert install() == ["compiled", "None"]
 
 
 def test_a_full_disk_costs_only_the_cache(install):
-    hits, folder = install("full")
-    assert hits == "0" and not os.listdir(folder)
+    assert [install("full")[0] for _ in range(2)] == ["compiled"] * 2
 
 
 def test_the_home_folder_comes_before_temporary_files(tmp_path, monkeypatch):

@@ -20,7 +20,7 @@ from rebk_dask.readers.common.regions import deliver_flat
 from rebk_dask.readers.matrix_files.number_lines import is_plain
 from rebk_dask.storage.location import Location
 
-_FAST_BYTES = 2**20  # a shorter run is parsed before numba could load
+_FAST_BYTES = 2**20  # a shorter run is parsed before a kernel could load
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _FORTRAN = str.maketrans("dD", "ee")  # 1.0D+02
 _MIRRORS = {

@@ -46,4 +46,4 @@ def is_plain(run: bytes, integers: int, reals: int) -> bool:
     from rebk_dask.compiled.automaton import accepts
 
     starts = np.array([run.index(b"\n", len(run) * k // 4) + 1 for k in (1, 2, 3)])
-    return accepts(_table(integers, reals), np.frombuffer(run, np.uint8), starts)
+    return bool(accepts(_table(integers, reals), np.frombuffer(run, np.uint8), starts))
