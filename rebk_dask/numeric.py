@@ -1,5 +1,6 @@
 """Array types and small numerical helpers that every layer uses."""
 
+from functools import lru_cache
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -77,9 +78,16 @@ def aligned_zeros(count: int, dtype: Any = np.float64) -> Array:
     return space[start : start + count]
 
 
+@lru_cache(256)
+def _attributes(kind: Any, height: int, width: int) -> dict[str, Any]:
+    """Of an empty matrix, since making one takes as long as a product with a small strip."""
+    return vars(kind((height, width))) | dict.fromkeys(("data", "indices", "indptr"))
+
+
 def sparse_view(kind: Any, data: Array, indices: Array, indptr: Array, shape: Any) -> Tile:
     """CSR or CSC over these very arrays. SciPy's constructor would copy a slice of a large one."""
-    view = kind(shape, dtype=data.dtype)
+    view = object.__new__(kind)
+    vars(view).update(_attributes(kind, *shape))
     view.data, view.indices, view.indptr = data, indices, indptr
     return view
 
@@ -87,7 +95,7 @@ def sparse_view(kind: Any, data: Array, indices: Array, indptr: Array, shape: An
 def transposed(tile: Tile) -> Tile:
     """A view, also of a strip that shares the arrays of a larger sparse matrix."""
     other = _TRANSPOSES.get(type(tile))
-    if other is None or tile.data.base is None:
+    if other is None:
         return tile.T
     return sparse_view(other, tile.data, tile.indices, tile.indptr, tile.shape[::-1])
 

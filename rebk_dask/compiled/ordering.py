@@ -4,7 +4,6 @@ The graph is kept in quotient form: an eliminated node becomes an *element*, whi
 clique on its list. A variable's list holds its elements first, and then its plain neighbours.
 """
 
-
 import numpy as np
 
 from rebk_dask.compiled.kernel import kernel

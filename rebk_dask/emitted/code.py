@@ -142,6 +142,11 @@ class Code:
         value = self._builder.load(self._pointer(address, ir.IntType(8 * size)), align=1)
         return self._value(self._builder.zext(value, WORD))
 
+    def store_integer(self, address: Value, value: Value, size: int = 8) -> None:
+        kind = ir.IntType(8 * size)
+        stored = self._builder.trunc(value.ir, kind)
+        self._builder.store(stored, self._pointer(address, kind), align=1)
+
     def add_to(self, address: Value, value: Value) -> None:
         self.store(address, self.load(address) + value)
 

@@ -1,6 +1,6 @@
-"""Both products of a CSR tile B with two real vectors: w += B p, then g += Bᵀ w.
+"""Both products of a CSR tile B with one or two real vectors: w += B p, then g += Bᵀ w.
 
-A column's two entries of p and two of g share a *slot*, so that one cache miss serves all four.
+With two, a column's entries of p and of g share a *slot*, so that one cache miss serves all four.
 
 Short rows prefetch their slots. A long row, as a ray through an image is, keeps enough loads in
 flight by itself, but must stay in cache from the first product to the second. Down an image whose
@@ -19,7 +19,7 @@ from rebk_dask.numeric import Array, Tile
 
 #: Slots, of four doubles each.
 RUN, GAP = 128, 2
-_ENTRIES_AHEAD = 32
+_ENTRIES_AHEAD, _STREAM_AHEAD = 32, 256
 
 
 class Entries(NamedTuple):
@@ -39,6 +39,11 @@ class Entries(NamedTuple):
     def column(self, entry: Value) -> Value:
         return self._integer(1, entry)
 
+    def prefetch(self, entry: Value) -> None:
+        """The entries well after this one, so that memory is not idle in a second product."""
+        for array, dtype in zip(self.arguments, self.dtypes[:2], strict=False):
+            self.code.prefetch(array + (entry + _STREAM_AHEAD) * dtype.itemsize)
+
     def total(self) -> Value:
         return self._integer(2, self.arguments[3])
 
@@ -48,7 +53,7 @@ class Entries(NamedTuple):
             yield i, self._integer(2, i), self._integer(2, i + 1)
 
 
-def run_on(write: Writer, tile: Tile, *arguments: Array, **variant: int) -> int:
+def run_on(write: Writer, tile: Tile, *arguments: Array | int, **variant: int) -> int:
     """The tile's own arguments come last, and its ``dtypes`` join the variant."""
     arrays = [np.ascontiguousarray(array) for array in (tile.data, tile.indices, tile.indptr)]
     dtypes = tuple(array.dtype for array in arrays)
@@ -89,9 +94,54 @@ def _both(
         for k, value in enumerate(row):
             code.store(w + i * 16 + 8 * k, value)
         weights = code.quad(code.double(0), code.double(0), *row)
-        for entry in code.loop(start, stop):
+        for entry in _each(entries, start, stop, long):
             at = slot(entry)
             code.store(at, code.splat(entries.value(entry)) * weights + code.load(at, lanes=4))
+
+
+def _each(entries: Entries, start: Value, stop: Value, long: bool) -> Iterator[Value]:
+    rest = start + (stop - start) // 4 * 4 if long else start
+    for entry in entries.code.loop(start, rest, 4) if long else ():
+        entries.prefetch(entry)
+        yield from (entry + k for k in range(4))
+    yield from entries.code.loop(rest, stop)
+
+
+def _both_of_one(
+    code: Code,
+    p: Value,
+    w: Value,
+    g: Value,
+    *tile: Value,
+    dtypes: tuple[np.dtype, ...],
+    long: bool,
+) -> None:
+    entries = Entries(code, tile, dtypes)
+    last = entries.total() - 1
+
+    def term(entry: Value) -> Value:
+        return entries.value(entry) * code.load(p + entries.column(entry) * 8)
+
+    for i, start, stop in entries.rows():
+        sums, rest = [code.load(w + i * 8), *[code.double(0)] * 3 * long], start
+        if long:
+            rest = start + (stop - start) // 4 * 4
+            for entry in code.loop(start, rest, 4, sums):
+                sums[:] = (term(entry + k) + so_far for k, so_far in enumerate(sums))
+            sums = [sums[0] + sums[1] + (sums[2] + sums[3])]
+        for entry in code.loop(rest, stop, 1, sums):
+            for vector in () if long else (p, g):
+                code.prefetch(vector + entries.column((entry + _ENTRIES_AHEAD).at_most(last)) * 8)
+            sums[0] = term(entry) + sums[0]
+        code.store(w + i * 8, sums[0])
+        for entry in _each(entries, start, stop, long):
+            code.add_to(g + entries.column(entry) * 8, entries.value(entry) * sums[0])
+
+
+def both_of_one(tile: Tile, p: Array, w: Array, g: Array, long: bool) -> None:
+    for vector, length in ((p, tile.shape[1]), (w, tile.shape[0]), (g, tile.shape[1])):
+        assert vector.size == length and vector.dtype == np.float64 and vector.flags.c_contiguous
+    run_on(_both_of_one, tile, p, w, g, long=long)
 
 
 def both(tile: Tile, slots: Array, w: Array, long: bool, gap: int) -> None:

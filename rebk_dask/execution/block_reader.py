@@ -13,8 +13,8 @@ from dask.sizeof import sizeof
 from rebk_dask import host
 from rebk_dask.execution.products import Product
 from rebk_dask.execution.waiting import raise_if_stopped
+from rebk_dask.matrix.csr import nbytes_of
 from rebk_dask.matrix.tiles.panel import Panel, Piece, readers
-from rebk_dask.matrix.tiles.sources import nbytes_of
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Index
 from rebk_dask.storage.location import reading_ahead

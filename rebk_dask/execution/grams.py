@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import reduce
-from itertools import pairwise
 from operator import add
 from typing import Any
 
@@ -11,13 +10,14 @@ from scipy import sparse
 from scipy.linalg import get_blas_funcs
 
 from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.gram_sum import GramSum, runs
 from rebk_dask.execution.kernels import SomeNorms, dense_parts, norms, panels, widened
 from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.products import thin_gram
 from rebk_dask.execution.waiting import raise_if_stopped
+from rebk_dask.matrix.csr import csr_rows, nbytes_of
 from rebk_dask.matrix.tiles.linear_maps import block_width
 from rebk_dask.matrix.tiles.panel import Panel, multiply
-from rebk_dask.matrix.tiles.sources import csr_rows, nbytes_of
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
@@ -45,14 +45,20 @@ def _merge(first: Sums, second: Sums) -> Sums:
     if isinstance(first.G, np.ndarray):
         G = np.add(first.G, second.G, out=first.G if first.G.flags.writeable else None)
     elif first.G is not None and second.G is not None:
-        G = first.G + second.G
+        (both := GramSum(first.G)).add(second.G)
+        G = both.total()
     dense = first.dense_rows + second.dense_rows
     lengths = first.norms and second.norms and first.norms + second.norms
     return Sums(G, first.rhs + second.rhs, dense, max(first.products, second.products), lengths)
 
 
 def _as_csr(panel: Panel) -> Tile:
-    tiles = [sparse.csr_array(tile, dtype=panel.dtype) for *_, tile in panel.pieces()]
+    tiles = [
+        tile
+        if isinstance(tile, sparse.csr_array) and tile.dtype == panel.dtype
+        else sparse.csr_array(tile, dtype=panel.dtype)
+        for *_, tile in panel.pieces()
+    ]
     return tiles[0] if len(tiles) == 1 else sparse.hstack(tiles, format="csr")
 
 
@@ -91,7 +97,8 @@ def _sparse_gram(
     total = total or Sums(sparse.csr_array((n, n), dtype=dtype), np.zeros((n, 1), like.dtype))
     if total.G is None:
         return total
-    parts, rhs, dense = [total.G], total.rhs, list(total.dense_rows)
+    G = GramSum(total.G, nbytes / (dtype.itemsize + 4) / 2)
+    rhs, dense = total.rhs, list(total.dense_rows)
     for panel, rows in panels(matrix, strips, hold=False):
         strip = _as_csr(panel)
         if b is not None:
@@ -109,22 +116,12 @@ def _sparse_gram(
         if products / share > most_products:
             return Sums(None, rhs, products=products / share)
         if len(full):
-            _push(parts, _products_with(strip, full, block))
-        for run in _runs(counts, nbytes / (dtype.itemsize + 4) / 2):
-            raise_if_stopped()
-            piece = csr_rows(strip, run)
-            _push(parts, adjoint(piece).tocsr() @ piece)
-            if nbytes_of(parts[0]) + sum(map(nbytes_of, dense)) > nbytes:
+            G.add(_products_with(strip, full, block))
+        for piece in G.pieces_of(strip):
+            G.add_gram_of(piece)
+            if nbytes_of(G.so_far) + sum(map(nbytes_of, dense)) > nbytes:
                 return Sums(None, rhs)
-    return Sums(reduce(add, parts[::-1]), rhs, dense)
-
-
-def _push(parts: list[Tile], part: Tile) -> None:
-    """Parts of like size are added, so that no entry is copied more than a few times."""
-    while parts and parts[-1].nnz < 2 * part.nnz:
-        last = parts.pop()
-        part = last + part if last.nnz else part
-    parts.append(part)
+    return Sums(G.total(), rhs, dense)
 
 
 def _without_full_columns(strip: Tile, nbytes: float) -> tuple[Tile, Array, Array]:
@@ -149,15 +146,6 @@ def _products_with(rest: Tile, full: Array, block: Array) -> Tile:
     columns = np.tile(full.astype(ends.dtype), len(used))
     half = sparse.csr_array((half[used].ravel(), columns, ends.cumsum(out=ends)), (len(half),) * 2)
     return half + adjoint(half)
-
-
-def _runs(counts: Array, products: float) -> list[slice]:
-    """Runs of rows with about this many products at most, which bounds the entries they make."""
-    if float(counts.max(initial=0)) ** 2 * len(counts) <= products:
-        return [slice(0, len(counts))] if len(counts) else []
-    work = np.cumsum(counts.astype(float) ** 2)
-    ends = np.searchsorted(work, np.arange(0, work[-1], max(products, 1.0))[1:])
-    return [slice(*pair) for pair in pairwise(np.unique([0, *ends, len(counts)]).tolist())]
 
 
 def own_copies_of_dense_gram(short: int) -> int:
@@ -242,7 +230,7 @@ def _add_sparse_gram(G: Array, strip: Tile) -> bool:
     counts = np.diff(strip.indptr)
     if _SPARSE_FLOPS * np.square(counts, dtype=float).sum() > float(len(counts)) * G.size:
         return False
-    for run in _runs(counts, G.size / 8):
+    for run in runs(counts, G.size / 8):
         piece = csr_rows(strip, run)
         part = (adjoint(piece).tocsr() @ piece).tocoo()
         G[part.row, part.col] += part.data

@@ -16,13 +16,14 @@ from rebk_dask.numeric import Array, Tile, adjoint, aligned_zeros, double, trans
 
 #: For a smaller matrix, making the kernels takes longer than they could save.
 COMPILED_BYTES = 2**24
+_SPARSE_GAIN = 4  # a sparse one may be so many times smaller
 BLOCKED_BYTES = 2**27  # the same for the blocked kernels, which gain less over BLAS
 _PAIRED_VECTORS = range(5)  # for more, matrix products are faster than two vectors at a time
 _CACHE_BYTES = 2**22
 # Where the blocked kernels beat BLAS: the vectors, the columns of a strip, and those of a G.
 _BLOCKED_VECTORS, _BLOCKED_WIDTHS, _GRAM_WIDTHS = range(5, 49), range(16, 8193), range(16, 129)
-# The mean entries of a row, and the most columns, for the kernel that does not prefetch.
-_LONG_ROW, _CACHED_COLUMNS = 64, 2**19
+# The least mean entries of a row, with the most columns, for the kernel that does not prefetch.
+_LONG_ROWS = (8, 200_000), (64, 2**19)
 _ALIASING = 1024  # a number of columns that this divides suggests strides that alias in cache
 
 
@@ -41,7 +42,8 @@ def _real(vectors: Array) -> Array:
 
 def _compiles(matrix: TiledMatrix, vectors: Array, counts: range = _PAIRED_VECTORS) -> bool:
     columns = vectors.shape[1] * vectors.itemsize // 8
-    large = matrix.wide_bytes >= COMPILED_BYTES and not matrix.source.matrix_free
+    least = COMPILED_BYTES / (_SPARSE_GAIN if matrix.source.sparse else 1)
+    large = matrix.wide_bytes >= least and not matrix.source.matrix_free
     return large and matrix.dtype.kind == "f" and columns in counts
 
 
@@ -297,11 +299,22 @@ class BothProducts:
             pair[:] = rows[: pair.shape[1]].T
 
     def _add_sparse(self, panel: Panel, w: Array) -> bool:
-        if not (panel.sparse and panel.held and _compiles(panel.matrix, self._p)):
+        if not (panel.sparse and panel.held):
             return False
         (_, _, tile), *others = panel.held
         if others or not sparse.issparse(tile) or tile.format != "csr" or not tile.nnz:
             return False
+        if not _compiles(panel.matrix, self._p):
+            for k in range(2 if (pair := w.shape[1] == 2) else 0):  # SciPy is slow on two at once
+                w[:, k] += tile @ self._p[:, k]
+                self._g[:, k] += adjoint(tile) @ w[:, k]
+            return pair
+        if _real(w).shape[1] == 1:
+            from rebk_dask.emitted import csr
+
+            p = np.ascontiguousarray(self._p)
+            csr.both_of_one(tile, p, w, self._g, _has_long_rows(panel.matrix))
+            return True
         self._slots = self._slots or [_Slots(p, panel.matrix) for (p,) in _pairs(self._p)]
         for slots, (pair,) in zip(self._slots, _pairs(w), strict=True):
             both = pair
@@ -315,16 +328,20 @@ class BothProducts:
         return True
 
 
+def _has_long_rows(matrix: TiledMatrix) -> bool:
+    source = matrix.source
+    entries = matrix.entries if source.nonzeros is None else source.nonzeros.sum()
+    length = entries / source.shape[matrix.transposed]
+    return any(length >= least and matrix.shape[1] <= most for least, most in _LONG_ROWS)
+
+
 class _Slots:
     """Two columns of p beside two of g, in rows that never straddle a cache line."""
 
     def __init__(self, p: Array, matrix: TiledMatrix) -> None:
         from rebk_dask.emitted.csr import GAP, RUN
 
-        n, source = len(p), matrix.source
-        entries = matrix.entries if source.nonzeros is None else source.nonzeros.sum()
-        rows = source.shape[matrix.transposed]
-        self._long = bool(n <= _CACHED_COLUMNS and entries >= _LONG_ROW * rows)
+        n, self._long = len(p), _has_long_rows(matrix)
         run, self._gap = (RUN, GAP) if self._long and n % _ALIASING == 0 else (n, 0)
         self._space = aligned_zeros(n // run * (run + self._gap) * 4)
         self._used = self._space.reshape(n // run, run + self._gap, 4)[:, :run]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rebk_dask.metrics.gram import summed
 from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation
 from rebk_dask.numeric import Array, inner, norm, ratio
 from rebk_dask.result.archive import saved
@@ -60,10 +61,11 @@ def opening_offer(rung: Rung, situation: Situation, sentence: str) -> Offer:
 
 
 def _is_graph(equations: Equations) -> bool:
-    """Two entries a row, as in differences and two-way panels, unless a try has shown otherwise."""
+    """Two entries a row, as in differences, or a panel; unless a try has shown otherwise."""
     matrix = equations.B.matrix
-    pairs = matrix.sparse and abs(matrix.entries / matrix.shape[0] - 2) <= 0.1
-    return pairs and not np.any(matrix.damp) and equations.notes.get("dominant", True)
+    if not matrix.sparse or np.any(matrix.damp) or not equations.notes.get("graph", True):
+        return False
+    return abs(matrix.entries / matrix.shape[0] - 2) <= 0.1 or summed.is_panel(equations)
 
 
 @saved("diagonal")

@@ -27,7 +27,6 @@ _ORDER_SECONDS = 60e-9  # for each entry of G, with a factor of little fill
 _FLOP_RATE = 1.5e10
 _FILL_SECONDS = 2e-8  # for each entry of L: making it, and the solves
 _NULL_BYTES = 48  # for each entry of a null vector
-_LEAST_ALLOWANCE = 0.15  # seconds that a factor may always take
 
 
 @saved("sparse gram")
@@ -46,9 +45,8 @@ class SparseGram(Rung):
         seconds += metric.OVERHEAD_SECONDS + _ORDER_SECONDS * entries
         # The fill is unknown until the order is. Each failed try raises the price of the next.
         at_least = equations.notes.get("factor seconds", 0.0)
-        allowed = max(_LEAST_ALLOWANCE, 2 * at_least, 3 * seconds, situation.staying)
         yield Offer(
-            cls(min(allowed, situation.seconds_left), attempt),
+            cls(summed.allowance(situation, seconds, at_least), attempt),
             equations.wide,
             f"{one_block_of(equations)}, factored by sparse Cholesky of their Gram matrix.",
             metric.PASSES,

@@ -10,9 +10,9 @@ import zarr
 from scipy import sparse
 
 from rebk_dask.errors import operator_error
+from rebk_dask.matrix.csr import canonical
 from rebk_dask.matrix.tiles.guarded import Guarded, no_adjoint
 from rebk_dask.matrix.tiles.linear_maps import BlockTiles, LinearMap
-from rebk_dask.matrix.tiles.sources import canonical
 from rebk_dask.numeric import Tile, is_narrow, storage_dtype
 from rebk_dask.readers.arrays.foreign import is_foreign
 from rebk_dask.readers.tables.frames import is_frame

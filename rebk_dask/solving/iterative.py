@@ -67,7 +67,10 @@ class Iterative(Solver):
         return self.working.x(self.stage.current())
 
     def measures(self) -> Measures:
-        x, check = self.stage.current(), self._final or self.stage.check
+        check = self._final or self.stage.check
+        if check is None and self.system.reference is None:
+            return *self.working.running_norms(self.stage), None
+        x = self.stage.current()
         lengths = self.working.running_norms(self.stage) if check is None else self._norms(x, check)
         return *lengths, self.working.error(x)
 

@@ -16,13 +16,14 @@ from dask.system import CPU_COUNT
 from scipy import sparse
 
 from rebk_dask.errors import InputError, StoreError
+from rebk_dask.matrix.csr import csr_view
 from rebk_dask.matrix.gathering import flat_vectors, is_long
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import regular_grid
 from rebk_dask.matrix.store import layout
 from rebk_dask.matrix.store.growth import Grown, as_it_was, continues
 from rebk_dask.matrix.stream import check_chunks
-from rebk_dask.matrix.tiles.sources import TileSource, csr_view
+from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Array, Tile, storage_dtype
 from rebk_dask.result import views

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rebk_dask.matrix.csr import canonical
 from rebk_dask.matrix.narrow import ScaledTile
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import Partition, count
 from rebk_dask.matrix.tiles.composite import Composite, Place
-from rebk_dask.matrix.tiles.sources import TileSource, canonical
+from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile
 from rebk_dask.storage.raw_files import Access
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from rebk_dask.matrix.csr import nbytes_of
 from rebk_dask.matrix.partition import Partition
 from rebk_dask.matrix.tiles.guarded import Guarded
-from rebk_dask.matrix.tiles.sources import HeldTiles, nbytes_of
+from rebk_dask.matrix.tiles.sources import HeldTiles
 from rebk_dask.numeric import Array, Tile, common_dtype, double
 
 # A product is priced as reading this much for each row and column, which is about an FFT's time.

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask import host
+from rebk_dask.matrix.csr import csr_rows
 from rebk_dask.matrix.narrow import ScaledTile, widened, widening_product
 from rebk_dask.matrix.partition import count
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
-from rebk_dask.matrix.tiles.sources import csr_rows
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.numeric import Array, Index, Tile, double, is_narrow, transposed
 

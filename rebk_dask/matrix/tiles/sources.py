@@ -6,12 +6,12 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from rebk_dask.matrix.csr import canonical, csr_rows
 from rebk_dask.matrix.norms import Norms
 from rebk_dask.matrix.partition import Grid, regular_grid
 from rebk_dask.matrix.tile_shape import sparse_bytes, strip_shape
-from rebk_dask.numeric import Array, Tile, narrow_dtype, sparse_view, storage_dtype
+from rebk_dask.numeric import Array, Tile, narrow_dtype, storage_dtype, transposed
 from rebk_dask.storage.downloads import Downloads, Part
 from rebk_dask.storage.location import reading_ahead
 from rebk_dask.storage.raw_files import Access
@@ -135,7 +135,7 @@ class SparseTiles(TileSource):
         counts = np.diff(self.matrix.indptr[grid[self.axis].bounds]).astype(np.int64)
         super().__init__(grid, matrix.dtype, np.expand_dims(counts, 1 - self.axis))
         strips = (csr_rows(self.matrix, grid[self.axis].span(k)) for k in range(len(counts)))
-        self._strips = [strip.T if self.axis else strip for strip in strips]
+        self._strips = [transposed(strip) if self.axis else strip for strip in strips]
 
     def tile(self, i: int, j: int, access: Access) -> Tile:
         return self._strips[i + j]
@@ -168,33 +168,3 @@ def stand_in(source: TileSource, tiles: Mapping[tuple[int, int], Any]) -> HeldTi
     if source.matrix_free:
         held.matrix_free, held.sizes = True, source.tile_bytes()
     return held
-
-
-def canonical(matrix: Any) -> Any:
-    """A floating CSR array without duplicate entries. The caller's matrix is left as it is."""
-    dtype = storage_dtype(matrix.dtype)
-    # Cast first, or duplicates of a small integer type would overflow as they are summed.
-    if matrix.dtype != dtype and matrix.format == "coo" and matrix.dtype != bool:
-        matrix = sparse.coo_array((matrix.data.astype(dtype), matrix.coords), matrix.shape)
-    matrix = sparse.csr_array(matrix, dtype=dtype)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix
-
-
-def csr_view(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Any:
-    return sparse_view(sparse.csr_array, data, indices, indptr, shape)
-
-
-def csr_rows(matrix: Any, rows: slice) -> Any:
-    indptr = matrix.indptr[rows.start : rows.stop + 1]
-    entries = slice(indptr[0], indptr[-1])
-    shape = len(indptr) - 1, matrix.shape[1]
-    return csr_view(matrix.data[entries], matrix.indices[entries], indptr - indptr[0], shape)
-
-
-def nbytes_of(tile: Tile) -> int:
-    if sparse.issparse(tile):
-        return tile.data.nbytes + tile.indices.nbytes + tile.indptr.nbytes
-    return tile.nbytes

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rebk_dask.matrix.csr import nbytes_of
 from rebk_dask.matrix.narrow import ScaledTile, is_compact
 from rebk_dask.matrix.norms import gap_rows, without_rows
 from rebk_dask.matrix.tiles.cache import Cache
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.long_side import LongSide
-from rebk_dask.matrix.tiles.sources import TileSource, nbytes_of
+from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile, double, is_narrow
 from rebk_dask.storage.downloads import Part
 from rebk_dask.storage.raw_files import Access, page_cache_bytes

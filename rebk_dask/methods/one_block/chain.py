@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rebk_dask.methods.one_block import warm_start
-from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients
+from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients, as_view
 from rebk_dask.methods.one_block.judge import Judge
 from rebk_dask.methods.one_block.sides import side_of
 from rebk_dask.methods.stopping.probe import Probe
@@ -42,11 +42,12 @@ def judge_of(system: System, wide: bool, metric: Metric) -> Judge:
     # Damping bounds the singular values only on the side that it was added to.
     damp = system.A.matrix.damp * (system.A.matrix.damp_axis == wide)
     judge = Judge(wide, metric, probe, damp=damp * (damp > system.cutoff * metric.scale.max()))
-    # The probe rides along with entries for nothing, but doubles the products of an operator.
-    if system.A.matrix.source.matrix_free and probe and isinstance(metric, DiagonalMetric):
+    if probe and judge.damp and isinstance(metric, DiagonalMetric):
         least = float(judge.damp * metric.roots[metric.roots > 0].min()) ** 2
-        noise = max(EPS, *system.A.matrix.noise)
-        if least > max(1 / _MILDLY_CONDITIONED, _FLOOR_MARGIN * noise / system.rtol):
+        if least > _FLOOR_MARGIN * max(EPS, *system.A.matrix.noise) / system.rtol:
+            probe.least = least
+        # The probe costs little beside entries, but doubles the products of an operator.
+        if system.A.matrix.source.matrix_free and probe.least > 1 / _MILDLY_CONDITIONED:
             judge.bounded, probe.full_rank, probe.smallest = True, True, least
     return judge
 
@@ -94,7 +95,7 @@ class OneBlock(Stage):
     def _step(self, system: System, judge: Judge, cycle: ConjugateGradients) -> None:
         k, chain, columns = self.x.shape[1], side_of(self.wide).chain, self.columns
         follow = self.wide and system.reference is not None  # the true error is wanted each step
-        B, p = system.equations(self.wide).B, cycle.p.T[columns].T
+        B, p = system.equations(self.wide).B, cycle.p[:, as_view(columns)]
         product, lengths, w = B.normal(f"{chain}-step", p, keep=follow)
         alpha = cycle.step(judge.metric, columns, lengths**2, product)
         self.phase, self.iterations, self.check = f"{chain}-chain", self.iterations + 1, None

@@ -9,11 +9,17 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from rebk_dask.metrics.interface import Metric
-from rebk_dask.numeric import Array, ratio
+from rebk_dask.numeric import Array, Index, ratio
 from rebk_dask.result.archive import saved
 
 _DIVERGING = 1e12  # growth of the residual that no condition number explains
 _NEAR_FLOOR, _REBOUND = 300, 4  # the floor is only a guess, and √ρ swings a little anyway
+
+
+def as_view(columns: Array) -> Index:
+    """A slice if these ascending columns make one, since picking them copies them slowly."""
+    first, last = columns[0], columns[-1]
+    return slice(first, last + 1) if last - first < len(columns) else columns
 
 
 @saved("conjugate gradients")
@@ -43,10 +49,10 @@ class ConjugateGradients:
 
     def step(self, metric: Metric, columns: Array, curvature: Array, product: Array) -> Array:
         """Move these columns along p, given ‖Bp‖² and BᴴB p. Returns the step lengths."""
-        # Views where all columns move, since picking some copies them slowly.
-        some = slice(None) if len(columns) == len(self.rho) else columns
+        some = as_view(columns)
         alpha = ratio(self.rho[some], curvature)
-        h = self.h[:, some] - alpha * metric.reduce(product)
+        h = metric.reduce(product) * -alpha
+        h += self.h[:, some]
         z, rho = metric.apply(h)
         beta = ratio(rho, self.rho[some])
         self.t[:, some] += alpha * self.p[:, some]
@@ -54,7 +60,11 @@ class ConjugateGradients:
         self.p[:, some] += z
 
         self.energy[some] += alpha * self.rho[some]
-        self.h[:, some], self.z[:, some], self.rho[some] = h, z, rho
+        self.rho[some] = rho
+        if len(columns) == len(self.rho):
+            self.h, self.z = h, z
+        else:
+            self.h[:, some], self.z[:, some] = h, z
         self.least = np.minimum(self.least, self.lengths)
         along, moved = self.null_response[:, columns]
         self.null_response[:, columns] = 1 + beta * along, moved + alpha * along

@@ -14,6 +14,7 @@ from rebk_dask.result.archive import saved
 #: A probe this short has been resolved in every direction. It started as standard normal, so a
 #: direction that was missed leaves it this short with a probability of less than this.
 _RESOLVED = 1e-4
+_NEAR_LEAST = 8  # within this factor of what damping assures, a probe has little left to gain
 _GRADIENT_FLOOR = 1e-13  # the share of its first gradient at which a probe shows a null space
 
 
@@ -33,6 +34,7 @@ class Probe:
     smallest: float = float("inf")  # the least squared singular value of the scaled B seen so far
     lengths: list[float] = field(default_factory=list)  # at each step of a one-block chain
     gradients: list[float] = field(default_factory=list)
+    least: float = 0.0  # damping allows no smaller one than this
 
     @classmethod
     def start(cls, system: System, scale: Array) -> "Probe":
@@ -49,14 +51,17 @@ class Probe:
     def follow(self, system: System, cycle: ConjugateGradients) -> None:
         """Take note of a step of the cycle whose last column corrects e."""
         e, steps = self.e + cycle.t[:, -1:], len(cycle.alphas)
-        self.judge(system, e)
-        if self.open and system.A.matrix.matrix_free:
-            self.judge(system, self._a_step_ahead(e, cycle))
         self.lengths.append(self.length(e))
+        if self.lengths[-1] <= _RESOLVED:
+            self.full_rank = True
+        elif system.A.matrix.matrix_free:
+            self.judge(system, self._a_step_ahead(e, cycle))
         self.gradients.append(float(cycle.lengths[-1]))
         # A Ritz value costs in proportion to the steps, so it is found ever less often.
         if not self.open or not cycle.can_go_on[-1] or steps % (1 + steps // 20) == 0:
             self.smallest = min(self.smallest, cycle.smallest_ritz_value(-1))
+        if self.open and self.smallest < _NEAR_LEAST * self.least:
+            self.full_rank, self.smallest = True, self.least
         # ‖Be‖² ≤ ρ/λ. Going on beyond the cut-off would resolve what is to count as zero.
         residual = cycle.lengths[-1] / np.sqrt(max(self.smallest, EPS**2))
         gained = cycle.lengths[-1] < _RESOLVED * cycle.start[-1]

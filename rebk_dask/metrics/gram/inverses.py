@@ -1,6 +1,7 @@
 """Inverses of G on the columns that a factorisation did not hold back as dependent."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,9 +11,10 @@ from dask.system import CPU_COUNT
 from scipy import linalg, sparse
 
 from rebk_dask.execution import lapack
+from rebk_dask.matrix.csr import csr_rows, even_runs
 from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.metrics.interface import Unfit
-from rebk_dask.numeric import Array, Tile, adjoint, inner, norm
+from rebk_dask.numeric import EPS, Array, Tile, adjoint, inner, norm
 from rebk_dask.result.archive import saved
 
 _NEGLIGIBLE = 1e-13  # of a null vector's largest scaled entry: noise, which would fill it in
@@ -20,6 +22,9 @@ _MANY_ROWS = 16  # fewer dense rows are cheaper as steps
 _LEFT_OVER = 1e-12  # of what they cancel, so that rounding leaves the preconditioner positive
 _MOST_INNER_STEPS = 1000
 _LONG_COLUMN = 20_000  # from which right-hand sides are worth a thread each
+_SHARED_ENTRIES = 2**20  # the same for the parts of a product
+
+Steps = list[tuple[Any, Any]]  # the α and β of each
 
 
 class Inverse:
@@ -118,6 +123,12 @@ class SparseTriangle(Inverse):
         position[self.order] = np.arange(len(position))
         return position
 
+    @cached_property
+    def _inverse_diagonal(self) -> Array:
+        squares = self.L.real**2
+        squares[self.held] = 0
+        return squares[self.position]
+
     def _forward(self, g: Array) -> Array:
         from rebk_dask.compiled import cholesky
 
@@ -129,6 +140,8 @@ class SparseTriangle(Inverse):
     def column(self, g: Array, tolerance: float) -> Array:
         from rebk_dask.compiled import cholesky
 
+        if len(self.L) == len(g):
+            return g * self._inverse_diagonal
         x = self._forward(g)
         cholesky.backward(self.panels, self.rows, self.L, x)
         return x.take(self.position)
@@ -169,7 +182,7 @@ class SparseTriangle(Inverse):
 @saved("inner iteration")
 @dataclass(frozen=True, eq=False)
 class InnerIteration(Inverse):
-    """Conjugate gradients on G + UᴴU in memory, for a triangle that is only close to it.
+    """Conjugate gradients on G + UᴴU − CᴴC in memory, for a triangle that is only close to it.
 
     These steps read nothing of B, so a store still takes only a few passes.
     """
@@ -179,6 +192,7 @@ class InnerIteration(Inverse):
     U: Tile  # the dense rows
     smallest: float  # of the eigenvalues of the preconditioned matrix
     W: Array | None = None  # the preconditioner is the triangle's inverse less W Wᴴ
+    C: Tile | None = None  # what an elimination takes away
 
     def with_dense_rows(self, room: float, halt: Array) -> "InnerIteration":
         """With U in the preconditioner too, by Woodbury's identity, if it has many rows.
@@ -206,32 +220,39 @@ class InnerIteration(Inverse):
         return self.triangle.dtype
 
     def times(self, p: Array) -> Array:
-        return self.G @ p + adjoint(self.U) @ (self.U @ p) if self.U.nnz else self.G @ p
+        product = np.concatenate(_by_rows(self.G, lambda rows: rows @ p))
+        if self.U.nnz:
+            product += adjoint(self.U) @ (self.U @ p)
+        for part in _by_rows(self.C, lambda C: adjoint(C) @ (C @ p)) if self.C is not None else ():
+            product -= part
+        return product
 
     def shortfall(self, tolerance: float) -> float:
         return tolerance
 
     def traces(self, draws: Array) -> Array:
-        return self.triangle.traces(draws)
+        # At least one direction is magnified by as much as the least eigenvalue says.
+        return self.triangle.traces(draws) * (1 + 1 / (len(draws) * max(self.smallest, EPS**2)))
 
     def column(self, g: Array, tolerance: float) -> Array:
         return self.iterate(g, tolerance)[0]
 
     def iterate(
-        self, g: Array, tolerance: float, halt: Any = (False,)
-    ) -> tuple[Array, list[tuple[float, float]]]:
-        """The solution, and the α and β of each step."""
+        self, g: Array, tolerance: float, watch: Callable[[Steps], bool] = lambda _: True
+    ) -> tuple[Array, Steps]:
+        """The solution and the steps, which go on for as long as ``watch`` agrees."""
         t, g, energy = np.zeros_like(g), g.copy(), 0.0
-        steps: list[tuple[Any, Any]] = []
+        steps: Steps = []
         p = self._precondition(g)
         rho = np.vdot(g, p).real
-        while rho > 0 and len(steps) < _MOST_INNER_STEPS and not halt[0]:
+        while rho > 0 and len(steps) < _MOST_INNER_STEPS and watch(steps):
             product = self.times(p)
             if not (curvature := np.vdot(p, product).real) > 0:
                 break
             alpha = rho / curvature
             t += alpha * p
-            g -= alpha * product
+            product *= alpha
+            g -= product
             z = self._precondition(g)
             energy, last, rho = energy + alpha * rho, rho, np.vdot(g, z).real
             steps.append((alpha, rho / last))
@@ -242,3 +263,45 @@ class InnerIteration(Inverse):
         if len(steps) == _MOST_INNER_STEPS and tolerance and rho > 1e-4 * self.smallest * energy:
             raise Unfit("it proved too rough")
         return t, steps
+
+
+def _by_rows(matrix: Tile, product: Callable[[Tile], Array]) -> list[Array]:
+    """Of runs of its rows, side by side."""
+    if matrix.nnz < _SHARED_ENTRIES:
+        return [product(matrix)]
+    first, *others = (csr_rows(matrix, run) for run in even_runs(matrix))
+    with ThreadPoolExecutor() as pool:
+        later = pool.map(product, others)
+        return [product(first), *later]
+
+
+@saved("eliminated")
+@dataclass(frozen=True, eq=False)
+class Eliminated(Inverse):
+    """For a G with a diagonal block from column ``first`` on. ``rest`` inverts what that leaves."""
+
+    first: int
+    roots: Array  # of the block's inverse
+    C: Tile  # the block's rows in the other columns, times the roots
+    rest: Inverse
+
+    @property
+    def dtype(self) -> np.dtype:  # type: ignore[override]
+        return self.rest.dtype
+
+    def _forward(self, g: Array) -> tuple[Array, Array]:
+        gone = slice(self.first, self.first + len(self.roots))
+        y = (self.roots * g[gone].T).T
+        return y, np.delete(g, gone, axis=0) - adjoint(self.C) @ y
+
+    def column(self, g: Array, tolerance: float) -> Array:
+        y, left = self._forward(g)
+        t = self.rest.column(left, tolerance)
+        return np.concatenate([t[: self.first], self.roots * (y - self.C @ t), t[self.first :]])
+
+    def shortfall(self, tolerance: float) -> float:
+        return self.rest.shortfall(tolerance)
+
+    def traces(self, draws: Array) -> Array:
+        y, left = self._forward(draws)
+        return inner(y, y) + self.rest.traces(left)

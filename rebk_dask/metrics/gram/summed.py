@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.execution import grams
-from rebk_dask.matrix.tiles.sources import nbytes_of
+from rebk_dask.matrix.csr import nbytes_of
+from rebk_dask.metrics.gram.graphs import MOST_EFFECTS
 from rebk_dask.metrics.gram.metric import can_serve
 from rebk_dask.metrics.interface import Equations, Situation, Unfit
 from rebk_dask.numeric import Array, Tile, adjoint
@@ -20,6 +21,7 @@ _EXPANDER_PASSES, _EXPANDER_FILL = 120, 10
 _OVERRUN, _FEW_PRODUCTS = 3, 1e7  # a sum that takes more than both allow is priced again
 _HOPED_ROW, _HOPED_NEIGHBOURS = 4, 10
 _SHARE = 0.25  # of the spare memory for G, since a sum of two takes as much again
+_LEAST_ALLOWANCE = 0.15  # seconds that a factor may always take
 _NODE_BYTES = 200  # the tables of a factorisation, for each column
 
 
@@ -47,6 +49,24 @@ def row_length(equations: Equations) -> float:
     """The mean number of entries, in the rows that damping did not add."""
     entries, rows = _summed_part(equations)
     return entries / rows
+
+
+def is_panel(equations: Equations) -> bool:
+    """Whether the columns seem to come in effects, which each have one entry in every row.
+
+    The squares of an effect's columns then have the same sum, whatever the weights.
+    """
+    if (count := round(row_length(equations))) not in range(2, MOST_EFFECTS + 1):
+        return False
+    sums = np.cumsum((equations.scale / equations.scale.max()) ** 2)
+    ends = sums[-1] * np.arange(1, count) / count
+    return np.allclose(sums[np.searchsorted(sums, ends * (1 - 1e-9))], ends, 1e-9, 0)
+
+
+def allowance(situation: Situation, seconds: float, at_least: float) -> float:
+    """For a factor that is hoped to take ``seconds``, beside ``at_least`` that tries have shown."""
+    allowed = max(_LEAST_ALLOWANCE, 2 * at_least, 3 * seconds, situation.staying)
+    return min(allowed, situation.seconds_left)
 
 
 def _summed_part(equations: Equations) -> tuple[float, int]:
@@ -112,7 +132,9 @@ def summed(equations: Equations) -> SparseGram:
             raise Unfit("the Gram matrix would take longer than was thought")
         known["G"] = None
         if sums.G is not None and nbytes_of(sums.G) <= room and sums.G.nnz < 2**29:
-            G, rows = sums.G, [sparse.csr_array((0, B.shape[1])), *sums.dense_rows]
+            G = sums.G if sums.G.data.flags.writeable else sums.G.copy()
+            rows = [sparse.csr_array((0, B.shape[1])), *sums.dense_rows]
+            G.eliminate_zeros()
             if G.dtype.kind == "c":  # the kernels need a symmetric pattern, however it was rounded
                 G = sparse.csr_array((G + adjoint(G)) / 2)
             G.indices, G.indptr = (

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from rebk_dask.dask_internals import meta_of
 from rebk_dask.errors import InputError, data_error
+from rebk_dask.matrix.csr import canonical
 from rebk_dask.matrix.gathering import is_long
 from rebk_dask.matrix.partition import Grid, Partition
 from rebk_dask.matrix.stream import check_chunks, check_shape
-from rebk_dask.matrix.tiles.sources import canonical
 from rebk_dask.numeric import Array, Tile, storage_dtype
 
 

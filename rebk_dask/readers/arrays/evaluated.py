@@ -14,9 +14,10 @@ from distributed import Future
 from scipy import sparse
 
 from rebk_dask.errors import data_error
+from rebk_dask.matrix.csr import csr_view
 from rebk_dask.matrix.narrow import by_columns, widened
 from rebk_dask.matrix.tiles.composite import Place
-from rebk_dask.matrix.tiles.sources import TileSource, csr_view
+from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Array, Tile
 from rebk_dask.readers.arrays.chunks import check_chunk, grid_of, is_sparse, plain
 from rebk_dask.readers.arrays.signatures import agrees, arrays_of, signature

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from rebk_dask import host
 from rebk_dask.errors import writing
-from rebk_dask.matrix.tiles.sources import nbytes_of
+from rebk_dask.matrix.csr import nbytes_of
 from rebk_dask.numeric import Tile
 from rebk_dask.readers.common.context import Context
 from rebk_dask.result.files import save_npy
