@@ -53,7 +53,14 @@ def capped(cap, function, *arguments, default=inf):
     """For a call that cannot be interrupted: in a copy of this process, which can be killed."""
     fork = multiprocessing.get_context("fork")
     receiver, sender = fork.Pipe(duplex=False)
-    process = fork.Process(target=lambda: sender.send(function(*arguments)))
+
+    def run():
+        try:
+            sender.send(function(*arguments))
+        except MemoryError:  # as SuperLU says of a factor that fills in
+            sender.send(default)
+
+    process = fork.Process(target=run)
     process.start()
     try:
         return receiver.recv() if receiver.poll(cap) else default

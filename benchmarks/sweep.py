@@ -8,11 +8,12 @@ import os
 import sys
 import warnings
 from dataclasses import replace
+from functools import partial
 from math import inf
 from unittest import mock
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import lsmr, lsqr, splu
 
 import rebk_dask as rk
@@ -20,17 +21,22 @@ from benchmarks import hard_problems, peers, sweep_problems
 from benchmarks.harness import ACCURACY, isolated, print_table, timed
 
 SHORTEST, LONGEST = 0.1, 10.0
-_CAPS = 1.0, 3.0, LONGEST
+_CAPS = 0.6, 3.0  # a problem on which no peer meets them is made smaller
+_DENSE_SIDE = 6000
 
 
 class Shifted:
-    """SuperLU of G + sI. Then s (G + sI)⁻¹ keeps a null vector, and shrinks every other."""
+    """A factor of G + sI. Then s (G + sI)⁻¹ keeps a null vector, and shrinks every other."""
 
     def __init__(self, B, damp):
         G = sparse.csc_array(B.T @ B)
         self.shift = damp**2 or 1e-12 * G.diagonal().max()
         G = G + self.shift * sparse.eye_array(G.shape[0], format="csc")
-        self.solve = splu(G, "COLAMD", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+        if G.shape[0] <= _DENSE_SIDE:
+            self.solve = partial(linalg.lu_solve, linalg.lu_factor(G.toarray()))
+        else:
+            symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+            self.solve = splu(G, "COLAMD", **symmetric).solve
 
     def in_range(self, v):
         for _ in range(4):
@@ -53,13 +59,17 @@ def _by_factor(problem):
 
 
 def _by_lsmr(problem):
-    return lsmr(problem.A, problem.b, problem.damp, 1e-15, 1e-15, 0, 10**7)[0]
+    A, b, damp, scale = problem.A, problem.b, problem.damp, 1.0
+    if damp and A.shape[0] > A.shape[1]:  # the solution is unique, so the columns may be scaled
+        A = sparse.vstack([A, damp * sparse.eye_array(A.shape[1])], format="csr")
+        scale, b, damp = 1 / np.sqrt((A**2).sum(axis=0)), np.pad(b, (0, A.shape[1])), 0.0
+    return scale * lsmr(sparse.csr_array(A * scale), b, damp, 1e-15, 1e-15, 0, 10**7)[0]
 
 
 def _solution(problem):
     if not sparse.issparse(problem.A):
         return hard_problems.by_lapack(problem, "gelsd")
-    for cap in (*_CAPS, 4 * LONGEST):
+    for cap in _CAPS:
         for way in (_by_lsmr, _by_factor):
             if (x := peers.capped(2 * cap, way, problem, default=None)) is not None:
                 return x

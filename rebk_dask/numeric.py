@@ -104,19 +104,27 @@ def adjoint(tile: Tile) -> Tile:
     return tile.conj().T if tile.dtype.kind == "c" else transposed(tile)
 
 
+def _has_long_columns(vectors: Array) -> bool:
+    """And so few that einsum would crawl along their rows."""
+    return vectors.ndim == 2 and 0 < vectors.shape[1] <= 4 and len(vectors) > 1000
+
+
 def inner(left: Array, right: Array) -> Array:
     """The real inner product of each column of ``left`` with that of ``right``."""
-    if left.ndim == 2 and left.shape[1] <= 4 and len(left) > 1000:  # einsum crawls along short rows
-        return np.array([(a.conj() @ b).real for a, b in zip(left.T, right.T, strict=True)])
+    if _has_long_columns(left):
+        return np.array([np.vdot(left[:, k], right[:, k]).real for k in range(left.shape[1])])
     return np.einsum("i...,i...->...", left.conj(), right).real
 
 
 def norms(vectors: Array) -> Array:
     """The length of each column, also where its square would overflow or vanish."""
+    squares = inner(vectors, vectors)  # neither of its ways warns
+    listed = squares.tolist() if _has_long_columns(vectors) else None
+    if all(
+        1e-280 < it < 1e280 for it in listed or (squares.min(initial=1), squares.max(initial=1))
+    ):
+        return np.sqrt(squares)
     with np.errstate(all="ignore"):
-        lengths = np.sqrt(inner(vectors, vectors))
-        if ((lengths > 1e-140) & (lengths < 1e140)).all():
-            return lengths
         largest = np.abs(vectors).max(axis=0, initial=1e-300)
         scaled = vectors / largest
         return largest * np.sqrt(inner(scaled, scaled))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rebk_dask.compiled.kernel import kernel
+from rebk_dask.compiled.kernel import FAST, kernel
 from rebk_dask.numeric import Array
 
 UNSEEN, SHUT = -1, -2
@@ -50,3 +50,13 @@ def breadth_first(
             done, depth = level, depth + 1
         count += 1
     return count
+
+
+@kernel(**FAST)
+def add_ties(data: Array, indices: Array, indptr: Array, sums: Array) -> None:
+    """The sizes of each row's entries, but for the diagonal."""
+    for i in range(len(sums)):
+        total = 0.0
+        for at in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            total += abs(data[at]) * (indices[at] != i)
+        sums[i] += total

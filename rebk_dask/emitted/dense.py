@@ -16,6 +16,8 @@ from rebk_dask.numeric import Array
 
 TABLE_ENTRY = 6 * 8  # bytes
 _LINES = 4  # at a time. Memory serves four streams faster than one of their sum.
+_PIECE_BYTES = 2048  # of a line; memory serves shorter pieces slowly
+_NEAR_CACHE, _FAR_CACHE = 2**20, 2**22
 Pair = list[Value]  # the addresses of two vectors
 
 
@@ -44,6 +46,8 @@ class Products:
 
     def __init__(self, code: Code, table: Value, tiles: Value, dtype: np.dtype) -> None:
         self._code, self._table, self._count, self._dtype = code, table, tiles, dtype
+        self._onwards = False  # the next piece is prefetched, and not the next lines
+        self._piece: tuple[Value, Value] | None = None  # of each line: its start and length
         if dtype.itemsize < 4:
             code.lanes = widest_lanes()
 
@@ -58,20 +62,34 @@ class Products:
             for tile in self._tiles():
                 self._axpys(tile, i, g, weights, half=1)
 
-    def dots(self, given: Pair, found: Pair) -> None:
+    def by_columns(self, height: Value, span: Value, onwards: bool, *v: Pair) -> None:
+        """The same for ``span`` rows at a time, which are a piece of each line."""
+        (p, w, g), self._onwards = v, onwards
+        for k in self._code.loop(0, (height + span - 1) // span):
+            self._piece = k * span, span.at_most(height - k * span)
+            self.axpys(p, w, 0 if onwards else None)
+            self.dots(w, g, 1 if onwards else None)
+
+    def dots(self, given: Pair, found: Pair, half: int | None = None) -> None:
         for tile in self._tiles():
             for i in self._code.loop(0, tile.lines, _LINES):
-                self._dots(tile, i, given, sums := self._no_sums())
+                self._dots(tile, i, given, sums := self._no_sums(), half)
                 self._add_sums(found, tile.across + i, tile.lines - i, sums)
 
-    def axpys(self, given: Pair, found: Pair) -> None:
+    def axpys(self, given: Pair, found: Pair, half: int | None = None) -> None:
         for tile in self._tiles():
             for i in self._code.loop(0, tile.lines, _LINES):
-                self._axpys(tile, i, found, self._weights(given, tile.across + i, tile.lines - i))
+                weights = self._weights(given, tile.across + i, tile.lines - i)
+                self._axpys(tile, i, found, weights, half)
 
     def _tiles(self, carried: list[Value] | None = None) -> Iterator[TableEntry]:
         for t in self._code.loop(0, self._count, 1, carried):
-            yield TableEntry.read(self._code, self._table, t)
+            tile = TableEntry.read(self._code, self._table, t)
+            if self._piece is not None:
+                first, length = self._piece
+                address = tile.address + first * self._dtype.itemsize
+                tile = tile._replace(address=address, along=first, length=length)
+            yield tile
 
     def _no_sums(self) -> list[Value]:
         return [self._code.quad()] * (2 * _LINES)
@@ -81,15 +99,16 @@ class Products:
     ) -> Iterator[tuple[Value, int, list[Value]]]:
         """Along four lines: the offset in the vectors, the lanes, and each line's entries.
 
-        Past the last line that one is repeated, and its weights are zero. The next four are
-        prefetched, whole or one ``half`` of each.
+        Past the last line that one is repeated, and its weights are zero. The next four, or
+        the next piece of these, are prefetched: whole, or one ``half`` of each.
         """
         code, size = self._code, self._dtype.itemsize
         lines = [
             tile.address + (first + k).at_most(tile.lines - 1) * tile.stride for k in range(_LINES)
         ]
         start = lines[0] + tile.length * (size // 2 * (half or 0))
-        ahead = [start + tile.stride * (_LINES + k) for k in range(_LINES)]
+        start = start + (tile.length * size if self._onwards else tile.stride * _LINES)
+        ahead = [start + tile.stride * k for k in range(_LINES)]
         for j, lanes in code.in_quads(tile.length, carried):
             for line in ahead if lanes == 4 and size >= 4 else ():  # others wait for arithmetic
                 code.prefetch(line + j * (size if half is None else size // 2))
@@ -145,6 +164,21 @@ def _by_rows(
     Products(code, table, tiles, dtype).by_rows(height, [*v[:2]], [*v[2:4]], [*v[4:]])
 
 
+def _by_columns(
+    code: Code,
+    table: Value,
+    tiles: Value,
+    height: Value,
+    span: Value,
+    *v: Value,
+    dtype: np.dtype,
+    onwards: bool,
+) -> None:
+    Products(code, table, tiles, dtype).by_columns(
+        height, span, onwards, [*v[:2]], [*v[2:4]], [*v[4:]]
+    )
+
+
 def _dots(code: Code, table: Value, tiles: Value, *v: Value, dtype: np.dtype) -> None:
     Products(code, table, tiles, dtype).dots([*v[:2]], [*v[2:]])
 
@@ -156,6 +190,14 @@ def _axpys(code: Code, table: Value, tiles: Value, *v: Value, dtype: np.dtype) -
 def by_rows(table: Array, dtype: np.dtype, p: Array, w: Array, g: Array) -> None:
     """w += B p and then g += Bᵀ w, while a few rows of the strip B are in cache."""
     run(_by_rows, table, len(table), w.shape[1], *addresses(p, w, g), dtype=dtype)
+
+
+def by_columns(table: Array, dtype: np.dtype, p: Array, w: Array, g: Array) -> None:
+    """The same where the lines are B's columns, while a piece of each is in cache."""
+    onwards = (n := p.shape[1]) * _PIECE_BYTES <= _NEAR_CACHE  # two pieces of each have room there
+    span = max(_PIECE_BYTES, (_NEAR_CACHE // 2 if onwards else _FAR_CACHE) // n) // 64 * 64
+    extents = w.shape[1], span // dtype.itemsize
+    run(_by_columns, table, len(table), *extents, *addresses(p, w, g), dtype=dtype, onwards=onwards)
 
 
 def dots(table: Array, dtype: np.dtype, given: Array, found: Array) -> None:

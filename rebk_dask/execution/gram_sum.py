@@ -9,7 +9,9 @@ from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.matrix.csr import csr_rows
 from rebk_dask.numeric import Array, Tile
 
-_BATCH = 2**22  # products; more wait only while the sum has as many entries, or it would be slow
+# The products that wait. Few are quickest, as they stay in cache. But each batch copies the sum, so
+# there are some for each of its entries, and many if hardly any repeats have shrunk it.
+_BATCH, _PER_ENTRY, _PER_ENTRY_IF_GROWING = 2**19, 2, 16
 
 
 class GramSum:
@@ -19,15 +21,14 @@ class GramSum:
         self.so_far, self._most, self._sign = start, most, sign
         self._matrices: list[Tile] = []
         self._rows: list[Tile] = []
-        self._waiting = 0.0
+        self._waiting, self._per_entry = 0.0, _PER_ENTRY
 
     def add(self, G: Tile) -> None:
         self._make_room(G.nnz)
         self._matrices.append(G)
 
     def add_gram_of(self, rows: Tile) -> None:
-        counts = np.diff(rows.indptr)
-        self._make_room(np.square(counts, dtype=float).sum())
+        self._make_room(products_in(rows))
         self._rows.append(rows)
 
     def pieces_of(self, rows: Tile) -> list[Tile]:
@@ -36,7 +37,7 @@ class GramSum:
 
     @property
     def _batch(self) -> float:
-        return min(self._most, max(_BATCH, 2 * self.so_far.nnz))
+        return min(self._most, max(_BATCH, self._per_entry * self.so_far.nnz))
 
     def _make_room(self, entries: float) -> None:
         if self._waiting + entries > self._batch:
@@ -68,6 +69,7 @@ class GramSum:
         self.so_far, self._matrices, self._rows, self._waiting = None, [], [], 0.0
         values[starts], columns[starts] = diagonal, np.arange(n)
         kernels.add_repeats(found, np.full(n, -1))
+        self._per_entry = _PER_ENTRY_IF_GROWING if ends[-1] > 0.8 * len(values) else _PER_ENTRY
         indptr = np.zeros(n + 1, np.int32 if ends[-1] < 2**31 else np.int64)
         indptr[1:] = ends
         del found
@@ -84,6 +86,11 @@ def _arrays(matrix: Tile, dtype: np.dtype) -> tuple[Array, Array, Array]:
         np.ascontiguousarray(matrix.indices, np.int32),
         np.ascontiguousarray(matrix.indptr, np.int32 if matrix.nnz < 2**31 else np.int64),
     )
+
+
+def products_in(rows: Tile) -> float:
+    counts = np.diff(rows.indptr).astype(float)
+    return float(counts @ counts)
 
 
 def runs(counts: Array, products: float) -> list[slice]:

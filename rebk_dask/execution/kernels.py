@@ -146,9 +146,8 @@ def product(
     parts = list(total or ())
     for panel, _ in panels(matrix, strips, hold=False):
         with operator_threads(matrix):
-            parts.append(
-                reduce(add, (multiply(t, p[some]) for _, some, t in panel.compact_pieces()))
-            )
+            products = (multiply(t, p[some]) for _, some, t in panel.compact_pieces())
+            parts.append(reduce(add, products))
     return parts
 
 

@@ -169,9 +169,9 @@ class Operator:
         return found
 
     def times(self, name: str, p: Array) -> Array:
-        """Bp alone, in one pass over the rows of the matrix as it was given."""
+        """Bp alone, in one pass. An operator's goes over the rows of the matrix as it was given."""
         p = p.astype(double(p.dtype, self.matrix.dtype), copy=False)
-        if self.matrix.transposed:
+        if self.matrix.transposed and self.matrix.matrix_free:
             nbytes = self.shape[0] * p[0].nbytes
             return self.H.fold(
                 name, kernels.adjoint_product, v=p, merge=add, total_bytes=nbytes, loose=self._loose

@@ -19,7 +19,6 @@ COMPILED_BYTES = 2**24
 _SPARSE_GAIN = 4  # a sparse one may be so many times smaller
 BLOCKED_BYTES = 2**27  # the same for the blocked kernels, which gain less over BLAS
 _PAIRED_VECTORS = range(5)  # for more, matrix products are faster than two vectors at a time
-_CACHE_BYTES = 2**22
 # Where the blocked kernels beat BLAS: the vectors, the columns of a strip, and those of a G.
 _BLOCKED_VECTORS, _BLOCKED_WIDTHS, _GRAM_WIDTHS = range(5, 49), range(16, 8193), range(16, 129)
 # The least mean entries of a row, with the most columns, for the kernel that does not prefetch.
@@ -283,19 +282,12 @@ class BothProducts:
     def _add_dense(self, table: _Table, w: Array) -> None:
         from rebk_dask.emitted import dense
 
-        n = len(self._p)
         for (p, g), (pair,) in zip(self._dense_pairs(), _pairs(w), strict=True):
             rows = _in_rows(len(w), pair)
             if table.by_rows:
                 dense.by_rows(table.tiles, table.dtype, p, rows, g)
             else:
-                span = max(256, _CACHE_BYTES // (8 * n) // 8 * 8)
-                for first in range(0, len(w), span):  # so that the second product finds it in cache
-                    part = table.tiles.copy()
-                    part[:, 0] += first * table.dtype.itemsize
-                    part[:, 2], part[:, 3] = first, min(span, len(w) - first)
-                    dense.axpys(part, table.dtype, p, rows)
-                    dense.dots(part, table.dtype, rows, g)
+                dense.by_columns(table.tiles, table.dtype, p, rows, g)
             pair[:] = rows[: pair.shape[1]].T
 
     def _add_sparse(self, panel: Panel, w: Array) -> bool:

@@ -130,6 +130,8 @@ class System:
         return residual
 
     def with_gradient(self, residual: Array, name: str = "residual") -> Check:
+        if self.A.matrix.source.in_memory and not self.A.matrix.matrix_free and self.wide:
+            return Check(residual, self.A.H.times(name, residual))
         return Check(residual, self.A.H.normal(name, residual, keep=True)[2])
 
     def projected(self, x: Array, check: Check) -> Check:
@@ -190,6 +192,11 @@ class Stage:
     @property
     def misfit(self) -> bool:
         """Whether A has a null space that would make the answer wrong."""
+        return False
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether that is only likely."""
         return False
 
     @property

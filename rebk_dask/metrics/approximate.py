@@ -29,7 +29,7 @@ from rebk_dask.numeric import Array, Tile, adjoint, norm, ratio
 from rebk_dask.result.archive import saved
 
 _SAMPLED_SMALLEST = 0.2  # of the eigenvalues of the preconditioned G, where nothing was dropped
-_SECONDS = 50e-9  # for each entry of G: the factor and the inner steps
+_SECONDS = 110e-9  # for each entry of G: the factor and the inner steps
 _ROUGH = 3  # how many times as long those take where G is not dominant
 _STEP_SECONDS = 2e-9, 2e-8  # of an inner step, for each entry and each column
 _LATER_STEPS = 2  # that the solve is taken to need for each of a probe's

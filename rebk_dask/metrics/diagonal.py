@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import sqrt
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from rebk_dask.numeric import Array, inner, norm, ratio
 from rebk_dask.result.archive import saved
 
 _HOPED_PASSES = 8  # what a very well-conditioned matrix takes
-_GRAPH_PASSES = 60  # even the best connected graph takes about so many
+_GRAPH_PASSES = 150  # even a well-connected graph takes about so many, for its null space
 _OPERATOR_PASSES = 16  # as many products as would give the entries of about 50 columns
 _NEGLIGIBLE_SECONDS = 0.2  # a surer rung may cost this much before anyone would notice
-_UNSCALED_LOSS = 3  # how many times as long a chain is taken to need without scaling
+_UNNOTICED = 0.5  # of that, for a matrix in memory, however quick the diagonal might be
+_UNSCALED_LOSS = 3  # at most so many times as long a chain is taken to need without scaling
 _EVEN = 1.3  # columns whose norms differ by less gain nothing from scaling
 _SWEEPS_TRIAL = 15  # passes that sweeps get to show their worth
 _TAKEOVER_PASSES = 750  # a guess, for a matrix on which sweeps are slow
@@ -39,6 +41,10 @@ class DiagonalMetric(Metric):
             keeps_range=uniform,
         )
 
+    @property
+    def gain(self) -> float:
+        return float(self.roots.max())
+
     def apply(self, h: Array) -> tuple[Array, Array]:
         z = self.roots[:, None] * h
         squares = inner(z, z)
@@ -46,16 +52,26 @@ class DiagonalMetric(Metric):
         return z, squares
 
 
+def spread(scale: Array) -> float:
+    """The longest column over the shortest, which is the most that scaling can gain."""
+    return float(ratio(scale.max(), scale[scale > 0].min()))
+
+
 def is_even(scale: Array) -> bool:
-    return bool(scale.max() / _EVEN <= scale[scale > 0].min())
+    return spread(scale) <= _EVEN
 
 
 def opening_offer(rung: Rung, situation: Situation, sentence: str) -> Offer:
     """Nothing is known of the rate yet, so the price is a hope."""
     if situation.equations.B.matrix.matrix_free:  # no product of an operator is negligible
         return Offer(rung, situation.equations.wide, sentence, _OPERATOR_PASSES)
-    negligible = _NEGLIGIBLE_SECONDS / (2 if situation.equations.B.matrix.sparse else 1)
-    doubt = max(0.0, negligible - _HOPED_PASSES * situation.costs.one_pass)
+    B, costs = situation.equations.B, situation.costs
+    negligible = _NEGLIGIBLE_SECONDS / (2 if B.matrix.sparse else 1)
+    if B.matrix.source.in_memory:
+        # No more than a random matrix of this shape would take, since a pass is so cheap.
+        random = costs.steps_at(min(0.9, sqrt(min(B.shape) / max(B.shape)))) * costs.one_pass
+        negligible = np.clip(random, negligible * _UNNOTICED, negligible)
+    doubt = max(0.0, negligible - _HOPED_PASSES * costs.one_pass)
     passes = _GRAPH_PASSES if _is_graph(situation.equations) else _HOPED_PASSES
     return Offer(rung, situation.equations.wide, sentence, passes, doubt)
 
@@ -103,9 +119,6 @@ class Unscaled(Diagonal):
     def offers(cls, situation: Situation) -> Iterator[Offer]:
         if situation.null_space:
             sentence = "The chain starts again unscaled, which keeps the norm of x least."
-            yield Offer(
-                cls(uniform=True),
-                False,
-                sentence,
-                _UNSCALED_LOSS * max(situation.spent, _HOPED_PASSES),
-            )
+            loss = min(_UNSCALED_LOSS, spread(situation.equations.scale))
+            passes = max(situation.spent + situation.to_settle, _HOPED_PASSES)
+            yield Offer(cls(uniform=True), False, sentence, loss * passes)

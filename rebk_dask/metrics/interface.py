@@ -55,6 +55,11 @@ class Metric(HasRenamedFields):
     #: At most the angle between B's null space and the one that M avoids.
     null_angle: float = field(default=0.0, metadata=stored_as("tilt"))
 
+    @property
+    def gain(self) -> float:
+        """At least √‖M‖."""
+        return self.size
+
     def reduce(self, g: Array) -> Array:
         """g in the form that `apply` takes. It is linear, so the chain can recur on it."""
         return np.asfortranarray(g)
@@ -113,6 +118,7 @@ class Situation:
     stuck: bool = False
     singular: bool = False  # a null space has been in the way at some time
     null_space: bool = False  # A has one, which would make the present rung's answer wrong
+    to_settle: float = 0.0  # the passes that it would still need to be sure of that
     left_behind: float = np.inf  # the passes that the rung before it would still have needed
     largest: float = 0.0  # of the eigenvalues of M BᴴB, from below; known only for an operator
 

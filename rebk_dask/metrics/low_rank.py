@@ -25,7 +25,7 @@ _SPARSE_GAIN = 3  # sparse spectra fall slowly, so no more is expected of it tha
 _LEAST_SPARSE_SHARE = 1 / 20  # of the short side, and nothing at all of a lower rank
 _PAID = 1.5  # by how much twice the rank must promise to cut the passes
 _LONGEST = 7  # times the passes so far, that a chain which has stopped is taken to need
-_SPARSE_SLOWNESS = 100  # of a sparse product's arithmetic, beside a dense one's
+_SPARSE_SLOWNESS = 50  # of a sparse product's arithmetic, beside a dense one's
 _SURE_GAIN = 10  # the most that is expected for an operator, since steps find outliers anyway
 _SPREAD = 2  # signs in each row of the test matrix
 _DEPTH = 1e-12  # eigenvalues below this share of the largest are lost to rounding
@@ -93,7 +93,7 @@ class LowRank(Rung):
         ):
             needed = situation.spent + min(situation.remaining, _LONGEST * situation.spent)
             passes = max(_EXPECTED_PASSES, needed / gain)
-            products = costs.arithmetic(B.matrix.entries * rank)
+            products = costs.arithmetic(2 * B.matrix.entries * rank)
             if B.matrix.matrix_free:
                 products = costs.products(2 * rank, columns)
             yield Offer(

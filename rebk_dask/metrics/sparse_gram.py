@@ -23,7 +23,7 @@ from rebk_dask.result.archive import saved
 # second is for when the first has let a null vector through.
 _PIVOTS = 1e-9, 1e-5
 _PANEL_WIDTH = 96
-_ORDER_SECONDS = 60e-9  # for each entry of G, with a factor of little fill
+_ORDER_SECONDS = 130e-9  # for each entry of G, with a factor of little fill
 _FLOP_RATE = 1.5e10
 _FILL_SECONDS = 2e-8  # for each entry of L: making it, and the solves
 _NULL_BYTES = 48  # for each entry of a null vector

@@ -159,6 +159,7 @@ class Planner:
             staying=min(remaining, _FORESIGHT * (spent + 1)) * self.costs.one_pass,
             stuck=stage.stuck,
             null_space=stage.misfit,
+            to_settle=min(stage.passes_remaining or 0.0, 2 * spent) * stage.in_doubt,
             largest=largest,
         )
         best = min(self._offers(situation), key=lambda o: self._price(o, passes), default=None)
@@ -200,8 +201,9 @@ class Planner:
         """Seconds to finish, after ``passes`` so far. The second figure settles ties."""
         seconds = offer.set_up + offer.passes * (self.costs.one_pass + offer.step)
         many = passes + offer.passes > _FEW_PASSES and offer.passes > _LAST_PASSES
-        dense = not (self.costs.matrix.sparse or self.costs.matrix.matrix_free)
-        return max(seconds, _MOMENTS * (many and dense)), seconds
+        matrix = self.costs.matrix
+        read = not (matrix.sparse or matrix.matrix_free or matrix.source.in_memory)
+        return max(seconds, _MOMENTS * (many and read)), seconds
 
     def _situation(self, **seen: Any) -> Situation:
         return Situation(
@@ -326,7 +328,7 @@ class Planner:
 
 def _complaint(stage: Stage, rung: Rung) -> str:
     if stage.misfit:
-        return "A has a null space"
+        return "A seems to have a null space" if stage.in_doubt else "A has a null space"
     if rung.exact:
         return f"the {rung.name} metric proved poor"
     if stage.stuck:

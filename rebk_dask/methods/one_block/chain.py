@@ -16,7 +16,7 @@ from rebk_dask.methods.one_block.judge import Judge
 from rebk_dask.methods.one_block.sides import side_of
 from rebk_dask.methods.stopping.probe import Probe
 from rebk_dask.methods.system import Allowance, Stage, System
-from rebk_dask.metrics.diagonal import DiagonalMetric
+from rebk_dask.metrics.diagonal import DiagonalMetric, spread
 from rebk_dask.metrics.interface import Metric, Rung, Unfit
 from rebk_dask.numeric import EPS, Array, norms
 from rebk_dask.result import Status
@@ -32,6 +32,7 @@ _LEFT_BY_REALIGNING = 1e-4  # of the null angle's error, with a metric of full a
 
 _MILDLY_CONDITIONED = 1e4  # ‖column‖²/damp², up to which that bound takes fewer steps than a probe
 _FLOOR_MARGIN = 100
+_LITTLE_GAIN = 10
 
 
 def judge_of(system: System, wide: bool, metric: Metric) -> Judge:
@@ -65,6 +66,7 @@ class OneBlock(Stage):
     residual: Array | None = None  # at the start of the cycle
     squares: Array | None = None  # of its lengths
     shift: Array | float = 0.0  # for each fresh g, against the metric's null angle
+    consistent: bool = False  # a wide A has a null space, but the residual all but vanished
 
     def advance(self, system: System, allowance: Allowance) -> None:
         if self.judge is None:
@@ -154,6 +156,10 @@ class OneBlock(Stage):
             fresh.g[:, :k] += self.shift
         self.cycle = cycle = ConjugateGradients.begin(metric, fresh.g[:, :width])
         errors, done = judge.take_stock(system, fresh, cycle, last_move)
+        if self.wide and judge.probe is not None and judge.probe.full_rank is False:
+            most = np.maximum(errors, judge.errors_if_singular(fresh.residual))
+            self.consistent = bool((most <= system.tolerances(system.sizes(self.x))).all())
+            errors = most if self.consistent else errors
         self._look_ahead(system, judge, cycle)
         if judge.probing is None and self.best() is None:
             self.earlier = self.x, self.unfinished_estimate()
@@ -225,10 +231,18 @@ class OneBlock(Stage):
 
     @property
     def misfit(self) -> bool:
-        # A wide chain needs a consistent system, which only full rank assures.
         if (probe := self._probe) is None or (self.keeps_range and not self.wide):
             return False
-        return probe.full_rank is False or (probe.open and self.wide and self.stuck)
+        if probe.full_rank is False:
+            return not self.consistent
+        return self.in_doubt or (probe.open and self.wide and self.stuck)
+
+    @property
+    def in_doubt(self) -> bool:
+        # Where scaling gains little, it is given up at the first sign of a null space.
+        if self._probe is None or self.keeps_range or not isinstance(self.metric, DiagonalMetric):
+            return False
+        return self._probe.stands_still and spread(self.metric.scale) < _LITTLE_GAIN
 
     def handover(self, system: System, wide: bool) -> Array:
         if not self.wide:

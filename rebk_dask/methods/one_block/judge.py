@@ -65,6 +65,10 @@ class Judge:
         with np.errstate(over="ignore"):
             return side_of(self.wide).damped_errors(gradients, self.damp)
 
+    def errors_if_singular(self, residual: Array) -> Array:
+        """Of a wide x, where the residual may have a part that no step removes."""
+        return norms(residual) * self.metric.gain / np.sqrt(self.smallest)
+
     def reopen(self) -> None:
         self.previous = None
         if self.bounded and self.probe is not None:

@@ -1,6 +1,8 @@
 """The probe, which shows what no residual does."""
 
+from bisect import bisect
 from dataclasses import dataclass, field
+from operator import neg
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from rebk_dask.result.archive import saved
 #: direction that was missed leaves it this short with a probability of less than this.
 _RESOLVED = 1e-4
 _NEAR_LEAST = 8  # within this factor of what damping assures, a probe has little left to gain
+_SAME_LENGTH, _FAR = 1.01, 100
 _GRADIENT_FLOOR = 1e-13  # the share of its first gradient at which a probe shows a null space
 
 
@@ -83,6 +86,14 @@ class Probe:
         """About how much of x lies in the null space, once e is a random vector of that."""
         cosines = ratio(np.abs(self.e.conj().T @ x)[0], norm(self.e) * norms(x))
         return float(cosines.max() * max(1.0, self.length(self.e)))
+
+    @property
+    def stands_still(self) -> bool:
+        """Whether e has kept its length while its gradient fell far, as a null vector would."""
+        if not (self.open and self.lengths):
+            return False
+        last = bisect(self.lengths, -_SAME_LENGTH * self.lengths[-1], key=neg)
+        return self.gradients[min(last, len(self.lengths) - 1)] > _FAR * self.gradients[-1]
 
     def passes_to_settle(self) -> float:
         if len(self.lengths) < 3:

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from rebk_dask.execution.gram_sum import GramSum
+from rebk_dask.execution.gram_sum import GramSum, products_in
 from rebk_dask.matrix.csr import csr_rows, csr_view
 from rebk_dask.numeric import Array, Tile, ratio
 
@@ -38,10 +38,11 @@ class Reduced:
     untied: bool  # some were, because their graph is shallow
 
 
-def ties_of(G: Tile, diagonal: Array) -> Array:
-    """The sum of the sizes of each row's entries, without the diagonal."""
-    sizes = csr_view(np.abs(G.data), G.indices, G.indptr, G.shape)
-    return sizes @ np.ones(len(diagonal)) - np.abs(diagonal)
+def _ties_of(G: Tile) -> Array:
+    from rebk_dask.compiled import search
+
+    search.add_ties(G.data, G.indices, G.indptr, sums := np.zeros(G.shape[0]))
+    return sums
 
 
 class Graph:
@@ -49,7 +50,7 @@ class Graph:
 
     def __init__(self, G: Tile, plain: bool, room: float) -> None:
         self.G, self.diagonal, self._plain = G, np.array(G.diagonal().real), plain
-        self.dominant = bool((ties_of(G, self.diagonal) <= (1 + SLACK) * self.diagonal).all())
+        self.dominant = bool((_ties_of(G) <= (1 + SLACK) * self.diagonal).all())
         self._room, n = room, G.shape[0]
         self.gone, self._groups = slice(0, 0), [slice(0, n)]
         if plain and (effects := self._effects()):
@@ -81,7 +82,7 @@ class Graph:
         return effects if few and max(map(_size, effects)) >= _LARGEST_SHARE * n else []
 
     def reduced(self, untie: bool) -> Reduced | None:
-        """With ``untie``, shallow graphs keep only their diagonal. None if it would be too large."""
+        """With ``untie``, shallow graphs keep only their diagonal. None if it is too large."""
         n, own = len(self.kept), self.diagonal[self.kept]
         untie &= self._plain and (self.dominant or self.is_panel)
         nulls = [self._null_if_shallow(group) if untie else None for group in self._groups]
@@ -93,9 +94,12 @@ class Graph:
             if (ties := self._eliminated(tied, whole)) is None:
                 return None
             diagonal = own - np.bincount(C.indices, np.abs(C.data) ** 2, n)
-            sums = ties_of(ties, ties.diagonal())
+            sums = _ties_of(ties)
             diagonal = np.where(diagonal - sums <= SLACK * own, np.minimum(sums, own), diagonal)
-            E, C = (ties, None) if whole else (E, C)
+            # Formed, it may be much smaller than C, and then so is each step.
+            most = ties.nnz + 2 * n * (n - max(map(_size, tied), default=0))
+            formed = ties if whole else self._sum([C], E, most) if most < C.nnz else None
+            E, C = (E, C) if formed is None else (formed, None)
         elif not tied:
             ties = sparse.csr_array((n, n), dtype=E.dtype)
         found = [sparse.csc_array((n, 0)), *(null for null in nulls if null is not None)]
@@ -109,11 +113,14 @@ class Graph:
         """These diagonal blocks of E − CᴴC. Those of E hold no ties, unless it is ``whole``."""
         assert self.C is not None
         n, parts = len(self.kept), [self.C if whole else _only(self.C, it) for it in blocks]
-        products = [np.square(np.diff(part.indptr), dtype=float).sum() for part in parts]
-        entries = sum(map(min, products, (float(_size(it)) ** 2 for it in blocks)))
-        if sum(products) > _MOST_GROWTH * self.G.nnz or EDGE_BYTES * entries > self._room:
-            return None
         start = self.E if whole else sparse.csr_array((n, n), dtype=self.E.dtype)
+        return self._sum(parts, start, sum(float(_size(it)) ** 2 for it in blocks))
+
+    def _sum(self, parts: list[Tile], start: Tile, most_entries: float) -> Tile | None:
+        products = sum(map(products_in, parts))
+        entries = min(products, most_entries)
+        if products > _MOST_GROWTH * self.G.nnz or EDGE_BYTES * entries > self._room:
+            return None
         total = GramSum(start, self._room / EDGE_BYTES, sign=-1.0)
         for piece in (piece for part in parts for piece in total.pieces_of(part)):
             total.add_gram_of(piece)

@@ -15,7 +15,7 @@ from rebk_dask.metrics.factor import factor_bytes
 from rebk_dask.metrics.gram.inverses import Inverse
 from rebk_dask.metrics.gram.null_space import NullSpace
 from rebk_dask.metrics.interface import Equations, Metric, Unfit
-from rebk_dask.numeric import EPS, Array, Tile, adjoint, inner, norms
+from rebk_dask.numeric import EPS, Array, Tile, adjoint, inner, norms, ratio
 from rebk_dask.result.archive import saved
 
 PASSES = 4  # G, the null space's trial, and a residual or two
@@ -27,7 +27,7 @@ _HOPELESS_TRACE = 1e17
 _SMALLEST = 0.8  # of the eigenvalues of M G, allowing for rounding and the inner iteration
 # What a step asks of an inner iteration. A tall x is solved for in set-up, and then only checked.
 _TALL_TOLERANCE, _WIDE_TOLERANCE = 2e-2, 1e-3
-_FINE_TOLERANCE = 1e-6
+_FINE_TOLERANCE, _FINEST_CHECK = 1e-6, 1e4
 _NULL_MARGIN = 2  # by which a null vector may miss the rank cut-off
 _QUICK_QR = 3e9  # flops, within which QR is quicker than lifting nominees, and surer
 _FEW_COLUMNS = 500
@@ -110,7 +110,12 @@ def finish(
     if equations.wide:
         return confirmed, y
     h, tolerance = confirmed.reduce(g), max(0.3 * equations.rtol, 100 * EPS)
-    step = stoppable(stop, lambda _: confirmed.apply(h, tolerance)[0])
+    step, energy = stoppable(stop, lambda _: confirmed.apply(h, tolerance))
+    # The check must be so accurate that what it may miss is no more than what it finds.
+    missed = confirmed.size * float(ratio(np.sqrt(energy), norms(step)).max())
+    confirmed = replace(
+        confirmed, tolerance=1 / np.clip(missed, 1 / _TALL_TOLERANCE, _FINEST_CHECK)
+    )
     return confirmed, np.ascontiguousarray(x0 + confirmed.reduce(y - x0) + step)
 
 
