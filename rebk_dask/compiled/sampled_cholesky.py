@@ -16,7 +16,7 @@ HEAD, DEGREE, SLOT, ROUND = range(4)  # the columns of the table of nodes
 
 @kernel()
 def _grade(strength: float) -> int:
-    exponent = (np.float64(strength).view(np.int64) >> 52) - 1022
+    exponent = int(np.float64(strength).view(np.int64) >> 52) - 1022
     return min(max(4 - exponent, 0), GRADES - 1)
 
 

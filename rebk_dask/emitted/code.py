@@ -43,7 +43,7 @@ class Value:
     def __mul__(self, other: "Value | float") -> "Value":
         return self._apply("mul", other)
 
-    def __floordiv__(self, other: int) -> "Value":
+    def __floordiv__(self, other: "Value | int") -> "Value":
         """Of an integer that is not negative."""
         return self._apply("udiv", other)
 

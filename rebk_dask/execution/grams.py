@@ -210,7 +210,7 @@ def _add_gram(G: Array, panel: Panel, w: Array) -> Array:
     if (sums := thin_gram(panel, w)) is not None:
         G += sums[:, :n]
         return sums[:, n:]
-    if panel.sparse and not panel.matrix.sparse and _add_sparse_gram(G, _as_csr(panel)):
+    if panel.sparse and _add_sparse_gram(G, _as_csr(panel)):
         return panel.adjoint_times(w)
     rhs = np.zeros((n, w.shape[1]), double(G.dtype, w.dtype))
     for block, rows in dense_parts(panel, slice(0, len(w)), n):
@@ -226,7 +226,7 @@ def _add_gram(G: Array, panel: Panel, w: Array) -> Array:
 
 
 def _add_sparse_gram(G: Array, strip: Tile) -> bool:
-    """For a sparse strip of a dense matrix, unless BLAS would be quicker."""
+    """Unless BLAS would be quicker."""
     counts = np.diff(strip.indptr)
     if _SPARSE_FLOPS * np.square(counts, dtype=float).sum() > float(len(counts)) * G.size:
         return False

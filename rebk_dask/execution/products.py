@@ -16,7 +16,7 @@ from rebk_dask.numeric import Array, Tile, adjoint, aligned_zeros, double, trans
 
 #: For a smaller matrix, making the kernels takes longer than they could save.
 COMPILED_BYTES = 2**24
-_SPARSE_GAIN = 4  # a sparse one may be so many times smaller
+_SPARSE_GAIN = 6  # a sparse one may be so many times smaller
 BLOCKED_BYTES = 2**27  # the same for the blocked kernels, which gain less over BLAS
 _PAIRED_VECTORS = range(5)  # for more, matrix products are faster than two vectors at a time
 # Where the blocked kernels beat BLAS: the vectors, the columns of a strip, and those of a G.

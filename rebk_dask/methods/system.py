@@ -196,8 +196,13 @@ class Stage:
 
     @property
     def in_doubt(self) -> bool:
-        """Whether that is only likely."""
+        """Whether that is likely, and not sure."""
         return False
+
+    @property
+    def smallest_beside_null(self) -> float:
+        """The least eigenvalue that is not zero, once a null space is sure."""
+        return 0.0
 
     @property
     def keeps_range(self) -> bool:

@@ -30,7 +30,7 @@ from rebk_dask.result.archive import saved
 
 _SAMPLED_SMALLEST = 0.2  # of the eigenvalues of the preconditioned G, where nothing was dropped
 _SECONDS = 110e-9  # for each entry of G: the factor and the inner steps
-_ROUGH = 3  # how many times as long those take where G is not dominant
+_ROUGH = 5  # how many times as much it costs on another G, counting the tries that fail
 _STEP_SECONDS = 2e-9, 2e-8  # of an inner step, for each entry and each column
 _LATER_STEPS = 2  # that the solve is taken to need for each of a probe's
 _MESH_BYTES = 6  # times log₂ n, for each entry of G: the exact factor of a plane mesh
@@ -61,14 +61,14 @@ class Approximate(Rung):
         rough = not notes.get(
             "graph", summed.row_length(equations) <= 2.1 or summed.is_panel(equations)
         )
-        seconds += metric.OVERHEAD_SECONDS + _SECONDS * entries * _ROUGH**rough
+        seconds += metric.OVERHEAD_SECONDS + _SECONDS * entries
         allowed = summed.allowance(situation, seconds, at_least)
         yield Offer(
             cls(rough, notes.get("products", 0.0), allowed if rough else inf),
             equations.wide,
             f"{one_block_of(equations)}, factored by randomized Cholesky of their Gram matrix.",
             metric.PASSES,
-            set_up=seconds + at_least,
+            set_up=seconds * _ROUGH**rough + at_least,
             nbytes=nbytes,
         )
 

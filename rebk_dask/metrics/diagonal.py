@@ -1,11 +1,13 @@
 """The diagonal metric, which needs no set-up. It suits well-conditioned matrices."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from math import sqrt
 
 import numpy as np
 
+from rebk_dask.execution.costs import Costs
+from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.metrics.gram import summed
 from rebk_dask.metrics.interface import Equations, Metric, Offer, Rung, Situation
 from rebk_dask.numeric import Array, inner, norm, ratio
@@ -15,8 +17,10 @@ _HOPED_PASSES = 8  # what a very well-conditioned matrix takes
 _GRAPH_PASSES = 150  # even a well-connected graph takes about so many, for its null space
 _OPERATOR_PASSES = 16  # as many products as would give the entries of about 50 columns
 _NEGLIGIBLE_SECONDS = 0.2  # a surer rung may cost this much before anyone would notice
-_UNNOTICED = 0.5  # of that, for a matrix in memory, however quick the diagonal might be
-_UNSCALED_LOSS = 3  # at most so many times as long a chain is taken to need without scaling
+_UNNOTICED = 0.4  # of that, for a matrix in memory, however quick the diagonal might be
+_SMALL_SIDE, _SHORT_COLUMN = 5000, 15  # many columns of fewer entries are seldom well conditioned
+_UNSCALED_LOSS = 8  # at most so many times as long a chain is taken to need without scaling
+_TELLING = 1e-2  # a scaled chain's least eigenvalue, from which it bounds an unscaled one's closely
 _EVEN = 1.3  # columns whose norms differ by less gain nothing from scaling
 _SWEEPS_TRIAL = 15  # passes that sweeps get to show their worth
 _TAKEOVER_PASSES = 750  # a guess, for a matrix on which sweeps are slow
@@ -26,6 +30,7 @@ _TAKEOVER_PASSES = 750  # a guess, for a matrix on which sweeps are slow
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DiagonalMetric(Metric):
     roots: Array  # M is their squares, which might overflow
+    beside_null: float = 0.0  # the least other eigenvalue of M BᴴB, if B's null space is known
 
     @classmethod
     def of(cls, scale: Array, uniform: bool = False) -> "DiagonalMetric":
@@ -65,15 +70,20 @@ def opening_offer(rung: Rung, situation: Situation, sentence: str) -> Offer:
     """Nothing is known of the rate yet, so the price is a hope."""
     if situation.equations.B.matrix.matrix_free:  # no product of an operator is negligible
         return Offer(rung, situation.equations.wide, sentence, _OPERATOR_PASSES)
-    B, costs = situation.equations.B, situation.costs
-    negligible = _NEGLIGIBLE_SECONDS / (2 if B.matrix.sparse else 1)
-    if B.matrix.source.in_memory:
-        # No more than a random matrix of this shape would take, since a pass is so cheap.
-        random = costs.steps_at(min(0.9, sqrt(min(B.shape) / max(B.shape)))) * costs.one_pass
-        negligible = np.clip(random, negligible * _UNNOTICED, negligible)
-    doubt = max(0.0, negligible - _HOPED_PASSES * costs.one_pass)
+    doubt = _doubt(situation.equations.B.matrix, situation.costs)
+    doubt = max(0.0, doubt - _HOPED_PASSES * situation.costs.one_pass)
     passes = _GRAPH_PASSES if _is_graph(situation.equations) else _HOPED_PASSES
     return Offer(rung, situation.equations.wide, sentence, passes, doubt)
+
+
+def _doubt(matrix: TiledMatrix, costs: Costs) -> float:
+    """The seconds that a factor may take, for being sure to finish."""
+    (long, short), most = matrix.shape, _NEGLIGIBLE_SECONDS * (0.75 if matrix.sparse else 1)
+    network = matrix.sparse and short > _SMALL_SIDE and matrix.entries < _SHORT_COLUMN * short
+    if network or not matrix.source.in_memory:
+        return most
+    as_if_random = costs.steps_at(min(0.9, sqrt(short / long))) * costs.one_pass
+    return float(np.clip(as_if_random, _UNNOTICED * most, most))
 
 
 def _is_graph(equations: Equations) -> bool:
@@ -114,11 +124,20 @@ class DiagonalTakeover(Diagonal):
 
 
 @saved("unscaled")
+@dataclass(frozen=True)
 class Unscaled(Diagonal):
+    smallest: float = field(default=0.0, compare=False)  # beside the null space, if that is known
+
     @classmethod
     def offers(cls, situation: Situation) -> Iterator[Offer]:
         if situation.null_space:
             sentence = "The chain starts again unscaled, which keeps the norm of x least."
-            loss = min(_UNSCALED_LOSS, spread(situation.equations.scale))
+            uneven = spread(situation.equations.scale)
+            known = isinstance(situation.metric, DiagonalMetric) and not situation.equations.wide
+            smallest = situation.smallest / uneven / uneven * (situation.smallest > _TELLING)
+            loss = min(_UNSCALED_LOSS, sqrt(uneven))
             passes = max(situation.spent + situation.to_settle, _HOPED_PASSES)
-            yield Offer(cls(uniform=True), False, sentence, loss * passes)
+            yield Offer(cls(True, smallest * known), False, sentence, loss * passes)
+
+    def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
+        return replace(DiagonalMetric.of(equations.scale, True), beside_null=self.smallest), x

@@ -118,6 +118,7 @@ class Situation:
     stuck: bool = False
     singular: bool = False  # a null space has been in the way at some time
     null_space: bool = False  # A has one, which would make the present rung's answer wrong
+    smallest: float = 0.0  # of the other eigenvalues of M BᴴB, once that is sure
     to_settle: float = 0.0  # the passes that it would still need to be sure of that
     left_behind: float = np.inf  # the passes that the rung before it would still have needed
     largest: float = 0.0  # of the eigenvalues of M BᴴB, from below; known only for an operator

@@ -44,7 +44,8 @@ class SparseGram(Rung):
         seconds, entries, nbytes = price
         seconds += metric.OVERHEAD_SECONDS + _ORDER_SECONDS * entries
         # The fill is unknown until the order is. Each failed try raises the price of the next.
-        at_least = equations.notes.get("factor seconds", 0.0)
+        banded = entries**2 / len(equations.scale) / _FLOP_RATE  # if L is twice as full as G
+        at_least = equations.notes.get("factor seconds", banded)
         yield Offer(
             cls(summed.allowance(situation, seconds, at_least), attempt),
             equations.wide,

@@ -36,6 +36,8 @@ _FEW_PASSES, _MOMENTS = 34, 2.5
 _LAST_PASSES = 4  # no factor finishes in fewer
 _GRACE = 2.5  # by which a rung may overrun its promise, since its rate varies from draw to draw
 _FORESIGHT = 7  # a forecast counts for at most this many times the passes that it rests on
+_SPEEDING_UP = 0.75  # the share of a forecast that is needed, as conjugate gradients gain pace
+_RESTART = 3  # times a scaled chain's passes, that a null space would add
 _LOOKS = 16  # the offers are looked at this often as the passes on a rung double
 _UNEVEN = 1e8  # columns whose norms differ by more must be scaled, also in a wide matrix
 _SCALING_SECONDS = 10  # what that may cost
@@ -133,7 +135,8 @@ class Planner:
         self._next_look = passes + spent / _LOOKS
         # An early forecast can be far too long, and one that keeps falling short will do so again.
         forecast = inf if blocked else stage.passes_remaining or 0.0
-        remaining = min(forecast, _FORESIGHT * (spent + 1))
+        forecast += _RESTART * (spent + forecast) if stage.in_doubt else 0
+        remaining = min(_SPEEDING_UP * forecast, _FORESIGHT * (spent + 1))
         remaining = inf if blocked else max(remaining, spent / 2 * (spent > _FEW_PASSES))
         if remaining <= _LAST_PASSES or spent + remaining < _GRACE * record.promised:
             return stage
@@ -159,6 +162,7 @@ class Planner:
             staying=min(remaining, _FORESIGHT * (spent + 1)) * self.costs.one_pass,
             stuck=stage.stuck,
             null_space=stage.misfit,
+            smallest=stage.smallest_beside_null,
             to_settle=min(stage.passes_remaining or 0.0, 2 * spent) * stage.in_doubt,
             largest=largest,
         )

@@ -43,6 +43,8 @@ def judge_of(system: System, wide: bool, metric: Metric) -> Judge:
     # Damping bounds the singular values only on the side that it was added to.
     damp = system.A.matrix.damp * (system.A.matrix.damp_axis == wide)
     judge = Judge(wide, metric, probe, damp=damp * (damp > system.cutoff * metric.scale.max()))
+    if probe and isinstance(metric, DiagonalMetric) and metric.beside_null:
+        probe.full_rank, probe.smallest = False, metric.beside_null
     if probe and judge.damp and isinstance(metric, DiagonalMetric):
         least = float(judge.damp * metric.roots[metric.roots > 0].min()) ** 2
         if least > _FLOOR_MARGIN * max(EPS, *system.A.matrix.noise) / system.rtol:
@@ -235,14 +237,20 @@ class OneBlock(Stage):
             return False
         if probe.full_rank is False:
             return not self.consistent
-        return self.in_doubt or (probe.open and self.wide and self.stuck)
+        # Where scaling gains little, it is given up at the first sign.
+        hasty = self.in_doubt and spread(probe.scale) < _LITTLE_GAIN
+        return hasty or (probe.open and self.wide and self.stuck)
 
     @property
     def in_doubt(self) -> bool:
-        # Where scaling gains little, it is given up at the first sign of a null space.
         if self._probe is None or self.keeps_range or not isinstance(self.metric, DiagonalMetric):
             return False
-        return self._probe.stands_still and spread(self.metric.scale) < _LITTLE_GAIN
+        return self._probe.stands_still
+
+    @property
+    def smallest_beside_null(self) -> float:
+        singular = self._probe is not None and self._probe.full_rank is False
+        return self.judge.smallest if self.judge and singular else 0.0
 
     def handover(self, system: System, wide: bool) -> Array:
         if not self.wide:

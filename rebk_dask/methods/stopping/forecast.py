@@ -6,6 +6,8 @@ import numpy as np
 
 from rebk_dask.numeric import Array, ratio
 
+_SLOWING = 3  # the most that is expected, from the mean rate so far
+
 
 def tail(steps: Sequence[Array]) -> Array:
     """The distance still to go, from the lengths of the steps so far, for each column."""
@@ -23,11 +25,17 @@ def excess(errors: Array, wanted: Array) -> float:
 
 
 def steps_to_reach(values: Sequence[float], target: float) -> float:
-    """How many more steps a falling sequence needs, at the rate of its latter half."""
+    """How many more steps a falling sequence needs, at the rate of its latter half.
+
+    Conjugate gradients pause at each outlying eigenvalue, so a good start counts for something.
+    """
     if values[-1] <= target:
         return 0.0
-    middle = (len(values) - 1) // 2
-    start, end = min(values[: middle + 1]), min(values)
-    if target <= 0 or not 0 < end < start < np.inf:
-        return float("inf")
-    return float(max(1, (len(values) - 1 - middle) * np.log(target / end) / np.log(end / start)))
+
+    def at_rate_since(first: int) -> float:
+        start, end = min(values[: first + 1]), min(values)
+        if target <= 0 or not 0 < end < start < np.inf:
+            return float("inf")
+        return float(max(1, (len(values) - 1 - first) * np.log(target / end) / np.log(end / start)))
+
+    return min(at_rate_since((len(values) - 1) // 2), _SLOWING * at_rate_since(0))

@@ -109,8 +109,8 @@ def finish(
         raise Unfit("A is too close to singular")
     if equations.wide:
         return confirmed, y
-    h, tolerance = confirmed.reduce(g), max(0.3 * equations.rtol, 100 * EPS)
-    step, energy = stoppable(stop, lambda _: confirmed.apply(h, tolerance))
+    metric, h, tolerance = confirmed, confirmed.reduce(g), max(0.3 * equations.rtol, 100 * EPS)
+    step, energy = stoppable(stop, lambda _: metric.apply(h, tolerance))
     # The check must be so accurate that what it may miss is no more than what it finds.
     missed = confirmed.size * float(ratio(np.sqrt(energy), norms(step)).max())
     confirmed = replace(

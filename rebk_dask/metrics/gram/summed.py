@@ -14,7 +14,7 @@ from rebk_dask.metrics.interface import Equations, Situation, Unfit
 from rebk_dask.numeric import Array, Tile, adjoint
 
 _SHORTEST_DENSE_ROW = 100
-_SUM_SECONDS = 12e-9  # for each product of two entries
+_SUM_SECONDS = 6e-9  # for each product of two entries
 _NODE_SECONDS = 1.3e-6  # a factorisation's work for each column, however sparse that is
 # A graph on which the diagonal is this quick has no small cuts, so any factor of it fills in.
 _EXPANDER_PASSES, _EXPANDER_FILL = 120, 10
