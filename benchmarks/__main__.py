@@ -8,6 +8,7 @@ import tempfile
 import psutil
 
 from benchmarks import (
+    close,
     cluster,
     first_solve,
     gaps,
@@ -30,6 +31,7 @@ from benchmarks.harness import Settings, print_table
 SECTIONS = {
     "speed": speed.main,
     "large": speed.large,
+    "close": close.main,
     "first-solve": first_solve.main,
     "hard": hard.main,
     "sweep": sweep.main,

@@ -21,7 +21,7 @@ class Comparison:
             archive.extractall(folder, filter="data")
 
     @contextmanager
-    def _earlier(self):
+    def earlier(self):
         """Processes that start meanwhile import the earlier package."""
         before = os.environ.get("PYTHONPATH", "")
         sys.path.insert(0, self._tree)
@@ -40,7 +40,7 @@ class Comparison:
         ours, theirs = [run()], []
         for turn in range(1, _MOST_TURNS + 1):
             try:
-                with self._earlier():
+                with self.earlier():
                     theirs.append(seconds(run()))
             except Exception as error:  # it may lack a feature, or fail the row in any way
                 self._note(name, seconds(ours[0]), f"fails with {type(error).__name__}", "")

@@ -4,8 +4,10 @@ A peer gets the fewest iterations that reach the accuracy, which no real stoppin
 know, and the fastest of several chunkings and BLAS thread counts.
 """
 
+import os
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import dask.array as da
@@ -46,6 +48,8 @@ def mishaps(client):
 def load(work, in_memory):
     if work.path.endswith(".npz"):
         return sparse.load_npz(work.path)
+    if work.path.endswith(".npy"):
+        return np.load(work.path)
     return zarr.open_array(work.path, path="A")[:] if in_memory else work.path
 
 
@@ -65,6 +69,13 @@ def ours(work, in_memory=False, workers=0, worker_memory="auto", repeats=4, **op
             timing.note = f"{paused} pauses, {removed} workers lost"
             timing.mishaps = paused + removed
         return timing
+
+
+def first_release(work, path):
+    """It cannot open a later store, so it prepares its own."""
+    rk.prepare(da.from_zarr(work.path, component="A"), path)
+    os.sync()
+    return ours(replace(work, path=path), repeats=3)
 
 
 def _chunkings(work):

@@ -38,7 +38,7 @@ class Table:
         row = [
             *(workload, peer, f"{ours.seconds:.3g}", f"{theirs.seconds:.3g}", f"{ratio:#.3g}×"),
             *(
-                f"{target:g}×{'' if met else ', **missed**'}",
+                f"{target:.3g}×{'' if met else ', **missed**'}",
                 f"{ours.error:.0e}",
                 f"{theirs.error:.0e}",
             ),
@@ -66,7 +66,7 @@ class Table:
         figure.savefig(f"results/{name}.png", dpi=100)
 
 
-def _in_memory(name, work, solver):
+def in_memory(name, work, solver):
     """Us and SciPy. They are close, so they take turns, and a slow spell hits both."""
     turns = [
         (
@@ -121,7 +121,7 @@ def main(folder):
     ours = our_row(f"{name}, on two workers of 700 MB", contestants.ours, work, **small)
     table.add(f"two workers of 700 MB ({ours.note})", "LSQR over Dask there", ours, peer, 5, read)
 
-    sides = _in_memory("131072×2048 array", work, lsqr)
+    sides = in_memory("131072×2048 array", work, lsqr)
     table.add("the same, as a NumPy array", "SciPy LSQR in RAM", *sides, 1.2)
     shutil.rmtree(work.path)
 
@@ -134,7 +134,7 @@ def main(folder):
 
     work = workloads.random_sparse(folder, 1_500_000, 150_000, 15)
     name = "sparse 1,500,000×150,000"
-    table.add(name, "SciPy LSMR", *_in_memory(name, work, lsmr), 1.5)
+    table.add(name, "SciPy LSMR", *in_memory(name, work, lsmr), 1 / 0.6)
     table.show("speed")
 
 

@@ -16,6 +16,7 @@ from scipy.linalg import cython_blas, cython_lapack
 from rebk_dask.numeric import Array, double
 
 _OBJECT, _TEXT, _ADDRESS = ctypes.py_object, ctypes.c_char_p, ctypes.c_void_p
+_BAND = 256  # rows
 
 
 def _address(name: str, table: Any = cython_lapack) -> int:
@@ -73,7 +74,12 @@ def _copy(matrix: Array) -> Array:
 
 def _own(matrix: Array) -> Array:
     """The matrix itself, where LAPACK can work in it."""
-    return np.require(matrix, double(matrix.dtype), ["F", "W", "A"])
+    if matrix.flags.f_contiguous or matrix.ndim != 2:
+        return np.require(matrix, double(matrix.dtype), ["F", "W", "A"])
+    own = np.empty(matrix.shape, double(matrix.dtype), "F")
+    for first in range(0, len(own), _BAND):  # NumPy would leave the cache at every entry
+        own[first : first + _BAND] = matrix[first : first + _BAND]
+    return own
 
 
 def pivoted_cholesky(G: Array, least: float) -> tuple[Array, Array, int]:
@@ -107,7 +113,7 @@ def qr_triangle(tall: Array) -> Array:
         block = min(128, n)
         T, work = np.empty((2, block * n), tall.dtype)
         _call("geqrt", tall, m, n, block, tall, m, T, block, work)
-    return np.triu(tall[:n])
+    return np.tril(tall[:n].T).T  # in LAPACK's order
 
 
 def qr_update(R: Array, rows: Array, triangular: bool = False) -> Array:

@@ -218,7 +218,10 @@ class Formulation:
 
     def z(self, z: Array) -> Array:
         with np.errstate(over="ignore"):
-            z = z[: self.shape[0], : len(self.b_scale)] / self.b_scale
+            z = z[: self.shape[0], : len(self.b_scale)]
+            given = self.system.b, self.z0
+            if (self.b_scale != 1).any() or any(np.may_share_memory(z, it) for it in given):
+                z = z / self.b_scale
             return np.ascontiguousarray(z, self.dtype)
 
     def error(self, x: Array) -> float | None:

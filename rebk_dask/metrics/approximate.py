@@ -77,7 +77,8 @@ class Approximate(Rung):
         # It may prove too rough, so a guess leaves room for an exact factor that fills like a mesh.
         fill = _MESH_BYTES * np.log2(len(equations.scale)) * (guessed and self.rough)
         nbytes = summed.spare_for(equations, per_entry=max(EDGE_BYTES, fill))
-        return offer._replace(nbytes=nbytes, guessed=guessed)
+        set_up = offer.set_up / _ROUGH**self.rough  # as that one would take
+        return offer._replace(nbytes=nbytes, guessed=guessed, set_up=set_up)
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         gram, stop, notes = summed.summed(equations), equations.B.runner.stop, equations.notes

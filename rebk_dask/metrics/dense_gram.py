@@ -18,7 +18,7 @@ from rebk_dask.result.archive import saved
 
 _LEAST_PIVOT = 1e-12  # of the scaled G; rounding leaves a dependent column less than this
 _RANK_GAP = 1e3  # by which the last pivot must clear that, or the spectrum just runs on below it
-_SYRK_GAIN = 1.5  # over the rate of QR's arithmetic
+_SYRK_GAIN = 1.2  # over the rate of QR's arithmetic
 _OVERHEAD_SECONDS = 0.02  # leaves small problems to QR, which is surer
 _THIN_SHARE = 0.02  # of a row's entries, below which its sparse products are negligible
 
@@ -56,6 +56,7 @@ class DenseGram(Rung):
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         B, scale = equations.B, equations.scale
+        equations.notes["squared"] = True  # so if this fails, a sketch does not try the same
         sums = equations.notes.pop("dense G", None)  # the first pass may have summed it
         sums = sums or grams.dense_gram(B, None if equations.wide else equations.b, equations.x0)
         if B.matrix.matrix_free:  # whose norms were only estimates

@@ -77,17 +77,20 @@ def _truncated(R: Array, lengths: Array, rcond: float, damp: float) -> Inverse:
     return Inverse(V / s[:rank], adjoint(U[:, :rank]), V)
 
 
-def scaled(R: Array, lengths: Array, cutoff: float, noise: float = 0.0) -> Inverse:
-    """``lengths`` are the norms of B's columns; none is zero. R may be off by ``noise``."""
+def unless_near_singular(R: Array, lengths: Array, level: float) -> Inverse | None:
+    """None unless each singular value is well above ``level`` times the largest."""
     with np.errstate(all="ignore"):
         P, singular = triangular_inverse(R)
-        safe = (
-            not singular
-            and _largest_singular_value(P) * _largest_singular_value(R) * max(cutoff, noise) < 0.2
-        )
-    if safe:
-        P /= lengths[:, None]
-        return Inverse(P)
+        if singular or not _largest_singular_value(P) * _largest_singular_value(R) * level < 0.2:
+            return None
+    P /= lengths[:, None]
+    return Inverse(P)
+
+
+def scaled(R: Array, lengths: Array, cutoff: float, noise: float = 0.0) -> Inverse:
+    """``lengths`` are the norms of B's columns; none is zero. R may be off by ``noise``."""
+    if (inverse := unless_near_singular(R, lengths, max(cutoff, noise))) is not None:
+        return inverse
     U, s, Vh = svd(R)
     if in_doubt(s, cutoff * s[0], noise * s[0]):
         raise InDoubt
@@ -96,7 +99,7 @@ def scaled(R: Array, lengths: Array, cutoff: float, noise: float = 0.0) -> Inver
         level = np.minimum(level, _ROUNDINGS * _SINGLE * np.abs(Vh).sum(axis=1))
     rank = int(np.flatnonzero(s > level)[-1]) + 1
     if rank == len(s):
-        return Inverse(P / lengths[:, None])
+        return Inverse(triangular_inverse(R)[0] / lengths[:, None])
     P, row_space = _without_null_space(s, Vh[:rank], lengths)
     mix = np.random.default_rng(0).standard_normal(len(s) - rank)
     null_vector = adjoint(Vh[rank:]) @ (mix / norm(mix)) / lengths

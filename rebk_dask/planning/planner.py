@@ -30,9 +30,9 @@ from rebk_dask.planning.shortfall import Shortfall
 from rebk_dask.result import Plan, Status
 from rebk_dask.result.archive import saved, stored_as
 
-# Reading may be far slower than the nominal rate. So a run of more than a few passes is priced at
-# some moments at least, and a factor whose arithmetic takes less is used to cut it short.
-_FEW_PASSES, _MOMENTS = 34, 2.5
+# Reading may be far slower than the nominal rate. So a pass that reads is priced higher, and a run
+# of more than a few at some moments at least: a factor whose arithmetic takes less cuts it short.
+_SLOWER_READS, _FEW_PASSES, _MOMENTS = 1.5, 34, 2.5
 _LAST_PASSES = 4  # no factor finishes in fewer
 _GRACE = 2.5  # by which a rung may overrun its promise, since its rate varies from draw to draw
 _FORESIGHT = 7  # a forecast counts for at most this many times the passes that it rests on
@@ -136,7 +136,8 @@ class Planner:
         # An early forecast can be far too long, and one that keeps falling short will do so again.
         forecast = inf if blocked else stage.passes_remaining or 0.0
         forecast += _RESTART * (spent + forecast) if stage.in_doubt else 0
-        remaining = min(_SPEEDING_UP * forecast, _FORESIGHT * (spent + 1))
+        hoped, foreseen = _SPEEDING_UP * forecast, _FORESIGHT * (spent + 1)
+        remaining = min(forecast, _SLOWER_READS * foreseen) if self._reads else min(hoped, foreseen)
         remaining = inf if blocked else max(remaining, spent / 2 * (spent > _FEW_PASSES))
         if remaining <= _LAST_PASSES or spent + remaining < _GRACE * record.promised:
             return stage
@@ -203,11 +204,16 @@ class Planner:
 
     def _price(self, offer: Offer, passes: float) -> tuple[float, float]:
         """Seconds to finish, after ``passes`` so far. The second figure settles ties."""
-        seconds = offer.set_up + offer.passes * (self.costs.one_pass + offer.step)
+        one_pass = self.costs.one_pass * (_SLOWER_READS if self._reads else 1)
+        seconds = offer.set_up + offer.passes * (one_pass + offer.step)
         many = passes + offer.passes > _FEW_PASSES and offer.passes > _LAST_PASSES
+        return max(seconds, _MOMENTS * (many and self._reads)), seconds
+
+    @property
+    def _reads(self) -> bool:
+        """Whether A is dense, and lies outside memory."""
         matrix = self.costs.matrix
-        read = not (matrix.sparse or matrix.matrix_free or matrix.source.in_memory)
-        return max(seconds, _MOMENTS * (many and read)), seconds
+        return not (matrix.sparse or matrix.matrix_free or matrix.source.in_memory)
 
     def _situation(self, **seen: Any) -> Situation:
         return Situation(
