@@ -167,7 +167,10 @@ class Planner:
             to_settle=min(stage.passes_remaining or 0.0, 2 * spent) * stage.in_doubt,
             largest=largest,
         )
-        best = min(self._offers(situation), key=lambda o: self._price(o, passes), default=None)
+        offers = self._offers(situation)
+        if stage.in_doubt and not stage.misfit:  # the others would have to start again too
+            offers = [offer for offer in offers if offer.rung.exact]
+        best = min(offers, key=lambda offer: self._price(offer, passes), default=None)
         if stage.stuck and not stage.misfit and any(self.system.A.matrix.noise):
             # No metric mends the products themselves, so only a quick one is worth a try.
             remaining = max(_FORESIGHT * (spent + 1), _NOISY_SECONDS / self.costs.one_pass)

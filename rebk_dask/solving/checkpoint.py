@@ -21,13 +21,15 @@ from rebk_dask.solving.checkpoint_files import CheckpointFile
 from rebk_dask.solving.migration import from_table_version_1, from_version_1
 from rebk_dask.solving.solver import State
 
-FORMAT, FORMAT_VERSION, TABLE_VERSION = "rebk-dask checkpoint", 2, 2
+FORMAT, FORMAT_VERSION, TABLE_VERSION = "rebk-dask checkpoint", 3, 2
 #: By the version in the header, and that of a table's stage.
 _READERS: dict[tuple[int, int | None], Any] = {
     (1, None): from_version_1,
     (2, None): archive.build,
     (2, 1): from_table_version_1,
     (2, 2): archive.build,
+    (3, None): archive.build,
+    (3, 2): archive.build,
 }
 _SHARE = 0.04  # of the run that saving may take
 

@@ -48,6 +48,19 @@ def test_ragged_tiles_in_either_order_and_precision(seed, tmp_path, monkeypatch)
     np.testing.assert_allclose(g, expected[1], atol=1e-9)
 
 
+@pytest.mark.parametrize("shape", [(1500, 30), (700, 600)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_strip_whose_columns_are_contiguous(shape, dtype, monkeypatch):
+    monkeypatch.setattr(products, "COMPILED_BYTES", 0)
+    rng = np.random.default_rng(0)
+    A, p = rng.standard_normal(shape[::-1]).astype(dtype).T, rng.standard_normal((shape[1], 2))
+    matrix = TiledMatrix(in_memory(A, 10**9), Cache("test", 0))
+    both, w = products.BothProducts(p), np.zeros((len(A), 2))
+    both.add(Panel(matrix, slice(0, len(A))), w)
+    np.testing.assert_allclose(w, A @ p, atol=1e-11)
+    np.testing.assert_allclose(both.total(), A.T @ w, atol=1e-9)
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_compiled_norms(seed, monkeypatch):
     monkeypatch.setattr(kernels, "COMPILED_BYTES", 0)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 import rebk_dask as rk
 from rebk_dask.execution import sketches
+from rebk_dask.metrics import factor
 from tests.helpers import (
     assert_solves,
     data_file,
@@ -290,11 +291,12 @@ def test_the_summary_says_when_the_rank_was_cut():
 
 
 @pytest.mark.parametrize("route", ["diagonal"], indirect=True)
-def test_a_short_run_owns_up_to_what_it_has_left_in_the_null_space(route):
+@pytest.mark.parametrize("block_size", [None, 80])
+def test_a_short_run_owns_up_to_what_it_has_left_in_the_null_space(route, block_size):
     A, b = make_system(400, 150, 100, kappa=3)
     A = A * np.logspace(0, 1.5, 150)
     with pytest.warns(rk.ConvergenceWarning):
-        result = rk.solve(A, b, max_passes=25)
+        result = rk.solve(A, b, max_passes=25, block_size=block_size)
     assert result.error_estimate > error(result.x, lapack(A, b)) / 10
 
 
@@ -304,3 +306,18 @@ def test_qr_is_not_used_on_strips_that_do_not_fit(tmp_path):
     result = rk.solve(store, b, memory_limit="3MB")
     assert_solves(result, A, b)
     assert result.plan.metric == "sketch"
+
+
+@pytest.mark.parametrize("route", ["sketch"], indirect=True)
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize(("kappa", "by_qr"), [(1e5, False), (1e8, True), (np.inf, True)])
+def test_a_sketch_is_squared_only_where_that_is_safe(route, dtype, kappa, by_qr, monkeypatch):
+    calls, split = [], factor.split
+    monkeypatch.setattr(factor, "split", lambda *given: calls.append(1) or split(*given))
+    rng = np.random.default_rng(0)
+    A = with_spectrum(3000, 60, np.append(np.geomspace(1, 1e-3, 59), 1 / kappa), rng, dtype)
+    b = A @ rng.standard_normal(60)
+    result = rk.solve(A, b)
+    assert_solves(result, A, b, 1e-6)
+    assert bool(calls) == by_qr
+    assert by_qr or result.passes <= 3  # a consistent system is solved by the sketch alone

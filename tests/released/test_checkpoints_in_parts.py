@@ -1,4 +1,4 @@
-"""Checkpoints of a table in format 2, and of right-hand sides that are solved in groups.
+"""Checkpoints of a table in format 2, of right-hand sides in groups, and of a panel in format 3.
 
 Each was stopped by its callback. Never write the fixture again: a change that breaks it needs a
 default or a migration.
@@ -8,6 +8,7 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import rebk_dask as rk
 from tests.helpers import ROOT, error, lapack
@@ -36,10 +37,18 @@ def groups(folder):
     return {"A": A, "b": B, "missing": "drop"}, np.column_stack(exact)
 
 
-@pytest.mark.parametrize("problem", [table, groups])
+def panel(folder):
+    """Its metric has a block eliminated, and iterates on what is left without forming it."""
+    rows, shuffled = np.arange(600), scrambled(600, 1)[:, 0].astype(int)
+    levels = rows // 4, (rows // 16 + shuffled % 2) % 37, shuffled % 41
+    A = np.hstack([np.eye(it.max() + 1)[it] for it in levels])
+    return {"A": sparse.csr_array(A), "b": shuffled}, lapack(A, shuffled)
+
+
+@pytest.mark.parametrize("problem", [table, groups, panel])
 def test_it_resumes(problem, tmp_path):
-    archive = ROOT / "tests/fixtures/checkpoints_in_parts.tar.gz"
-    shutil.unpack_archive(archive, tmp_path, filter="data")
+    name = "checkpoint_v3" if problem is panel else "checkpoints_in_parts"
+    shutil.unpack_archive(ROOT / f"tests/fixtures/{name}.tar.gz", tmp_path, filter="data")
     (keywords, exact), seen = problem(tmp_path), []
     path = tmp_path / f"{problem.__name__}.ckpt"
     result = rk.solve(**keywords, checkpoint=path, callback=seen.append)

@@ -17,7 +17,7 @@ from rebk_dask.result.archive import saved
 #: direction that was missed leaves it this short with a probability of less than this.
 _RESOLVED = 1e-4
 _NEAR_LEAST = 8  # within this factor of what damping assures, a probe has little left to gain
-_SAME_LENGTH, _FAR = 1.01, 100
+_BEGUN, _SAME_LENGTH, _FAR = 0.8, 1.01, 100
 _GRADIENT_FLOOR = 1e-13  # the share of its first gradient at which a probe shows a null space
 
 
@@ -90,7 +90,8 @@ class Probe:
     @property
     def stands_still(self) -> bool:
         """Whether e has kept its length while its gradient fell far, as a null vector would."""
-        if not (self.open and self.lengths):
+        # It keeps it too while steps deal with a few large singular values, which comes first.
+        if not (self.open and self.lengths and self.lengths[-1] ** 2 < _BEGUN * len(self.e)):
             return False
         last = bisect(self.lengths, -_SAME_LENGTH * self.lengths[-1], key=neg)
         return self.gradients[min(last, len(self.lengths) - 1)] > _FAR * self.gradients[-1]

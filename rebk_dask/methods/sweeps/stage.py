@@ -22,7 +22,7 @@ from rebk_dask.methods.sweeps.acceleration import GearhartKoshy
 from rebk_dask.methods.system import Allowance, Check, Stage, System
 from rebk_dask.metrics.blocks.metric import BlockMetric, SweepRung
 from rebk_dask.metrics.diagonal import DiagonalMetric
-from rebk_dask.numeric import EPS, Array, norm, norms
+from rebk_dask.numeric import EPS, Array, norm, norms, ratio
 from rebk_dask.result import Status
 from rebk_dask.result.archive import saved
 
@@ -145,6 +145,16 @@ class Sweeps(Stage):
     def running_norms(self) -> tuple[Array | None, Array | None]:
         in_z_chain = self.chain is not None and self.chain.name == "z"
         return norms(self.chain.v[:, : self.x.shape[1]]) if in_z_chain else None, None  # type: ignore[union-attr]
+
+    def unfinished_estimate(self) -> float:
+        if self.probe.full_rank or (self.chain is None and not self.probe.open):
+            return self.estimate
+        # Until an x-chain has ended, any of the way from the anchor may lie in a null space.
+        y = self.current()
+        astray = float(ratio(norms(y - self.anchor), norms(y)).max())
+        if self.probe.open and self.chain is not None:
+            astray = min(astray, self.probe.length(self.chain.current[:, -1:]))
+        return max(self.estimate, min(1.0, astray))
 
     def least_passes(self, system: System) -> float:
         if self.chain is None:
