@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import signal
@@ -16,6 +17,13 @@ from tests.helpers import patched_workers, start_cluster, take_route
 from tests.host.pretending import HIDDEN, pretend
 
 CLUSTERS = {"client", "mortal"}  # fixtures
+# By default, each idle cluster spends a seventh of a core on watching itself.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 
 def fixtures_of(item):
@@ -44,6 +52,8 @@ def pytest_configure(config):
         raise pytest.UsageError("--s3 takes moto, seaweed or http://127.0.0.1:PORT.")
     # Set before any cluster starts, so that its workers inherit them.
     os.environ.update(AWS_EC2_METADATA_DISABLED="true", NO_PROXY="127.0.0.1")
+    dask.config.set(QUIET)
+    gc.set_threshold(20_000)
     if sys.platform == "linux" and not config.getoption("--pretend"):
         # Workers then start in a tenth of the time.
         dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
@@ -55,6 +65,10 @@ def pytest_itemcollected(item):
         item.add_marker("s3")
     if {*CLUSTERS, "page", "s3"} & fixtures_of(item):
         item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through every test and library
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -187,7 +187,7 @@ def test_reuse_refuses_another_problem(change):
     ("route", "slow"),
     [
         ("QR", "rank.scaled"),
-        ("sketch", "rank.scaled"),
+        ("sketch", "sketch._by_cholesky"),
         ("dense Gram", "dense_gram._factor"),
         ("sparse Gram", "sparse_gram._analyse"),
         ("approximate factor", "approximate._sampled_factor"),

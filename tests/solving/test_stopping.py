@@ -24,7 +24,7 @@ LONG_CALLS = [
     ("approximate factor", "approximate._sampled_factor"),
     ("low-rank", "low_rank._eigenpairs"),
     ("QR", "rank.scaled"),
-    ("sketch", "rank.scaled"),
+    ("sketch", "sketch._by_cholesky"),
 ]
 
 
