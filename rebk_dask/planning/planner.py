@@ -32,6 +32,7 @@ from rebk_dask.result.archive import saved, stored_as
 
 # Reading may be far slower than the nominal rate. So a pass that reads is priced higher, and a run
 # of more than a few at some moments at least: a factor whose arithmetic takes less cuts it short.
+# In memory that holds only among the factors.
 _SLOWER_READS, _FEW_PASSES, _MOMENTS = 1.5, 34, 2.5
 _LAST_PASSES = 4  # no factor finishes in fewer
 _GRACE = 2.5  # by which a rung may overrun its promise, since its rate varies from draw to draw
@@ -207,10 +208,12 @@ class Planner:
 
     def _price(self, offer: Offer, passes: float) -> tuple[float, float]:
         """Seconds to finish, after ``passes`` so far. The second figure settles ties."""
+        matrix = self.costs.matrix
         one_pass = self.costs.one_pass * (_SLOWER_READS if self._reads else 1)
         seconds = offer.set_up + offer.passes * (one_pass + offer.step)
         many = passes + offer.passes > _FEW_PASSES and offer.passes > _LAST_PASSES
-        return max(seconds, _MOMENTS * (many and self._reads)), seconds
+        slow_factor = offer.rung.exact and not (matrix.sparse or matrix.matrix_free)
+        return max(seconds, _MOMENTS * (many and (self._reads or slow_factor))), seconds
 
     @property
     def _reads(self) -> bool:

@@ -18,6 +18,7 @@ import os, resource, sys, numpy as np
 os.umask(0o002)
 os.environ.pop("XDG_CACHE_HOME", None)
 if sys.argv[1:] == ["full"]:
+    sys.dont_write_bytecode = True  # Python would keep half a file
     resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
 from rebk_dask.compiled import sampled_cholesky
 from rebk_dask.emitted import kept, squares

@@ -36,6 +36,7 @@ x = np.random.default_rng(0).standard_normal((200, 100))
 writer = SimpleNamespace(tile_shape=(400, 100), dtype=x.dtype)
 picture = SimpleNamespace(title="A title that fills the picture " * 3)
 if sys.argv[1] == "limit":
+    sys.dont_write_bytecode = True  # Python would keep half a file
     resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
 for write in sys.argv[2:]:
     with ExitStack() as cleanup:
