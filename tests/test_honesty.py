@@ -29,6 +29,7 @@ ROUTES = (
     "accelerated",
     "rebk",
 )
+ONCE_WRONG_RUNGS = 317, 456, 1373, 1739
 
 
 def spectrum(rng, rank):
@@ -151,7 +152,7 @@ def equilibrated(A):
 
 
 @pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(2 * CASES))
+@pytest.mark.parametrize("seed", sorted({*range(2 * CASES), *ONCE_WRONG_RUNGS}))
 def test_no_rung_claims_convergence_falsely(seed, monkeypatch):
     rng, route = np.random.default_rng(seed), (*RUNGS, "diagonal")[seed % 5]
     if route in ("dense Gram", "low-rank") and seed % 2:

@@ -170,6 +170,7 @@ class Stage:
     passes_remaining: float | None = None
     earlier: tuple[Array, float] | None = None  # a good x that has been left, and its estimate
     refusal: str | None = None  # why its metric could not be made
+    leak: Array | float = 0.0  # how far earlier stages may have moved x along a null space
     check: Check | None = None  # of the current solution, while there is one
 
     def advance(self, system: System, allowance: Allowance) -> None:
@@ -226,6 +227,10 @@ class Stage:
     def handover(self, system: System, wide: bool) -> Array:
         """Where a successor can start. A ``wide`` one needs the right null-space part."""
         return self.current()
+
+    def leaked(self) -> Array | float:
+        """`leak`, with this stage's own."""
+        return self.leak
 
     def details(self, system: System) -> dict[str, Any]:
         """Fields of the plan that only the stage knows."""

@@ -89,9 +89,12 @@ class Metric(HasRenamedFields):
         """The rounding in Bᴴ w, measured in M, for a unit w with ``length`` entries."""
         return EPS * self.scaled_size * (0.25 if generous else min(0.25, 1 / np.sqrt(length)))
 
-    def sensitivity(self, x: Array, residuals: Array, smallest: float, wide: bool = False) -> Array:
+    def sensitivity(
+        self, x: Array, residuals: Array, smallest: float, wide: bool = False, damp: float = 0.0
+    ) -> Array:
         """How far x moves, for each unit by which the scaled B changes in a typical direction."""
         gain, scaled_gain = np.array([self.size, self.scaled_size]) / np.sqrt(self.rank * smallest)
+        gain = min(gain, 1 / damp) if damp else gain
         if wide:
             has_null_space = self.rank < np.count_nonzero(self.scale)
             return scaled_gain * (norms(x) + has_null_space * gain * residuals)

@@ -32,7 +32,7 @@ from rebk_dask.result.archive import saved, stored_as
 
 # Reading may be far slower than the nominal rate. So a pass that reads is priced higher, and a run
 # of more than a few at some moments at least: a factor whose arithmetic takes less cuts it short.
-# In memory that holds only among the factors.
+# In memory that decides only between factors, and not whether to make one.
 _SLOWER_READS, _FEW_PASSES, _MOMENTS = 1.5, 34, 2.5
 _LAST_PASSES = 4  # no factor finishes in fewer
 _GRACE = 2.5  # by which a rung may overrun its promise, since its rate varies from draw to draw
@@ -176,7 +176,11 @@ class Planner:
             # No metric mends the products themselves, so only a quick one is worth a try.
             remaining = max(_FORESIGHT * (spent + 1), _NOISY_SECONDS / self.costs.one_pass)
         staying = Offer(rung, False, "", remaining)
-        if best is None or self._price(best, passes) >= self._price(staying, passes):
+        counts = slice(not self._reads, None)
+        if (
+            best is None
+            or self._price(best, passes)[counts] >= self._price(staying, passes)[counts]
+        ):
             return stage
 
         fresh = stage.misfit and not best.rung.exact
@@ -187,6 +191,7 @@ class Planner:
         decisions.fallback = (stage, record) if best.rung.phase or best.rung.on_trial else None
         successor = self._stage(best, start, in_range=start is self.system.x0 or stage.keeps_range)
         successor.iterations, successor.earlier = stage.iterations, stage.best()
+        successor.leak = 0.0 if start is self.system.x0 else stage.leaked()
         if stage.misfit and successor.earlier is None:
             successor.earlier = stage.current(), stage.unfinished_estimate()
         decisions.record = replace(
@@ -212,7 +217,7 @@ class Planner:
         one_pass = self.costs.one_pass * (_SLOWER_READS if self._reads else 1)
         seconds = offer.set_up + offer.passes * (one_pass + offer.step)
         many = passes + offer.passes > _FEW_PASSES and offer.passes > _LAST_PASSES
-        slow_factor = offer.rung.exact and not (matrix.sparse or matrix.matrix_free)
+        slow_factor = bool(offer.rung.phase) and not (matrix.sparse or matrix.matrix_free)
         return max(seconds, _MOMENTS * (many and (self._reads or slow_factor))), seconds
 
     @property

@@ -78,6 +78,7 @@ class OneBlock(Stage):
                 self.refusal = str(refusal)
                 return
             self.judge = judge_of(system, self.wide, metric)
+            self.judge.leak = 0.0 if self.rung.exact else self.leak  # a factor takes it out
             if self.rung.phase:
                 self.phase, self.iterations = self.rung.phase, self.iterations + 1
                 return
@@ -257,6 +258,12 @@ class OneBlock(Stage):
             return system.x0 if wide else self.current()
         self.settle(system, with_check=False)
         return system.x0 if self.judge and self.judge.has_left_range(system, self.x) else self.x
+
+    def leaked(self) -> Array | float:
+        if self.judge is None or self.cycle is None:
+            return self.leak if self.judge is None else self.judge.leak
+        own = side_of(self.wide).leak(self.judge.metric, self.cycle)
+        return self.judge.leak + own[: self.x.shape[1]]
 
     def current(self) -> Array:
         return side_of(self.wide).current(self.x, self.cycle)

@@ -80,6 +80,8 @@ class Judge:
 
     def count_leak(self, cycle: ConjugateGradients, k: int) -> None:
         self.leak = self.leak + side_of(self.wide).leak(self.metric, cycle)[:k]
+        if self.realigned and not self.wide:  # the steps since then are at the same angle
+            self.leak = self.leak + self.metric.null_angle * norms(cycle.t[:, :k])
 
     def has_left_range(self, system: System, x: Array) -> bool:
         return bool(np.any(self.leak > _HARMLESS_LEAK * system.tolerances(system.sizes(x))))
@@ -139,7 +141,7 @@ class Judge:
         else:
             outside = np.sqrt(np.maximum(outside**2 - cycle.rho[:k] / self.smallest, 0))
         cycle.floor = np.maximum(noise, eps * metric.scaled_size * cycle.lengths)
-        sensitivity = metric.sensitivity(x, outside, self.smallest, self.wide)
+        sensitivity = metric.sensitivity(x, outside, self.smallest, self.wide, self.damp)
         self.floor = sensitivity * eps / np.sqrt(long / metric.rank)
         # A fresh residual overstates the error of a rounded x; its last correction does not.
         errors = np.minimum(self.errors(cycle, k), last_move)
@@ -159,7 +161,7 @@ class Judge:
         self, system: System, x: Array, check: Check, errors: Array
     ) -> tuple[Status, float]:
         metric, residuals = self.metric, norms(check.residual)
-        sensitivity = metric.sensitivity(x, residuals, self.smallest, self.wide)
+        sensitivity = metric.sensitivity(x, residuals, self.smallest, self.wide, self.damp)
         if self.may_drift or self.realigned:
             errors = np.maximum(errors, self.leak)  # no residual shows this part
         errors = np.maximum(errors, self.angle_errors(x, check.residual))

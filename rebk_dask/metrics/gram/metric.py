@@ -28,6 +28,8 @@ _SMALLEST = 0.8  # of the eigenvalues of M G, allowing for rounding and the inne
 # What a step asks of an inner iteration. A tall x is solved for in set-up, and then only checked.
 _TALL_TOLERANCE, _WIDE_TOLERANCE = 2e-2, 1e-3
 _FINE_TOLERANCE, _FINEST_CHECK = 1e-6, 1e4
+_CANCELLED = 100
+_WIDEST_ANGLE = 0.1  # beyond it, undoing the angle would not converge
 _NULL_MARGIN = 2  # by which a null vector may miss the rank cut-off
 _QUICK_QR = 3e9  # flops, within which QR is quicker than lifting nominees, and surer
 _FEW_COLUMNS = 500
@@ -59,7 +61,9 @@ class GramMetric(Metric):
         z = self.inverse.solve(h, tolerance or self.tolerance)
         if self.lifted.size:
             z = z + self.lifted @ (adjoint(self.lifted) @ h)
-        z = self.reduce(z)
+        whole, z = z, self.reduce(z)
+        if self.null is not None and (norms(whole) > _CANCELLED * norms(z)).any():
+            z = self.reduce(z)  # for the rounding of a large part in the null space
         return z, np.maximum(inner(h, z), 0)
 
     def solve(self, g: Array) -> Array:
@@ -162,6 +166,8 @@ def _tried(
         if (lengths <= level).all():
             angle += lengths * metric.size  # ‖δ‖ ≤ ‖M‖^½ ‖Bδ‖
             worst = float((angle / norms(V)).max() * np.sqrt(metric.null.dimension))
+            if worst > _WIDEST_ANGLE:
+                return None
             noisy = lengths.max() > np.sqrt(EPS) / 8  # the data's own rounding, and not ours
             return replace(metric, null_angle=worst, dropped=float(lengths.max()) * noisy)
         error = stoppable(equations.B.runner.stop, lambda _, g=product: metric.solve(g))  # type: ignore[misc]
