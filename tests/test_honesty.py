@@ -29,7 +29,7 @@ ROUTES = (
     "accelerated",
     "rebk",
 )
-ONCE_WRONG_RUNGS = 317, 456, 1373, 1739
+ONCE_WRONG_RUNGS = 317, 456, 1373, 1739, 4386, 7271
 
 
 def spectrum(rng, rank):

@@ -5,6 +5,8 @@ and Bᴴ(B p) from the same read. It runs in cycles, each of which starts from a
 residual is the final check when it passes, and a step of iterative refinement when it does not.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -82,12 +84,21 @@ class OneBlock(Stage):
             if self.rung.phase:
                 self.phase, self.iterations = self.rung.phase, self.iterations + 1
                 return
-        if self.sample_first:
-            self._sample(system, self.judge.probe)
-        elif self.cycle is not None and len(self.columns):
-            self._step(system, self.judge, self.cycle)
-        else:
-            self._restart(system, self.judge)
+        with self._stalling_if_unfit():
+            if self.sample_first:
+                self._sample(system, self.judge.probe)
+            elif self.cycle is not None and len(self.columns):
+                self._step(system, self.judge, self.cycle)
+            else:
+                self._restart(system, self.judge)
+
+    @contextmanager
+    def _stalling_if_unfit(self) -> Iterator[None]:
+        """A metric's inner iteration can fail on a vector unlike those of its set-up."""
+        try:
+            yield
+        except Unfit:
+            self.status = Status.STALLED
 
     def _sample(self, system: System, probe: Probe | None) -> None:
         # The sample's steps are unscaled, so they suit the probe only where this chain's are too.
@@ -295,7 +306,8 @@ class OneBlock(Stage):
 
     def settle(self, system: System, with_check: bool = True) -> None:
         if self.wide and self.judge and self.cycle is not None and self.cycle.t.any():
-            self._restart(system, self.judge, conclude=False)
+            with self._stalling_if_unfit():
+                self._restart(system, self.judge, conclude=False)
         if with_check and self.wide and self.check is None and self.residual is not None:
             self.check = system.with_gradient(self.residual)
 
