@@ -20,6 +20,9 @@ from rebk_dask.emitted import machine
 
 #: Sums may be reordered and fused.
 FAST = {"fastmath": {"reassoc", "contract"}}
+#: For a loop that writes to an array. It is compiled twice, and the arrays' addresses choose which
+#: runs, so with reordered sums the last bits would change from call to call.
+IN_ORDER = {"fastmath": {"contract"}}
 _PLAIN = {"_nrt": False, "error_model": "numpy", "nogil": True}
 _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _IN_EVERY_PROCESS = re.compile(r"llvm\..*|hypot|sqrt|mem(set|cpy|move)")

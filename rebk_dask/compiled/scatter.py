@@ -1,10 +1,10 @@
 """Adding a tile's rows, with signs, to the rows of a sketch."""
 
-from rebk_dask.compiled.kernel import kernel
+from rebk_dask.compiled.kernel import IN_ORDER, kernel
 from rebk_dask.numeric import Array
 
 
-@kernel(fastmath={"contract"})
+@kernel(**IN_ORDER)
 def rows(sketch: Array, offset: int, tile: Array, targets: Array, signs: Array) -> None:
     width = tile.shape[1]
     for i in range(tile.shape[0]):

@@ -6,10 +6,11 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from rebk_dask.compiled.kernel import FAST, kernel
+from rebk_dask.compiled.kernel import FAST, IN_ORDER, kernel
 from rebk_dask.numeric import Array
 
-_OPTIONS: Any = {**FAST, "_nrt": False}
+_SUMS: Any = {**FAST, "_nrt": False}
+_UPDATES: Any = {**IN_ORDER, "_nrt": False}
 
 
 def _products(B: Any, rows: Array, v: Array, r: Array) -> None:
@@ -20,7 +21,7 @@ def _moves(B: Any, rows: Array, u: Array, v: Array) -> None:
     """v += B[rows]ᴴ u"""
 
 
-@overload(_products, jit_options=_OPTIONS)
+@overload(_products, jit_options=_SUMS)
 def _products_for(B: Any, rows: Array, v: Array, r: Array) -> Any:
     def dense(B: Any, rows: Array, v: Array, r: Array) -> None:
         grouped = len(rows) - len(rows) % 4
@@ -54,7 +55,7 @@ def _products_for(B: Any, rows: Array, v: Array, r: Array) -> Any:
     return dense if isinstance(B, types.Array) else sparse
 
 
-@overload(_moves, jit_options=_OPTIONS)
+@overload(_moves, jit_options=_UPDATES)
 def _moves_for(B: Any, rows: Array, u: Array, v: Array) -> Any:
     def dense(B: Any, rows: Array, u: Array, v: Array) -> None:
         # Backwards, because the rows that `_products` read last are still in the nearest cache.
@@ -103,9 +104,10 @@ def _apply_metric(metric: Any, block: int, r: Array, work: Array) -> None:
         for j in range(size):
             work[j] += np.conj(values[start + i * size + j]) * r[i]
     for i in range(size):
-        r[i] = 0
+        total = 0 * work[0]
         for j in range(size):
-            r[i] += values[start + i * size + j] * work[j]
+            total += values[start + i * size + j] * work[j]
+        r[i] = total
 
 
 @kernel(**FAST)
