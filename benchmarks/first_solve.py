@@ -63,7 +63,7 @@ def _row(name, work):
     ]
     first, peer = np.median(turns, axis=0)
     seconds = isolated(_first_ever, work), first, later, peer
-    missed = ", **missed**" * (first > peer + ALLOWANCE)
+    missed = ", **missed**" if first > peer + ALLOWANCE else ""
     return [name, *(f"{figure:.3g}" for figure in seconds), f"{peer / first:.2f}×{missed}"]
 
 
