@@ -67,6 +67,22 @@ def test_any_effects_in_any_order_with_any_feature(route, seed):
     assert error(result.x, stacked_solution(A, b, **keywords)) < 1e-7
 
 
+@by_approximate
+@pytest.mark.parametrize("seed", range(24))
+def test_columns_in_other_units_hide_no_null_vector(route, seed):
+    rng = np.random.default_rng(seed)
+    parts = effects(rng, int(rng.integers(60, 200)))[: rng.choice([2, 2, 3])]
+    A = sparse.hstack(parts, format="csr")
+    A = edges(*rng.integers(150, size=(2, 500))) if seed % 4 == 3 else A
+    spread = 10 ** -rng.uniform(0, 13) if seed % 2 else 1.0
+    chosen = rng.random(A.shape[1]) < rng.choice([0.02, 1])
+    A = sparse.csr_array(A * 10 ** (spread * rng.uniform(-1, 1, A.shape[1]) * chosen))
+    A = A.T if seed % 3 == 0 else A
+    b = rng.standard_normal(A.shape[0])
+    result = rk.solve(A, b)
+    assert result.converged and error(result.x, lapack(A, b)) < 1e-7, result.plan
+
+
 def test_a_third_effect_at_random_needs_no_factor_of_its_own(factored):
     rng = np.random.default_rng(0)
     person, firm, at_random, _ = effects(rng, 12_000)

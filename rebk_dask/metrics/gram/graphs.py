@@ -34,7 +34,7 @@ class Reduced:
     ties: Tile  # its diagonal does not count
     diagonal: Array
     null: Tile  # vectors on the columns that have no ties
-    whole: bool  # no tie was left out
+    whole: bool  # no tie was left out, and the diagonal was not raised
     untied: bool  # some were, because their graph is shallow
 
 
@@ -89,12 +89,13 @@ class Graph:
         places = (slice(*np.searchsorted(self.kept, [it.start, it.stop])) for it in self._groups)
         tied = [place for place, null in zip(places, nulls, strict=True) if null is None]
         E, C, ties, diagonal = self.E, self.C, self.E, own
-        whole = sum(map(_size, tied[:1])) == n
+        whole, raised = sum(map(_size, tied[:1])) == n, False
         if C is not None:
             if (ties := self._eliminated(tied, whole)) is None:
                 return None
             diagonal = own - np.bincount(C.indices, np.abs(C.data) ** 2, n)
             sums = _ties_of(ties)
+            raised = bool((sums - diagonal > SLACK * own).any())
             diagonal = np.where(diagonal - sums <= SLACK * own, np.minimum(sums, own), diagonal)
             # Formed, it may be much smaller than C, and then so is each step.
             most = ties.nnz + 2 * n * (n - max(map(_size, tied), default=0))
@@ -106,7 +107,13 @@ class Graph:
         null = sparse.csc_array(sparse.hstack(found, format="csc") * (diagonal > 0)[:, None])
         null.eliminate_zeros()  # a zero on the diagonal is nominated by the factor
         return Reduced(
-            E, C, ties, diagonal, null[:, np.diff(null.indptr) > 0], whole, len(found) > 1
+            E,
+            C,
+            ties,
+            diagonal,
+            null[:, np.diff(null.indptr) > 0],
+            whole and not raised,
+            len(found) > 1,
         )
 
     def _eliminated(self, blocks: list[slice], whole: bool) -> Tile | None:
