@@ -71,10 +71,10 @@ def test_any_effects_in_any_order_with_any_feature(route, seed):
 @pytest.mark.parametrize("seed", range(24))
 def test_columns_in_other_units_hide_no_null_vector(route, seed):
     rng = np.random.default_rng(seed)
-    parts = effects(rng, int(rng.integers(60, 200)))[: rng.choice([2, 2, 3])]
+    parts = effects(rng, int(rng.integers(100, 300)))[: rng.choice([2, 2, 3])]
     A = sparse.hstack(parts, format="csr")
     A = edges(*rng.integers(150, size=(2, 500))) if seed % 4 == 3 else A
-    spread = 10 ** -rng.uniform(0, 13) if seed % 2 else 1.0
+    spread = 10 ** -rng.uniform(0, 13 if seed % 2 else 2)
     chosen = rng.random(A.shape[1]) < rng.choice([0.02, 1])
     A = sparse.csr_array(A * 10 ** (spread * rng.uniform(-1, 1, A.shape[1]) * chosen))
     A = A.T if seed % 3 == 0 else A
