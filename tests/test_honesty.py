@@ -17,7 +17,7 @@ from tests.operators import Duck
 EPS = np.finfo(float).eps
 CASES = int(os.environ.get("REBK_CASES", 120))
 LONG = 150_000  # entries, from which a table is solved as it is read
-ONCE_WRONG = 172, 253, 417, 428, 495, 510, 545, 558, 691, 780, 909, 940, 1005, 1348, 3759
+ONCE_WRONG = 172, 253, 417, 428, 495, 510, 545, 558, 691, 780, 909, 940, 1005, 1348, 3759, 3930
 EARLY_FLOOR = 77
 ROUTES = (
     "QR",

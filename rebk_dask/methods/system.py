@@ -15,6 +15,7 @@ from rebk_dask.numeric import EPS, Array, norm, norms, ratio
 from rebk_dask.result import Status
 from rebk_dask.result.archive import saved
 
+HARMLESS_LEAK = 1e-3  # the share of x, or of its tolerance, that may lie in a null space
 _MOST_PASSES = 2e4
 _MISMATCH_MARGIN = 4  # since it is measured with only a few vectors
 _AT_PRECISION = 1e3 * EPS  # no stronger metric would improve on an error this small
@@ -105,6 +106,10 @@ class System:
         if self.atol is None:
             return self.rtol * sizes
         return np.full(len(sizes), 0.1 * self.atol / np.sqrt(len(sizes)))
+
+    def is_harmless(self, leak: Array | float, x: Array) -> bool:
+        """Whether x is worth going on from, though ``leak`` of it may lie in a null space."""
+        return bool(np.all(leak <= HARMLESS_LEAK * self.tolerances(self.sizes(x))))
 
     def error(self, x: Array) -> float | None:
         return None if self.reference is None else norm(x[: self.unknowns] - self.reference)

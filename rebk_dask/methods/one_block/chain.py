@@ -80,7 +80,8 @@ class OneBlock(Stage):
                 self.refusal = str(refusal)
                 return
             self.judge = judge_of(system, self.wide, metric)
-            self.judge.leak = 0.0 if self.rung.exact else self.leak  # a factor takes it out
+            if self.wide or not self.rung.exact:  # a factor over the columns takes it out
+                self.judge.leak = self.leak
             if self.rung.phase:
                 self.phase, self.iterations = self.rung.phase, self.iterations + 1
                 return
@@ -182,9 +183,9 @@ class OneBlock(Stage):
         stuck = judge.stuck(errors, fresh.lengths[k:width])
         if judge.probing is not None:
             self.status = Status.STALLED if stuck[-1] or not cycle.can_go_on[-1] else None
-        elif (done | stuck).all() and self._realign(system, judge, fresh.residual):
-            return
         elif (done | stuck).all():
+            if self._start_again(system, judge) or self._realign(system, judge, fresh.residual):
+                return
             self.check = self.check or system.with_gradient(fresh.residual)
             self.status, self.estimate = judge.conclude(system, self.x, self.check, errors)
             self.passes_remaining = 0.0
@@ -199,6 +200,16 @@ class OneBlock(Stage):
         if self.wide and system.costly and exact and self.status is None and not self.x.any():
             cycle.t[:, self.columns] += cycle.p[:, self.columns]  # a step of length 1, unseen
             self.columns = self.columns[:0]
+
+    def _start_again(self, system: System, judge: Judge) -> bool:
+        """No step of a wide chain takes out what earlier stages left in the null space. That shows
+        only now, because it may have been small beside the x that they handed over."""
+        allowed = np.maximum(system.tolerances(system.sizes(self.x)), judge.floor)
+        if not self.wide or np.all(self.leak <= allowed):
+            return False
+        self.x, self.leak, judge.leak = system.x0, 0.0, 0.0
+        judge.previous = self.cycle = self.check = self.earlier = self.residual = None
+        return True
 
     def _realign(self, system: System, judge: Judge, residual: Array) -> bool:
         """Where the metric's null space may be too far from B's, measure that and undo it.
@@ -268,7 +279,7 @@ class OneBlock(Stage):
         if not self.wide:
             return system.x0 if wide else self.current()
         self.settle(system, with_check=False)
-        return system.x0 if self.judge and self.judge.has_left_range(system, self.x) else self.x
+        return self.x if system.is_harmless(self.leaked(), self.x) else system.x0
 
     def leaked(self) -> Array | float:
         if self.judge is None or self.cycle is None:

@@ -8,7 +8,7 @@ from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients
 from rebk_dask.methods.one_block.sides import Fresh, side_of
 from rebk_dask.methods.stopping import forecast, verdict
 from rebk_dask.methods.stopping.probe import Probe
-from rebk_dask.methods.system import Check, System
+from rebk_dask.methods.system import HARMLESS_LEAK, Check, System
 from rebk_dask.metrics.interface import Metric
 from rebk_dask.numeric import EPS, Array, norms
 from rebk_dask.result import Status
@@ -17,7 +17,6 @@ from rebk_dask.result.archive import saved, stored_as
 _AIM = 0.8  # the share of the tolerance that a cycle aims at, so that its check passes
 _LEAST_EIGENVALUE = 1e-13  # below this, the normal equations say nothing reliable
 _LEAST_GAIN = 8  # a cycle that gained less could not be told from one that rounding has stopped
-_HARMLESS_LEAK = 1e-3  # the share of x, or of its tolerance, that may lie in a null space
 _TYPICAL_TO_WORST = 10  # a factor's sensitivity is a typical direction's; a probe's, the worst
 _MISMATCH_MARGIN = 4  # since an operator's mismatch is measured with only a few vectors
 
@@ -83,9 +82,6 @@ class Judge:
         if self.realigned and not self.wide:  # the steps since then are at the same angle
             self.leak = self.leak + self.metric.null_angle * norms(cycle.t[:, :k])
 
-    def has_left_range(self, system: System, x: Array) -> bool:
-        return bool(np.any(self.leak > _HARMLESS_LEAK * system.tolerances(system.sizes(x))))
-
     def unfinished(
         self, system: System, x: Array, cycle: ConjugateGradients
     ) -> tuple[Array, float]:
@@ -99,7 +95,7 @@ class Judge:
             errors = self.errors(cycle, k)
         if self.may_drift and not self.wide and not self.damp:
             # x is at its best once steps add more along a null space than is left of the error.
-            harmless = np.minimum(_HARMLESS_LEAK * sizes, np.maximum(errors, wanted / _LEAST_GAIN))
+            harmless = np.minimum(HARMLESS_LEAK * sizes, np.maximum(errors, wanted / _LEAST_GAIN))
             going[:k] &= side.leak(self.metric, cycle)[:k] <= harmless
         if self.may_drift and not self.damp:
             going &= ~cycle.rebounding

@@ -162,7 +162,9 @@ class Sweeps(Stage):
         return 2 / len(self.chain.blocks)
 
     def handover(self, system: System, wide: bool) -> Array:
-        return self.anchor if wide else self.current()
+        if not wide:
+            return self.current()
+        return self.anchor if system.is_harmless(self.leak, self.anchor) else system.x0
 
     def reopen(self) -> None:
         self.status, self.previous_error = None, float("inf")
@@ -248,7 +250,8 @@ class Sweeps(Stage):
         errors = np.minimum(metric.errors(z, np.sqrt(rho), smallest), by_residual)
         # The x-chain's rounding leaks into the null space, where no residual shows it.
         condition = metric.scale.max() * metric.size / np.sqrt(metric.rank * smallest)
-        errors = np.maximum(errors, EPS * condition * self.largest_e)
+        self.leak = EPS * condition * self.largest_e
+        errors = np.maximum(errors, self.leak)
         sizes = system.sizes(self.x)
         self.anchor, self.check, self.phase = self.x, check, "start"
         self.estimate = system.relative(errors, sizes)
