@@ -20,6 +20,7 @@ from rebk_dask.numeric import EPS, Array, norm
 from rebk_dask.readers.alignment import require_fixed_order
 from rebk_dask.readers.arrays.chunks import check_lazy
 from rebk_dask.readers.design import Design
+from rebk_dask.submission import computed
 
 require("sklearn", "sklearn", "rebk_dask.estimators")
 
@@ -208,7 +209,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return X if X.dtype.name in _KEPT else X.astype(float)
 
     def _computed(self, value: Any) -> Any:
-        return dask.compute(value, scheduler=self.client, traverse=False)[0]
+        return computed(value, self.client)
 
     def _design(self, X: Any, weights: Array | None) -> Design:
         # Half precision is taken for exact, as scikit-learn takes it.

@@ -20,6 +20,7 @@ from rebk_dask.numeric import EPS, Array, double, inner, unscaled_cutoff
 from rebk_dask.readers.operators import is_blocks, open_blocks
 from rebk_dask.solving.run import run
 from rebk_dask.storage.scratch import remove_abandoned_scratch
+from rebk_dask.submission import computed
 
 _FAN_IN = 4
 _OTHER_PROBLEMS = {
@@ -97,7 +98,7 @@ def lstsq(
 
 def _as_dask(a: Any, limit: int) -> da.Array:
     if is_blocks(a):
-        tiles = open_blocks(a, "A", lambda block: _as_dask(block, limit).compute())
+        tiles = open_blocks(a, "A", lambda block: computed(_as_dask(block, limit)))
         needed = 3 * prod(tiles.shape) * double(tiles.dtype).itemsize
         # An operator is left out of the graph's name, and a closure is not looked into.
         entries = dask.delayed(lambda: _entries(tiles, needed, limit), pure=False)()

@@ -33,6 +33,7 @@ from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
 from rebk_dask.readers.arrays.evaluated import LazyTiles
 from rebk_dask.readers.common.workers import POLL_SECONDS, free_workers, running
+from rebk_dask.submission import on_cluster
 
 _MOST_ATTEMPTS = 6
 _MOST_VECTORS = (
@@ -192,7 +193,7 @@ class ClusterRunner(Runner):
             for number, (tasks, annotations) in enumerate(placed)
         }
         graph = HighLevelGraph(layers, {name: set() for name in layers})
-        return self.client.get(graph, keys, sync=False)
+        return on_cluster(self.client, graph, keys)
 
     def each(self, calls: Sequence[Call]) -> Generator[Any, None, None]:
         """Dask reruns a lost task. Those that read remote bytes are dealt out in turn, so that each

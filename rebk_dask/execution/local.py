@@ -5,7 +5,6 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
-import dask.threaded
 import numpy as np
 from dask.callbacks import Callback
 
@@ -16,6 +15,7 @@ from rebk_dask.execution.waiting import task_stop
 from rebk_dask.matrix.tiles import cache
 from rebk_dask.readers.common.workers import POLL_SECONDS
 from rebk_dask.storage.location import reading_ahead
+from rebk_dask.submission import on_pool
 
 
 def _start_thread(stop: threading.Event) -> None:
@@ -51,7 +51,7 @@ class LocalRunner(Runner):
         if few and not any(task.dependencies for task in graph.tasks.values()):
             values = dict(zip(graph.tasks, self._side_by_side(*graph.tasks.values()), strict=True))
             return [values[key] for key in keys]
-        return list(dask.threaded.get(graph.tasks, keys, pool=self._pool))
+        return on_pool(graph.tasks, keys, self._pool)
 
     def _side_by_side(self, own: Callable[[], Any], *others: Callable[[], Any]) -> list[Any]:
         futures, token = [self._pool.submit(task) for task in others], task_stop.set(self.stop)

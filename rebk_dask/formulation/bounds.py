@@ -24,6 +24,7 @@ from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.lines import TextFile
 from rebk_dask.readers.files import find_files
 from rebk_dask.readers.sources import read_vectors
+from rebk_dask.submission import computed
 
 _SIDES = ("lower", -np.inf), ("upper", np.inf)
 _INFINITY = re.compile(r"(?i)(?<![\w.])(inf(inity)?|∞)(?=[ \t]*[\n,;|\"]|\s)".encode())
@@ -191,7 +192,7 @@ def _side(value: Any, side: str, missing: float, context: Context, client: Any) 
             raise InputError(f"{name}: {_worded(error, side)}") from None
     elif dask.is_dask_collection(value):
         check_lazy(value, "A bound")
-        (value,) = dask.compute(value, scheduler=client)
+        value = computed(value, client)
     elif isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         with suppress(TypeError):
             value = [missing if item is None else item for item in value]

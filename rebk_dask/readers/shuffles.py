@@ -4,7 +4,6 @@ import uuid
 from collections.abc import Mapping
 from typing import Any
 
-import dask
 from dask.core import flatten
 from dask.delayed import Delayed
 from dask.optimization import cull
@@ -13,6 +12,7 @@ from distributed import futures_of
 
 from rebk_dask.dask_internals import is_shuffle, shuffles_of, sort_keys, unfused
 from rebk_dask.errors import InputError
+from rebk_dask.submission import computed
 
 _PERSIST = "Fix the order first with frame = frame.persist(), or sort by columns without ties."
 
@@ -57,7 +57,7 @@ def _has_fixed_order(rows: Any, client: Any) -> bool:
     tied = Task(f"any-ties-{token}", any, List(*(check.ref() for check in checks)))
     graph = cull(graph | {task.key: task for task in (*checks, tied)}, [tied.key])[0]
     client = client or next((future.client for future in futures_of(rows)), None)
-    ties = dask.compute(Delayed(tied.key, graph), scheduler=client, optimize_graph=False)[0]
+    ties = computed(Delayed(tied.key, graph), client, optimize_graph=False)
     return bool(checks) and not ties
 
 

@@ -4,7 +4,6 @@ from collections import defaultdict
 from typing import Any
 
 import dask.array as da
-import dask.threaded
 from dask.core import flatten
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode
@@ -12,6 +11,7 @@ from dask.task_spec import DataNode
 from rebk_dask.dask_internals import tasks_of
 from rebk_dask.readers.arrays.persisted import placement_on
 from rebk_dask.readers.arrays.subgraphs import ChunkGraph, Key, in_order, sharing, step_of
+from rebk_dask.submission import on_cluster, on_threads
 
 _NEIGHBOURS = 4  # the large values that one chunk may hold for the next
 _LARGE_DATA = 2**16  # bytes within a graph, which go only to the workers that need them
@@ -71,8 +71,8 @@ class Ancestors:
             return []
         graph = da.optimize(self._array.__dask_graph__(), keys)
         if self._client is None:
-            return list(dask.threaded.get(graph, keys, num_workers=self._threads))
-        return list(self._client.get(graph, keys, sync=False, **placement_on(self._client)))
+            return on_threads(graph, keys, self._threads)
+        return on_cluster(self._client, graph, keys, **placement_on(self._client))
 
     def _sizes(self, values: list[Any]) -> list[int]:
         if self._client is None or not values:

@@ -21,6 +21,7 @@ from rebk_dask.readers.common.dependencies import DependencyScan
 from rebk_dask.readers.common.workers import rooms_of, running
 from rebk_dask.storage.raw_files import page_cache_bytes
 from rebk_dask.storage.scratch import has_scratch_room
+from rebk_dask.submission import computed
 
 #: The copies of a chunk that a thread is taken to have in memory while it evaluates one.
 WORKING_COPIES = 3
@@ -199,5 +200,5 @@ def _sized(array: da.Array, client: Any, threads: int) -> da.Array:
         _shape_of, new_axis=2, chunks=(1, 1, 2), meta=np.empty((0, 0, 0), int)
     )
     where = {"scheduler": client} if client else {"scheduler": "threads", "num_workers": threads}
-    chunks = sizes_of(shapes.compute(**where))
+    chunks = sizes_of(computed(shapes, **where))
     return da.Array(array.__dask_graph__(), array.name, chunks, meta=meta_of(array))

@@ -1,13 +1,11 @@
 """Dask arrays. One that is kept is evaluated once, in one graph with a lazy b and lazy weights."""
 
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from math import prod
 from typing import Any
 
 import dask.array as da
-import dask.threaded
 import numpy as np
 import zarr
 from dask.core import flatten
@@ -48,6 +46,7 @@ from rebk_dask.readers.common.behind import watch_behind
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.regions import threads_for
 from rebk_dask.readers.common.spool import Spool
+from rebk_dask.submission import on_threads
 
 Parts = Mapping[str, da.Array]
 Take = Callable[[int, int, Tile], None]
@@ -221,9 +220,7 @@ def _on_threads(vectors: Parts, threads: int | None, taken: list[Taken]) -> dict
             keys.append(key := ("take-chunk", i, j, number))
             graph[key] = Task(key, _hand_over, take, i, j, TaskRef((array.name, i, j)))
     wanted: Any = [keys, *(list(flatten(part.__dask_keys__())) for part in vectors.values())]
-    # A pool of our own, so that after a failure no task is still writing when we clean up.
-    with ThreadPoolExecutor(threads or CPU_COUNT) as pool:
-        _, *blocks = dask.threaded.get(graph, wanted, pool=pool)
+    _, *blocks = on_threads(graph, wanted, threads)
     return {
         name: joined(own, vectors[name].numblocks)
         for name, own in zip(vectors, blocks, strict=True)

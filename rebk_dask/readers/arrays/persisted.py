@@ -15,6 +15,7 @@ from rebk_dask.readers.arrays.chunks import grid_of, joined, measure, plain, siz
 from rebk_dask.readers.common.dependencies import DependencyScan
 from rebk_dask.readers.common.workers import Visibility, free_workers, running
 from rebk_dask.storage.raw_files import Access
+from rebk_dask.submission import persisted
 
 
 class PersistedTiles(TileSource):
@@ -108,7 +109,7 @@ def persist(
     if not parts:
         return {}
     placement = placement_on(client)
-    held = dict(zip(parts, client.persist(list(parts.values()), **placement), strict=True))
+    held = dict(zip(parts, persisted(client, list(parts.values()), **placement), strict=True))
     futures = client.futures_of(list(held.values()))
     try:
         values = {

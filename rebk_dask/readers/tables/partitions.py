@@ -1,14 +1,11 @@
 """The partitions of a Dask frame, in order and from one evaluation."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from typing import Any
 
-import dask.threaded
 import numpy as np
 from dask.core import get_dependencies
-from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
@@ -16,6 +13,7 @@ from rebk_dask.readers.arrays.persisted import for_the_cluster
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.spool import Spool
 from rebk_dask.readers.common.workers import Visibility
+from rebk_dask.submission import on_cluster, on_threads
 
 Graph = dict[Any, Any]
 Convert = Callable[[Any], Iterator[list[Any]]]
@@ -32,7 +30,7 @@ def partition_batches(
     if client is not None:
         chosen, visibility = for_the_cluster({"frame": parts[0]}, client)
         if chosen:
-            for partition in _from_cluster(parts, apart, client, visibility):
+            for partition in _from_cluster(graph, keys, apart, client, visibility):
                 yield from convert(partition)
             return
     if apart is None:
@@ -42,7 +40,7 @@ def partition_batches(
     while done < len(keys):
         some = slice(done, done + count)
         tasks = {key: task for own in apart[some] for key, task in own.items()}
-        for partition in dask.threaded.get(tasks, keys[some]):
+        for partition in on_threads(tasks, keys[some]):
             largest = max(largest, int(partition.memory_usage(deep=True).sum()))
             yield from convert(partition)
         del partition
@@ -66,14 +64,13 @@ def _own_graphs(graph: Graph, keys: list[Any]) -> list[Graph] | None:
 
 
 def _from_cluster(
-    parts: list[Any], apart: list[Graph] | None, client: Any, visibility: Visibility
+    graph: Graph, keys: list[Any], apart: list[Graph] | None, client: Any, visibility: Visibility
 ) -> Iterator[Any]:
     """Partitions that share tasks are all begun at once. The workers spill what they must."""
     if apart is None:
-        later, futures = iter(()), client.compute(parts, optimize_graph=False)
+        later, futures = iter(()), on_cluster(client, graph, keys)
     else:
-        alone = (Delayed(part.key, own) for part, own in zip(parts, apart, strict=True))
-        later = (client.compute(part, optimize_graph=False) for part in alone)
+        later = (on_cluster(client, own, [key])[0] for key, own in zip(keys, apart, strict=True))
         futures = list(islice(later, 1 + sum(client.nthreads().values())))
     try:
         while futures:
@@ -104,8 +101,6 @@ def _all_at_once(
 
     wanted = [("keep-partition", number) for number in range(len(keys))]
     tasks = {to: Task(to, keep, to[1], TaskRef(key)) for to, key in zip(wanted, keys, strict=True)}
-    # A pool of our own, so that after a failure no task is still writing when we clean up.
-    with ThreadPoolExecutor(min(CPU_COUNT, 4)) as pool:
-        dask.threaded.get(graph | tasks, wanted, pool=pool)
+    on_threads(graph | tasks, wanted, min(CPU_COUNT, 4))
     for _, packed in spool.drain():
         yield pa.ipc.open_stream(pa.py_buffer(packed)).read_next_batch().columns

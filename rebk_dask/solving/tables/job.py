@@ -15,6 +15,7 @@ from rebk_dask.solving.jobs import Job, without_data
 from rebk_dask.solving.tables.reader import PartReader
 from rebk_dask.solving.tables.solver import TableSolver
 from rebk_dask.solving.tables.table import Table
+from rebk_dask.submission import computed
 
 _BESIDE_SHARE = 0.25  # of a worker's memory, for a b and weights that are no columns of the table
 
@@ -59,4 +60,4 @@ class TableJob(Job):
             result.converged and holds_z((len(z), n), k, 8, self.limits)
         ):
             return result
-        return replace(result, z=self.client.compute(z).result(), passes=result.passes + 1)
+        return replace(result, z=computed(z, self.client), passes=result.passes + 1)
