@@ -1,6 +1,5 @@
 """No run may claim convergence with a wrong answer. REBK_CASES sets the number of cases."""
 
-import os
 
 import dask.array as da
 import numpy as np
@@ -11,11 +10,10 @@ from scipy.sparse.linalg import LinearOperator
 
 import rebk_dask as rk
 from tests.bounds import cases as bounded
-from tests.helpers import RUNGS, SPARSE_KINDS, error, sparse_case, take_route, with_spectrum
+from tests.helpers import CASES, RUNGS, SPARSE_KINDS, error, sparse_case, take_route, with_spectrum
 from tests.operators import Duck
 
 EPS = np.finfo(float).eps
-CASES = int(os.environ.get("REBK_CASES", 120))
 LONG = 150_000  # entries, from which a table is solved as it is read
 ONCE_WRONG = 172, 253, 417, 428, 495, 510, 545, 558, 691, 780, 909, 940, 1005, 1348, 3759, 3930
 EARLY_FLOOR = 77

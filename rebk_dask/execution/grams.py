@@ -14,6 +14,7 @@ from rebk_dask.execution.gram_sum import GramSum, runs
 from rebk_dask.execution.kernels import SomeNorms, dense_parts, norms, panels, widened
 from rebk_dask.execution.operator import Operator
 from rebk_dask.execution.products import thin_gram
+from rebk_dask.execution.units import agreed, column_units
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.matrix.csr import csr_rows, nbytes_of
 from rebk_dask.matrix.tiles.linear_maps import block_width
@@ -38,6 +39,7 @@ class Sums:
     dense_rows: list[Tile] = field(default_factory=list)
     products: float = 0.0  # that the whole sum would take, if it was given up for their number
     norms: SomeNorms | None = None
+    units: Array | None = None  # the one size of each column's entries, if it has only one
 
 
 def _merge(first: Sums, second: Sums) -> Sums:
@@ -49,7 +51,8 @@ def _merge(first: Sums, second: Sums) -> Sums:
         G = both.total()
     dense = first.dense_rows + second.dense_rows
     lengths = first.norms and second.norms and first.norms + second.norms
-    return Sums(G, first.rhs + second.rhs, dense, max(first.products, second.products), lengths)
+    products, units = max(first.products, second.products), agreed(first.units, second.units)
+    return Sums(G, first.rhs + second.rhs, dense, products, lengths, units)
 
 
 def _as_csr(panel: Panel) -> Tile:
@@ -94,16 +97,20 @@ def _sparse_gram(
     most_products: float,
 ) -> Sums:
     n, dtype = matrix.shape[1], double(matrix.dtype)
-    total = total or Sums(sparse.csr_array((n, n), dtype=dtype), np.zeros((n, 1), like.dtype))
+    if total is None:
+        empty = sparse.csr_array((n, n), dtype=dtype), np.zeros((n, 1), like.dtype)
+        total = Sums(*empty, units=np.zeros(n))
     if total.G is None:
         return total
     G = GramSum(total.G, nbytes / (dtype.itemsize + 4) / 2)
-    rhs, dense = total.rhs, list(total.dense_rows)
+    rhs, dense, units = total.rhs, list(total.dense_rows), total.units
     for panel, rows in panels(matrix, strips, hold=False):
         strip = _as_csr(panel)
         if b is not None:
             rhs = rhs + multiply(adjoint(strip), widened(b, rows, like))
         counts = np.diff(strip.indptr)
+        if units is not None and counts.max() > 1:  # damping says nothing of them
+            units = agreed(units, column_units(strip))
         if counts.max() > longest:
             dense.append(strip[counts > longest])
             strip, counts = strip[counts <= longest], counts[counts <= longest]
@@ -121,7 +128,7 @@ def _sparse_gram(
             G.add_gram_of(piece)
             if nbytes_of(G.so_far) + sum(map(nbytes_of, dense)) > nbytes:
                 return Sums(None, rhs)
-    return Sums(G.total(), rhs, dense)
+    return Sums(G.total(), rhs, dense, units=units)
 
 
 def _without_full_columns(strip: Tile, nbytes: float) -> tuple[Tile, Array, Array]:

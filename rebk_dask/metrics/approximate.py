@@ -20,6 +20,7 @@ from rebk_dask.metrics.gram.graphs import EDGE_BYTES, SLACK, Graph, Reduced
 from rebk_dask.metrics.gram.inverses import (
     Eliminated,
     InnerIteration,
+    InUnits,
     Inverse,
     SparseTriangle,
     Steps,
@@ -83,15 +84,21 @@ class Approximate(Rung):
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         gram, stop, notes = summed.summed(equations), equations.B.runner.stop, equations.notes
         room = equations.spare - gram.nbytes - EDGE_BYTES * gram.G.nnz
+        room -= 0 if gram.units is None else gram.G.data.nbytes
         if room < 0:
             notes["inner seconds"] = inf
             raise Unfit("it would not fit")
-        graph = stoppable(stop, lambda _: Graph(gram.G, not gram.U.nnz, room))
+        graph = stoppable(stop, lambda _: Graph(gram.without_units(), not gram.U.nnz, room))
         notes["graph"] = graph.dominant or graph.is_panel
         if not (self.rough or notes["graph"]):
             raise Unfit("the Gram matrix is not diagonally dominant")
         notes["inner seconds"] = inf  # unless it only runs out of time, it is not tried again
-        inverse, nominees = stoppable(stop, lambda halt: self._invert(equations, graph, room, halt))
+        units = gram.units
+        plain = equations if units is None else replace(equations, scale=equations.scale / units)
+        inverse, nominees = stoppable(stop, lambda halt: self._invert(plain, graph, room, halt))
+        if units is not None:
+            inverse = InUnits(units, inverse)
+            nominees = sparse.csc_array(sparse.diags_array(1 / units) @ nominees)
         return metric.finish(equations, inverse, nominees, x, gram.gradient(equations, x))
 
     def _invert(

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import lsmr
 import rebk_dask as rk
 from rebk_dask.metrics import approximate
 from rebk_dask.metrics.gram.graphs import Graph
-from tests.helpers import assert_solves, error, lapack
+from tests.helpers import CASES, assert_solves, error, lapack
 from tests.operators import stacked_solution
 
 by_approximate = pytest.mark.parametrize("route", ["approximate factor"], indirect=True)
@@ -68,7 +68,7 @@ def test_any_effects_in_any_order_with_any_feature(route, seed):
 
 
 @by_approximate
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(CASES // 5))
 def test_columns_in_other_units_hide_no_null_vector(route, seed):
     rng = np.random.default_rng(seed)
     parts = effects(rng, int(rng.integers(100, 300)))[: rng.choice([2, 2, 3])]
@@ -81,6 +81,23 @@ def test_columns_in_other_units_hide_no_null_vector(route, seed):
     b = rng.standard_normal(A.shape[0])
     result = rk.solve(A, b)
     assert result.converged and error(result.x, lapack(A, b)) < 1e-7, result.plan
+
+
+@by_approximate
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("damp", [0, 0.01])
+def test_a_panel_with_normalised_columns_is_factored_as_the_plain_one(
+    route, monkeypatch, wide, damp
+):
+    monkeypatch.setattr(approximate, "_probed", None)  # an exact graph needs no probe
+    monkeypatch.setattr(Graph, "_null_if_shallow", lambda *_: None)
+    rng = np.random.default_rng(1)
+    plain = sparse.hstack(effects(rng, 600)[:2], format="csr")
+    b = rng.standard_normal(plain.shape[wide])
+    for A in plain, sparse.csr_array(plain / np.sqrt(plain.sum(axis=0))):
+        A = A.T if wide else A
+        result = rk.solve(A, b, damp=damp)
+        assert result.converged and error(result.x, stacked_solution(A, b, damp=damp)) < 1e-7
 
 
 def test_a_third_effect_at_random_needs_no_factor_of_its_own(factored):

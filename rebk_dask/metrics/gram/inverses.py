@@ -305,3 +305,25 @@ class Eliminated(Inverse):
     def traces(self, draws: Array) -> Array:
         y, left = self._forward(draws)
         return inner(y, y) + self.rest.traces(left)
+
+
+@saved("in units")
+@dataclass(frozen=True, eq=False)
+class InUnits(Inverse):
+    """For D G D, where D has the ``units`` on its diagonal and ``plain`` inverts G."""
+
+    units: Array
+    plain: Inverse
+
+    @property
+    def dtype(self) -> np.dtype:  # type: ignore[override]
+        return self.plain.dtype
+
+    def column(self, g: Array, tolerance: float) -> Array:
+        return self.plain.column(g / self.units, tolerance) / self.units
+
+    def shortfall(self, tolerance: float) -> float:
+        return self.plain.shortfall(tolerance)
+
+    def traces(self, draws: Array) -> Array:
+        return self.plain.traces(draws / self.units[:, None])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from rebk_dask.execution import grams
-from rebk_dask.matrix.csr import nbytes_of
+from rebk_dask.matrix.csr import csr_view, nbytes_of
 from rebk_dask.metrics.gram.graphs import MOST_EFFECTS
 from rebk_dask.metrics.gram.metric import can_serve
 from rebk_dask.metrics.interface import Equations, Situation, Unfit
@@ -30,6 +30,7 @@ class SparseGram:
     G: Tile
     U: Tile  # the dense rows, which are not in G
     rhs: Array
+    units: Array | None = None  # of the columns, if they differ and each has one
 
     @property
     def nbytes(self) -> int:
@@ -38,6 +39,14 @@ class SparseGram:
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
         return self.G.data, self.G.indices, self.G.indptr
+
+    def without_units(self) -> Tile:
+        """G as it was before the columns were scaled."""
+        if self.units is None:
+            return self.G
+        G = self.G
+        data = G.data / self.units[G.indices] / np.repeat(self.units, np.diff(G.indptr))
+        return csr_view(data, G.indices, G.indptr, G.shape)
 
     def gradient(self, equations: Equations, y: Array) -> Array:
         if equations.wide or not y.any():
@@ -58,7 +67,9 @@ def is_panel(equations: Equations) -> bool:
     """
     if (count := round(row_length(equations))) not in range(2, MOST_EFFECTS + 1):
         return False
-    sums = np.cumsum((equations.scale / equations.scale.max()) ** 2)
+    matrix, largest = equations.B.matrix, equations.scale.max()
+    damp = matrix.damp * (matrix.damp_axis == equations.wide and matrix.penalty is None)
+    sums = np.cumsum(((equations.scale / largest) ** 2 - (damp / largest) ** 2).clip(0))
     ends = sums[-1] * np.arange(1, count) / count
     return np.allclose(sums[np.searchsorted(sums, ends * (1 - 1e-9))], ends, 1e-9, 0)
 
@@ -140,7 +151,11 @@ def summed(equations: Equations) -> SparseGram:
             G.indices, G.indptr = (
                 part.astype(np.int32, copy=False) for part in (G.indices, G.indptr)
             )
-            known["G"] = SparseGram(G, sparse.vstack(rows, format="csr"), sums.rhs)
+            U, units = sparse.vstack(rows, format="csr"), sums.units
+            if units is not None:
+                even = U.nnz or np.all(units[units > 0] == units.max())
+                units = None if even else np.where(units > 0, units, 1.0)
+            known["G"] = SparseGram(G, U, sums.rhs, units)
             known["G entries"], known["G bytes"] = G.nnz, known["G"].nbytes
         else:
             known["G exceeds"] = room
