@@ -153,6 +153,8 @@ def test_with_other_features(keywords):
 def test_a_short_side_takes_three_evaluations_at_most(wide, no_scratch):
     lazy = counted(kernel(40_000, 100, 1000))
     lazy, b = (lazy.T, np.ones(100)) if wide else (lazy, np.sin(np.arange(40_000) / 99))
+    rk.solve(lazy, b, memory_limit="12MB")  # what a first solve imports is no part of the peak
+    calls.clear()
     tracemalloc.start()
     result = rk.solve(lazy, b, memory_limit="12MB")
     peak = tracemalloc.get_traced_memory()[1]
