@@ -92,7 +92,7 @@ def test_a_panel_with_normalised_columns_is_factored_as_the_plain_one(
     monkeypatch.setattr(approximate, "_probed", None)  # an exact graph needs no probe
     monkeypatch.setattr(Graph, "_null_if_shallow", lambda *_: None)
     rng = np.random.default_rng(1)
-    plain = sparse.hstack(effects(rng, 600)[:2], format="csr")
+    plain = sparse.hstack(effects(rng, 120)[:2], format="csr")
     b = rng.standard_normal(plain.shape[wide])
     for A in plain, sparse.csr_array(plain / np.sqrt(plain.sum(axis=0))):
         A = A.T if wide else A

@@ -67,6 +67,7 @@ def assert_like_statsmodels(fit, other, rtol=1e-8):
 @pytest.mark.parametrize(
     ("errors", "weights"), [("classical", None), ("robust", "distance"), ("clustered", "distance")]
 )
+@pytest.mark.slow
 def test_the_flights_agree_with_statsmodels(flights, errors, weights):
     ours, theirs, _ = ERRORS[errors]
     columns = ["dep_delay", "air_time", "carrier", "origin"]

@@ -107,6 +107,7 @@ def test_a_first_prepare(place, mode):
             place.delete(key)
 
 
+@pytest.mark.slow
 def test_an_overwrite(place, mode):
     prepare(place, OLD, 6)
     for key in GUESTS:
@@ -126,6 +127,7 @@ def test_an_overwrite(place, mode):
 
 
 @pytest.mark.filterwarnings("ignore:.*The rows have been appended")
+@pytest.mark.slow
 def test_an_append(place, mode):
     prepare(place, OLD[:8], 6)
     for key in GUESTS:

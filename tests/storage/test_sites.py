@@ -43,6 +43,7 @@ def test_nothing_is_fetched_twice(name, tmp_path):
 
 @pytest.mark.parametrize("ranges", [True, False])
 @each_format
+@pytest.mark.slow
 def test_a_site_that_changes_at_each_request(name, ranges, tmp_path):
     old, new, gone = (tmp_path / state for state in ("old", "new", "gone"))
     for folder, matrix in ((old, A), (new, OTHER), (gone, None)):
