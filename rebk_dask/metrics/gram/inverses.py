@@ -23,6 +23,7 @@ _LEFT_OVER = 1e-12  # of what they cancel, so that rounding leaves the precondit
 _MOST_INNER_STEPS = 1000
 _LONG_COLUMN = 20_000  # from which right-hand sides are worth a thread each
 _SHARED_ENTRIES = 2**20  # the same for the parts of a product
+_LOCAL_GAIN = 4
 
 Steps = list[tuple[Any, Any]]  # the α and β of each
 
@@ -220,7 +221,9 @@ class InnerIteration(Inverse):
         return self.triangle.dtype
 
     def times(self, p: Array) -> Array:
-        product = np.concatenate(_by_rows(self.G, lambda rows: rows @ p))
+        # A graph that needs a factor has near neighbours, and so a product too quick to share.
+        shared = len(self.triangle.L) == len(p) or self.G.nnz > _LOCAL_GAIN * _SHARED_ENTRIES
+        product = np.concatenate(_by_rows(self.G, lambda rows: rows @ p)) if shared else self.G @ p
         if self.U.nnz:
             product += adjoint(self.U) @ (self.U @ p)
         for part in _by_rows(self.C, lambda C: adjoint(C) @ (C @ p)) if self.C is not None else ():
