@@ -1,11 +1,12 @@
 """Minimum-norm least squares for matrices larger than memory, on Dask and Zarr."""
 
 from rebk_dask import problems, theory
-from rebk_dask.api import Run, attach, lstsq, open_matrix, prepare, runs, solve, submit
+from rebk_dask.api import Run, attach, lstsq, open_matrix, prepare, regularize, runs, solve, submit
 from rebk_dask.errors import ConvergenceWarning, InputError, StoreError
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.regression import Fit, regress
 from rebk_dask.result import Plan, Progress, Result, Status
+from rebk_dask.result.path import RegularizationPath
 from rebk_dask.version import __version__
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Plan",
     "PreparedMatrix",
     "Progress",
+    "RegularizationPath",
     "Result",
     "Run",
     "Status",
@@ -26,6 +28,7 @@ __all__ = [
     "prepare",
     "problems",
     "regress",
+    "regularize",
     "runs",
     "solve",
     "submit",

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
-from rebk_dask.api import solve
+from rebk_dask.api import regularize, solve
 from rebk_dask.dask_internals import meta_of
 from rebk_dask.errors import InputError, require
 from rebk_dask.matrix.moments import moments
@@ -49,7 +49,8 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     alpha
-        As in ``sklearn.linear_model.Ridge``: a number, or one for each target.
+        As in ``sklearn.linear_model.Ridge``: a number, or one for each target. ``"gcv"`` chooses
+        it for each target by generalised cross-validation, through `rebk_dask.regularize`.
     fit_intercept
         The intercept is never penalised, and does not count in the norm.
     positive
@@ -77,6 +78,8 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The coefficients.
     intercept_ : float or ndarray of shape (n_targets,)
         Zero without ``fit_intercept``.
+    alpha_ : float or ndarray of shape (n_targets,)
+        The one that was used.
     converged_ : bool
         Whether every solve converged.
     n_features_in_ : int
@@ -140,29 +143,47 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise InputError(f"y has {len(y)} rows, but X has {X.shape[0]}.")
         weights = _weights(self._computed(sample_weight), len(y))
         targets = y.reshape(len(y), -1)
-        alphas = _alphas(self.alpha, targets.shape[1])
+        chooses = isinstance(self.alpha, str) and self.alpha == "gcv"
+        if chooses and self.positive:
+            raise InputError("alpha='gcv' does not go with positive=True, whose fit is not linear.")
+        alphas = None if chooses else _alphas(self.alpha, targets.shape[1])
 
-        coef, intercept = np.empty((len(alphas), X.shape[1])), np.zeros(len(alphas))
         self.converged_, design = True, self._design(X, weights)
-        for alpha in np.unique(alphas):
-            some = alphas == alpha
-            if self.fit_intercept:
-                x, intercept[some] = self._solve_with_intercept(
-                    design, targets[:, some], weights, alpha
-                )
-            else:
-                bounds = (0.0, np.inf) if self.positive else None
-                x = self._solve(
-                    design, targets[:, some], weights, damp=np.sqrt(alpha), bounds=bounds
-                )
-            coef[some] = x.T * (1 if design.factors is None else design.factors)
+        if alphas is None:
+            coef, intercept, alphas = self._fit_by_gcv(design, targets, weights)
+        else:
+            coef, intercept = self._fit_at(design, targets, weights, alphas)
+        coef = coef * (1 if design.factors is None else design.factors)
         dtype, which = (
             np.float32 if X.dtype == np.float32 else np.float64,
             0 if y.ndim == 1 else slice(None),
         )
         self.coef_ = coef.astype(dtype)[which]
         self.intercept_ = intercept.astype(dtype)[which] if self.fit_intercept else 0.0
+        self.alpha_ = alphas[which]
         return self
+
+    def _fit_at(
+        self, A: Design, y: Array, weights: Array | None, alphas: Array
+    ) -> tuple[Array, Array]:
+        coef, intercept = np.empty((len(alphas), A.X.shape[1])), np.zeros(len(alphas))
+        for alpha in np.unique(alphas):
+            some = alphas == alpha
+            if self.fit_intercept:
+                x, intercept[some] = self._solve_with_intercept(A, y[:, some], weights, alpha)
+            else:
+                bounds = (0.0, np.inf) if self.positive else None
+                x = self._solve(A, y[:, some], weights, damp=np.sqrt(alpha), bounds=bounds)
+            coef[some] = x.T
+        return coef, intercept
+
+    def _fit_by_gcv(self, A: Design, y: Array, weights: Array | None) -> tuple[Array, Array, Array]:
+        n, levels, penalty = A.X.shape[1], np.zeros(y.shape[1]), None
+        if A.constant is not None:
+            levels, penalty = _levels(y, weights), 1.0 * (np.arange(n + 1) < n)
+        path = regularize(A, y - levels, penalty=penalty, weights=weights, **self._settings())
+        self.converged_, x = path.converged, path.x.astype(float)
+        return x[:n].T, levels + (A.constant or 0) * x[-1], np.nan_to_num(path.strength) ** 2
 
     def predict(self, X: Any) -> Any:
         """A Dask array if X is lazy, and else a NumPy array."""
@@ -234,10 +255,12 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
             design, constant=float(np.float32(height) if X.dtype == np.float32 else height)
         )
 
-    def _solve(self, A: Any, b: Array, weights: Array | None, **terms: Any) -> Array:
+    def _settings(self) -> dict[str, Any]:
         names = "rtol", "max_passes", "time_limit", "memory_limit", "client", "progress"
-        settings = {name: getattr(self, name) for name in names}
-        result = solve(A, b, weights=weights, **terms, **settings)
+        return {name: getattr(self, name) for name in names}
+
+    def _solve(self, A: Any, b: Array, weights: Array | None, **terms: Any) -> Array:
+        result = solve(A, b, weights=weights, **terms, **self._settings())
         self.converged_ &= result.converged
         return result.x.astype(float)
 
@@ -252,10 +275,8 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         the column, of the damping alone.
         """
         (m, n), height, damp = A.X.shape, A.constant, np.sqrt(alpha)
-        shares = _shares(weights, m)
+        levels = _levels(y, weights)
         assert height is not None
-        levels = y[np.argmax(shares)]
-        levels = levels + shares @ (y - levels)  # exact for a constant target
         if self.positive:
             free = np.arange(n + 1) == n
             bounds = np.where(free, -np.inf, 0.0), np.inf
@@ -283,7 +304,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
 def _alphas(alpha: Any, targets: int) -> Array:
     alphas = np.asarray(alpha)
     if alphas.dtype.kind not in "iuf" or not (np.isfinite(alphas) & (alphas >= 0)).all():
-        raise InputError(f"alpha must be a number that is not negative, not {alpha!r}.")
+        raise InputError(f"alpha must be 'gcv' or a number that is not negative, not {alpha!r}.")
     if alphas.shape not in ((), (1,), (targets,)):
         raise InputError(f"alpha has the shape {alphas.shape}, but y has {targets} targets.")
     return np.full(targets, alphas, float)
@@ -303,6 +324,12 @@ def _weights(value: Any, rows: int) -> Array | None:
 
 def _shares(weights: Array | None, rows: int) -> Array:
     return np.full(rows, 1 / rows) if weights is None else weights / weights.sum()
+
+
+def _levels(y: Array, weights: Array | None) -> Array:
+    shares = _shares(weights, len(y))
+    first = y[np.argmax(shares)]
+    return first + shares @ (y - first)  # exact for a constant target
 
 
 def _product(X: Any, coef: Array) -> Array:

@@ -1,6 +1,5 @@
 """No run may claim convergence with a wrong answer. REBK_CASES sets the number of cases."""
 
-
 import dask.array as da
 import numpy as np
 import pandas as pd

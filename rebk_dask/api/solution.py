@@ -32,6 +32,7 @@ def solve(
     bounds: tuple[Any, Any] | None = None,
     weights: Any = None,
     rcond: float | None = None,
+    noise: Any = None,
     x0: Any = None,
     z0: Any = None,
     partition: tuple[Sequence[Any], Sequence[Any]] | None = None,
@@ -90,6 +91,9 @@ def solve(
     rcond
         Singular values of A up to this share of the largest count as zero, as in NumPy.
         By default the rank is decided after scaling the columns to one length.
+    noise
+        The length of the noise in b, weighted as the residual is: a number, or one for each
+        right-hand side. x is then the first iterate whose residual is within 1.01 times that.
     x0
         A warm start. Its part in the null space of A is kept in x. With ``damp``, a wide A and the
         methods for consistent systems ignore it.
@@ -144,7 +148,8 @@ def solve(
     ConvergenceWarning
         When the solve stops short. The result then holds the best iterate.
     UserWarning
-        When a cut of the rank, or the precision of x, leaves the fit visibly worse.
+        When a cut of the rank, or the precision of x, leaves the fit visibly worse, or when no x
+        fits to within ``noise``.
 
     Raises
     ------

@@ -47,6 +47,7 @@ def _bound(context: Any, parameter: Any, text: str | None) -> float | str | None
 @click.option("--damp", type=float, default=0.0, help="Add damp²‖x‖² to the objective.")
 @click.option("--weights", metavar="FILE|COLUMN", help="A weight for each row.")
 @click.option("--rcond", type=float, help="NumPy's rank cut-off.")
+@click.option("--noise", type=float, help="The length of the noise in b, at which to stop.")
 @click.option("--x0", metavar="FILE", help="A warm start.")
 @click.option("--z0", metavar="FILE", help="The paper's z⁰.")
 @click.option("--partition", metavar="FILE", help="JSON: [row sets, column sets].")
@@ -113,7 +114,7 @@ def solve_files(
         common.running_cluster(scheduler) if name else common.cluster(workers, scheduler) as client
     ):
         if name is None:
-            result = _interruptible(a, b, replace(options, client=client))
+            result = interruptible(a, b, replace(options, client=client))
         elif detach:
             submit_named(a, b, replace(options, client=client, progress=False), name)
             started = f"The run {name!r} is on the cluster. `rebk attach` waits for it."
@@ -124,7 +125,7 @@ def solve_files(
     return report(result, output, as_json)
 
 
-def _interruptible(a: str, b: str | None, options: Options) -> Result:
+def interruptible(a: str, b: str | None, options: Options) -> Result:
     try:
         return run(a, b, options)
     except KeyboardInterrupt as interrupt:

@@ -24,6 +24,7 @@ class Survey:
     rhs: Array  # Aᴴb
     G: Array | None  # AᴴA, of a thin and dense A
     dropped: int
+    weightless: int  # those rows, and the others of weight zero
 
     @classmethod
     def of(cls, A: Operator, with_gram: bool = False) -> "Survey":
@@ -40,6 +41,7 @@ def _merge(first: Survey | None, second: Survey) -> Survey:
         first.rhs + second.rhs,
         None if first.G is None or second.G is None else first.G + second.G,
         first.dropped + second.dropped,
+        first.weightless + second.weightless,
     )
 
 
@@ -51,12 +53,13 @@ def _survey(
         strips, panels(matrix, strips, hold > 0, hold > 1 and matrix.waits), strict=True
     ):
         raise_if_stopped()
-        _, b, dropped = matrix.beside(i)
+        factors, b, dropped = matrix.beside(i)
+        counts = dropped, 0 if factors is None else int(np.count_nonzero(factors == 0))
         assert b is not None
         with np.errstate(all="ignore"):
             G = _gram(panel) if hold and with_gram else None
             columns = np.sqrt(G.diagonal().real) if G is not None else _column_norms(panel, i)
-            found = _merge(found, Survey(columns, norms(b), panel.adjoint_times(b), G, dropped))
+            found = _merge(found, Survey(columns, norms(b), panel.adjoint_times(b), G, *counts))
         del panel
     return found and _merge(total, found)
 

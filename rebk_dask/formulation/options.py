@@ -1,5 +1,6 @@
 """The keywords of `solve`, checked before any work is done."""
 
+import hashlib
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -11,6 +12,7 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from rebk_dask.errors import InputError, suggestion
+from rebk_dask.formulation.path import PathRequest, real_numbers
 from rebk_dask.methods.paper.batches import METHODS
 from rebk_dask.readers.common.selection import Selection
 from rebk_dask.result import Progress, Result
@@ -27,6 +29,21 @@ _ONLY_WITH = {
     "rcond": ["auto"],
     "reuse": ["auto"],
     "partition": _BLOCKED,
+}
+_ONE_BLOCK = "it takes plain conjugate gradients on one block, which only method='auto' leaves open"
+_NOT_WITH_NOISE = {
+    "bounds": "their steps are preconditioned, and so an early iterate is not a smooth one",
+    "rcond": "each regularises in its own way. Give one of them",
+    "reuse": "a preconditioner would spoil the smoothing of the early steps",
+    "atol": "each says when to stop. Give one of them",
+    **dict.fromkeys(("method", "block_size", "partition"), _ONE_BLOCK),
+}
+_NOT_IN_A_PATH = _NOT_WITH_NOISE | {
+    "bounds": "they make x nonlinear in b, so the strengths share neither steps nor a spectrum. "
+    "Choose the strength without them, and give it to solve",
+    "reuse": "a preconditioner serves only one strength",
+    "damp": "that is the strength which it chooses. Name some with strengths",
+    **dict.fromkeys(("x0", "reference", "atol"), "a path has many solutions"),
 }
 
 
@@ -95,14 +112,18 @@ class Options:
     callback: Callable[[Progress], Any] | None = None
     progress: bool | None = None
     reuse: Result | None = None
+    noise: Any = None
+    path: PathRequest | None = None  # for `regularize`
     selection: Selection = field(default_factory=Selection)
 
     @classmethod
-    def of(cls, **keywords: Any) -> "Options":
+    def of(cls, path: PathRequest | None = None, /, **keywords: Any) -> "Options":
         """From the keywords of `solve`, among which are those of the selection."""
-        own = [item.name for item in fields(cls) if item.name != "selection"]
+        own = [item.name for item in fields(cls) if item.name not in ("selection", "path")]
         selection = Selection.of({k: v for k, v in keywords.items() if k not in own}, own)
-        return cls(**{k: v for k, v in keywords.items() if k in own}, selection=selection)
+        return cls(
+            **{k: v for k, v in keywords.items() if k in own}, path=path, selection=selection
+        )
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method not in METHOD_NAMES:
@@ -114,6 +135,12 @@ class Options:
 
     def tolerance(self, single: bool) -> float:
         return self.rtol or (1e-5 if single else 1e-8)
+
+    @property
+    def regularization(self) -> dict[str, Any]:
+        """What a checkpoint knows of it."""
+        noise = None if self.noise is None else hashlib.sha256(self.noise.tobytes()).hexdigest()
+        return {"noise": noise, "rule or list of strengths": self.path and self.path.identity}
 
     def calls_off(self, progress: Progress) -> bool:
         """Give a check to the callback. Only True itself stops the solve."""
@@ -138,6 +165,8 @@ class Options:
         for name in ("rtol", "rcond"):
             if (getattr(self, name) or 0) >= 1:
                 raise InputError(f"{name} must be less than 1, not {getattr(self, name)}.")
+        if self.noise is not None:
+            settle("noise", real_numbers("noise", self.noise, zero=True))
         settle("damp", number("damp", self.damp, zero=True))
         if isinstance(self.penalty, list | np.ndarray) and getattr(self.penalty, "ndim", 1) == 1:
             settle("penalty", self.penalty.copy())  # a vector, which may change during a `submit`
@@ -166,7 +195,17 @@ class Options:
         ):
             raise InputError("partition must be a pair: (row_sets, column_sets).")
 
+    def _check_regularization(self) -> None:
+        what = "noise" if self.path is None else "regularize"
+        given = {name: getattr(self, name) is not None for name in _NOT_IN_A_PATH}
+        given |= {"method": self.method != "auto", "damp": self.damp > 0}
+        for name, why in (_NOT_WITH_NOISE if self.path is None else _NOT_IN_A_PATH).items():
+            if given[name]:
+                raise InputError(f"{what} does not go with {name}: {why}.")
+
     def _check_combinations(self) -> None:
+        if self.path is not None or self.noise is not None:
+            self._check_regularization()
         if self.bounds is not None and self.method != "auto":
             raise InputError(
                 f"bounds do not go with method={self.method!r}, whose steps know nothing of "

@@ -85,6 +85,18 @@ def _weights(value: Any, name: str, rows: int, gaps: bool = False) -> Array | No
     return weights[:, 0]
 
 
+def noise_of(options: Options, trailing: tuple[int, ...]) -> Array | None:
+    if (noise := options.noise) is None:
+        return None
+    if noise.shape not in ((), trailing, (prod(trailing),)):
+        raise InputError(
+            "noise is the length of the noise in b, so it must be one number or one for each "
+            f"right-hand side, but its shape is {noise.shape}. For an error of σ in each of m "
+            "rows, give σ·√m."
+        )
+    return np.broadcast_to(noise.ravel(), (1, prod(trailing)))
+
+
 def _damping(operands: Operands, options: Options, n: int) -> float | Array:
     """The diagonal that ``damp`` and ``penalty`` make together; a number if it is uniform."""
     if operands.penalty is None or isinstance(operands.penalty, TileSource):
@@ -174,6 +186,7 @@ class Problem:
     streamed: LongSide | None = None
     damping: float | Array = 0.0  # adds ‖damping · x‖² to the objective
     penalty: TileSource | None = None  # L, which adds ‖Lx‖² too
+    noise: Array | None = None  # its length, in one row
 
     @classmethod
     def of(cls, found: Found, operands: Operands, options: Options) -> "Problem":
@@ -204,7 +217,8 @@ class Problem:
         vectors = np.empty((0, k), dtype), b.trailing, x0, z0, reference, None, averaging
         long = LongSide(weights, b, slice(0, k), 1.0, gaps, drops)
         names, damping = found.column_names, _damping(operands, options, n)
-        return cls(found.tiles, found.chunks, names, *vectors, dtype, gaps, 0, long, damping, L)
+        rest = dtype, gaps, 0, long, damping, L, noise_of(options, b.trailing)
+        return cls(found.tiles, found.chunks, names, *vectors, *rest)
 
     def held(self) -> "Problem":
         """With b and the weights in memory, and checked."""
@@ -241,7 +255,7 @@ class Problem:
 
     def right_hand_sides(self, columns: Array) -> "Problem":
         """The problem of these alone. Streamed ones must be consecutive."""
-        vectors = {name: getattr(self, name) for name in ("b", "x0", "z0", "reference")}
+        vectors = {name: getattr(self, name) for name in ("b", "x0", "z0", "reference", "noise")}
         parts: dict[str, Any] = {k: v[:, columns] for k, v in vectors.items() if v is not None}
         if (long := self.streamed) is not None and long.columns is not None:
             first = long.columns.start + int(columns[0])

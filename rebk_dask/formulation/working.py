@@ -19,7 +19,7 @@ from rebk_dask.matrix.tiles.long_side import LongSide, StreamedB
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.methods.paper.batches import METHODS
 from rebk_dask.methods.system import Check, Stage, System
-from rebk_dask.numeric import EPS, Array, norm, norms, rank_cutoff, ratio
+from rebk_dask.numeric import EPS, Array, norm, norms, rank_cutoff
 from rebk_dask.readers.penalty import naming_the_penalty
 
 _SMALL_SIDE = 2000  # whose factor is quick, however the columns are scaled
@@ -47,7 +47,7 @@ def _needs_column_scaling(lengths: Norms, damp: Any) -> bool:
     return bool(_CLEARLY * tall < columns.max() / np.hypot(np.median(rows), damp))
 
 
-def _measured(A: Operator, tall: bool) -> tuple[Norms, Array]:
+def measured(A: Operator, tall: bool) -> tuple[Norms, Array]:
     """The norms of one source, and the noise in its products."""
     if A.matrix.matrix_free:
         return inspected(A, tall)
@@ -126,11 +126,11 @@ class Formulation:
             assert sums.norms is not None
             lengths = sums.norms.whole() if tall else sums.norms.whole().transposed
         else:
-            lengths, noise = _measured(A, tall)
+            lengths, noise = measured(A, tall)
         if L is not None:
             below = A.matrix.of_penalty(L)
             with naming_the_penalty():
-                own, own_noise = _measured(replace(A, matrix=below), tall)
+                own, own_noise = measured(replace(A, matrix=below), tall)
             rows = lengths.rows if survey else np.append(lengths.rows, own.rows)
             lengths = Norms(rows, np.hypot(lengths.columns, own.columns))
             A, noise = replace(A, matrix=replace(A.matrix, below=below)), np.hypot(noise, own_noise)
@@ -234,26 +234,27 @@ class Formulation:
         residual = check.residual[: 1 if self.survey else self.shape[0]]
         return residual + self.system.A.matrix.damp * added if len(added) else residual
 
-    def residual_norms(self, x: Array, check: Check) -> tuple[float, float]:
-        """‖b − Ax‖ and the norm of the gradient of the damped, weighted objective."""
-        return self._unscaled(norms(self.residual(x, check))), self._unscaled(
-            norms(check.gradient[: self.shape[1]]), self.A_scale
-        )
+    def residual_norms(self, x: Array, check: Check) -> tuple[Array, Array]:
+        """For each column, ‖b − Ax‖ and the norm of the damped, weighted objective's gradient."""
+        gradients = self.unscaled(norms(check.gradient[: self.shape[1]]), self.A_scale)
+        return self.unscaled(norms(self.residual(x, check))), gradients
 
-    def running_norms(self, stage: Stage) -> tuple[float | None, float | None]:
-        """The same between checks, where the iteration knows them."""
-        (residuals, gradients), A = stage.running_norms(), self.system.A.matrix
-        if A.below is not None or (A.damp and A.damp_axis):
-            residuals = None  # those of a stacked or widened system say nothing of the user's
-        elif np.any(self.problem.damping) and residuals is not None:
-            diagonal = np.reshape(self.problem.damping, (-1, 1)) * self.A_scale
-            penalty = ratio(norms(diagonal * stage.current()), residuals)
-            residuals = residuals * np.sqrt(np.maximum(1 - penalty**2, EPS))
+    def running_norms(
+        self, stage: Stage, stacked: Array | float
+    ) -> tuple[Array | None, Array | None]:
+        """The same between checks, where the iteration knows them. ``stacked`` is ‖Lx‖."""
+        (residuals, gradients), system = stage.running_norms(), self.system
+        if (residual := stage.running_residual(system)) is not None:
+            residuals = norms(residual[: self.shape[0]])
+        elif system.A.shape[1] > system.unknowns:
+            residuals = None  # those of a widened system say nothing of the user's
+        elif residuals is not None and (np.any(self.problem.damping) or np.any(stacked)):
+            residuals = system.misfits(stage.current(), residuals, stacked)
         return (
-            None if residuals is None else self._unscaled(residuals),
-            None if gradients is None else self._unscaled(gradients, self.A_scale),
+            None if residuals is None else self.unscaled(residuals),
+            None if gradients is None else self.unscaled(gradients, self.A_scale),
         )
 
-    def _unscaled(self, lengths: Array, A_scale: float = 1.0) -> float:
+    def unscaled(self, lengths: Array, A_scale: float = 1.0) -> Array:
         with np.errstate(over="ignore"):
-            return float(np.hypot.reduce(lengths / self.b_scale / A_scale))
+            return lengths / self.b_scale / A_scale

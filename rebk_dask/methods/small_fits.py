@@ -36,8 +36,8 @@ class Design:
         U, (i, j) = A @ P, np.triu_indices(P.shape[1])
         return cls(A, U, P, (U[:, i].conj() * U[:, j]).T.copy(), norm(lengths[:, None] * P), cutoff)
 
-    def fit(self, b: Array, used: Array) -> tuple[Array, Array, Array]:
-        """x, the residual and the relative error, which is NaN where this cannot tell x.
+    def fit(self, b: Array, used: Array) -> tuple[Array, Array, Array, Array]:
+        """x, the residual, the relative error (NaN where this cannot tell x) and the rank.
 
         ``used`` is 1 for the rows of each fit, and b is zero in the others.
         """
@@ -50,11 +50,12 @@ class Design:
         residual *= used
         moved = traces * norm(self.P) * (norms(y) + self.kappa * norms(residual) / np.sqrt(len(b)))
         errors = EPS * (self.kappa + ratio(moved, norms(x)))
+        ranks = np.full(len(errors), self.U.shape[1])
         if doubtful.any():
             b, used = b[:, doubtful], used[:, doubtful]
-            x[:, doubtful], errors[doubtful] = self._fit_by_svd(b, used)
+            x[:, doubtful], errors[doubtful], ranks[doubtful] = self._fit_by_svd(b, used)
             residual[:, doubtful] = (b - self.A @ x[:, doubtful]) * used
-        return x, residual, errors
+        return x, residual, errors, ranks
 
     def _inverses(self, used: Array) -> tuple[Array, Array]:
         """Of each fit's UᴴU, by Gauss–Jordan with the fits along the last axis; and traces."""
@@ -71,18 +72,19 @@ class Design:
                 G -= column[:, None] * G[k]
             return G, np.where(definite, np.trace(G).real, np.inf)
 
-    def _fit_by_svd(self, b: Array, used: Array) -> tuple[Array, Array]:
+    def _fit_by_svd(self, b: Array, used: Array) -> tuple[Array, Array, Array]:
         """For fits whose gaps have cost rank, where it is plain how much."""
         x, errors = np.zeros((self.A.shape[1], b.shape[1]), b.dtype), np.zeros(b.shape[1])
+        ranks = np.zeros(b.shape[1], int)
         even = norm(self.A) * norm(self.P) * _CLEAR < 1
         (some,) = np.nonzero(used.any(axis=0))
         for part in np.array_split(some, 1 + len(some) * self.A.size // 2**18) if len(some) else ():
             U, s, Vh = np.linalg.svd(used.T[part, :, None] * self.A, full_matrices=False)
             kept = s > _CLEAR * s[:, :1]
-            gains = ratio(kept * 1.0, s)
+            gains, ranks[part] = ratio(kept * 1.0, s), kept.sum(axis=1)
             y = np.einsum("kij,ik->kj", U.conj(), b[:, part]) * gains
             x[:, part] = np.einsum("kij,ki->jk", Vh.conj(), y)
             plain = even & (kept | (s <= self.cutoff * s[:, :1])).all(axis=1)
             plain |= kept.sum(axis=1) == np.minimum(used[:, part].sum(axis=0), s.shape[1])
             errors[part] = np.where(plain, EPS * s[:, 0] * gains.max(axis=1), np.nan)
-        return x, errors
+        return x, errors, ranks

@@ -1,6 +1,6 @@
 """The problem as the methods see it, and what they have in common."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -139,6 +139,28 @@ class System:
             return Check(residual, self.A.H.times(name, residual))
         return Check(residual, self.A.H.normal(name, residual, keep=True)[2])
 
+    def objectives(self, x: Array, residual: Array) -> Array:
+        """The roots of what the user asked to minimise."""
+        if not len(added := x[self.unknowns :]):
+            return norms(residual)
+        damp = self.A.matrix.damp
+        return np.hypot(norms(residual + damp * added), damp * norms(x[: self.unknowns]))
+
+    def stacked_lengths(self, x: Array) -> Array | float:
+        """‖Lx‖ for a penalty matrix, which takes a read of it."""
+        if (below := self.A.matrix.below) is None:
+            return 0.0
+        return norms(replace(self.A, matrix=below).times("penalty", x[: self.unknowns]))
+
+    def misfits(self, x: Array, lengths: Array, stacked: Array | float) -> Array:
+        """‖b − Ax‖, from the ``lengths`` of residuals that have the added rows in them too."""
+        matrix, penalty = self.A.matrix, self.A.matrix.penalty
+        if penalty is not None:
+            stacked = np.hypot(stacked, norms(np.concatenate([*penalty.values()])[:, None] * x))
+        elif matrix.damp:
+            stacked = np.hypot(stacked, matrix.damp * norms(x))
+        return lengths * np.sqrt(np.maximum(1 - ratio(stacked, lengths) ** 2, EPS))
+
     def projected(self, x: Array, check: Check) -> Check:
         """Without the part of the gradient that bounds hold back."""
         if self.box is None:
@@ -256,6 +278,10 @@ class Stage:
     def running_norms(self) -> tuple[Array | None, Array | None]:
         """Of each column's residual and gradient, where the iteration knows them anyway."""
         return None, None
+
+    def running_residual(self, system: System) -> Array | None:
+        """The residual itself, where the iteration holds it. Added columns do not count in it."""
+        return None
 
     def settle(self, system: System, with_check: bool = True) -> None:
         """Make `current` the best iterate so far, even at the cost of a pass."""

@@ -64,8 +64,15 @@ class Factor(Metric):
     def apply(self, h: Array) -> tuple[Array, Array]:
         return self.P @ h, inner(h, h)
 
-    def gradient_norms(self, h: Array) -> None:
-        return None
+    @property
+    def shows_gradient(self) -> bool:
+        return False
+
+    def softened(self, condition: float) -> "Factor":
+        if self.scaled_size * np.sqrt(len(self.scale)) <= condition:
+            return self
+        _, gains, Vh = np.linalg.svd(self.scale[:, None] * self.P, full_matrices=False)
+        return replace(self, P=self.P @ adjoint(Vh[gains <= condition * gains[-1]]))
 
 
 def carried(equations: Equations, y: Array) -> tuple[Rows | None, Array]:

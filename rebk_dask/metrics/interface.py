@@ -76,9 +76,17 @@ class Metric(HasRenamedFields):
         """The part of v in the null space, as far as the metric has a basis of that."""
         return np.zeros_like(v)
 
+    @property
+    def shows_gradient(self) -> bool:
+        """Whether `reduce` leaves g as it is."""
+        return True
+
     def gradient_norms(self, h: Array) -> Array | None:
-        """‖g‖, where h shows it."""
-        return norms(h)
+        return norms(h) if self.shows_gradient else None
+
+    def softened(self, condition: float) -> "Metric":
+        """Without the directions beyond this condition number of the scaled B, if it has any."""
+        return self
 
     def errors(self, z: Array, lengths: Array, smallest: float) -> Array:
         """The error of an x whose gradient g has M g = z and √⟨g, z⟩ = ``lengths``."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from rebk_dask.errors import size_text
 from rebk_dask.numeric import Array
-from rebk_dask.result import curve, views
+from rebk_dask.result import curve, labelled, views
 from rebk_dask.result.archive import HasRenamedFields, saved, stored_as
 
 
@@ -47,8 +47,8 @@ _EXPLANATIONS = {
         "Rounding puts rtol out of reach for this problem; error_estimate says what was reached."
     ),
     Status.ILL_CONDITIONED: (
-        "x fits the data, but the problem is so ill-conditioned that rounding leaves no digit of "
-        "x certain. Regularise it with damp or rcond."
+        "The problem is so ill-conditioned that rounding leaves no digit of x certain. Regularise "
+        "it with noise, damp or rcond, or let regularize choose the damping."
     ),
     Status.MAX_ITER: "The iteration budget ran out. Raise max_iter, or loosen the tolerance.",
     Status.MAX_PASSES: "The budget of passes ran out. Raise max_passes, or loosen the tolerance.",
@@ -80,8 +80,8 @@ class Progress:
     Attributes
     ----------
     phase : str
-        What the solve was doing. Residual norms are fresh in the phase ``"residual"``; otherwise
-        they come from the recurrence, or are None.
+        What the solve was doing. Residual norms are fresh in the phase ``"residual"``, and
+        otherwise come from the recurrence.
     iterations : int
         The steps so far.
     passes : float
@@ -91,9 +91,10 @@ class Progress:
     error_estimate : float
         The estimated relative error of x. It is infinite while there is no estimate.
     residual_norm : float or None
-        ‖b − Ax‖.
+        ‖b − Ax‖, or the latest that is known, as during a set-up. While a table is first read, it
+        is over the rows so far.
     normal_residual_norm : float or None
-        ‖Aᴴ(b − Ax)‖.
+        ‖Aᴴ(b − Ax)‖, where the iteration knows it.
     error : float or None
         ‖x − reference‖, if the solve was given a ``reference``.
     passes_remaining : float or None
@@ -223,12 +224,17 @@ class Result(HasRenamedFields):
     _caveats: tuple[str, ...] = field(default=(), repr=False)
     #: The metric, for ``reuse``.
     _reusable: Any = field(default=None, repr=False, metadata=stored_as("_keepsake"))
+    _axes: Any = field(default=None, repr=False)  # the labels of A and of b
+    _each: Any = field(default=None, repr=False)  # residual norms, and whether x is determined
+    _pieces: tuple[Any, ...] = field(default=(), repr=False)  # of a path
 
     def summary(self) -> str:
         """How the solve ended and, if it stopped short, what to change."""
         how = "Converged" if self.converged else f"Stopped short ({self.status})"
         known = self.error_estimate < float("inf")
         error = f"an estimated error of {self.error_estimate:.1e}" if known else "an unknown error"
+        if self.converged and not known:  # only `noise` ends a solve so
+            error = "a residual within the noise"
         remedy = "" if self.status is Status.CONVERGED else f" {self.status.explanation}"
         if self.status in _BUDGETS and self.plan.method in ("rk", "rbk", "rabk", "dsbgs"):
             remedy += " If the system is inconsistent, use method='rebk' or method='auto'."
@@ -253,6 +259,14 @@ class Result(HasRenamedFields):
         return f" Each right-hand side had {least} to {most} of {rows} rows dropped for gaps." + (
             f" For {empty} no row was left, so their x is zero." if empty else ""
         )
+
+    def to_xarray(self) -> Any:
+        """An ``xarray.Dataset``, labelled as A's columns and b's further dimensions were.
+
+        Beside ``x``, each right-hand side has its ``residual_norm`` and ``rows_used``, and
+        ``determined``, which is False where gaps have cost it rank.
+        """
+        return labelled.dataset(self)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the error estimate and the residuals against passes. Returns matplotlib's axes."""

@@ -117,6 +117,18 @@ def result(result: Any) -> str:
     return _card("Converged" if result.converged else "Stopped short", facts, curve, notes)
 
 
+def path(path: Any) -> str:
+    facts = {
+        "rule": path.rule,
+        "strength": _figure(path.strength, ".4g") if isinstance(path.strength, float) else None,
+        "status": path.result.status,
+        "residual norm": _figure(path.result.residual_norm, ".6g"),
+        "passes": _figure(path.passes, ".1f"),
+        "time": format_time(path.result.elapsed),
+    }
+    return _card("Regularisation path", facts, notes=[path.summary(), *path.result.plan.reasons])
+
+
 def _started(state: Mapping[str, Any]) -> str | None:
     """In UTC, since the scheduler, the client and the browser may each be in another zone."""
     seconds = state.get("started")

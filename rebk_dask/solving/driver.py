@@ -323,12 +323,15 @@ class Driver:
         """Its last record is of the whole answer."""
         history, reference = self.history, self.outline.reference
         if not history or history[-1].passes != self.passes:
-            self._append(history[-1].phase if history else "start", inf, (None, None, None), None)
+            phase, known = (
+                (history[-1].phase, history[-1].residual_norm) if history else ("start", None)
+            )
+            self._append(phase, inf, (known, None, None), None)
         residual, gradient = (None if np.isnan(length) else length for length in lengths)
         history[-1] = replace(
             history[-1],
             error_estimate=estimate,
-            residual_norm=residual,
+            residual_norm=history[-1].residual_norm if residual is None else residual,
             normal_residual_norm=gradient,
             error=None if reference is None else norm(self.solution.x - reference),
         )
@@ -341,7 +344,8 @@ class Driver:
             status = self._halt
         if self.options.atol is None and estimate:  # x is rounded to its own precision
             estimate = max(estimate, float(np.finfo(outline.dtype).eps) / 2)
-            if status.converged and estimate > outline.rtol:
+            stops_early = self.options.noise is not None and self.options.path is None
+            if status.converged and estimate > outline.rtol and not stops_early:
                 status = Status.ROUNDING_FLOOR
         x, lengths = (
             outline.as_given(solution.x),
@@ -367,6 +371,9 @@ class Driver:
             rows_used=int(used[0]) if (used == used[0]).all() else used.reshape(outline.trailing),
             _caveats=tuple(solution.caveats) if status.converged else (),
             _reusable=self._reusable,
+            _axes=outline.axes,
+            _each=(solution.residuals, solution.determined),
+            _pieces=tuple(solution.pieces),
         )
         self._save(now=True)
         self.status = status

@@ -12,6 +12,7 @@ from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem
 from rebk_dask.matrix.tiles.panel import Panel
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
+from rebk_dask.methods.regularization.pencil import Pencil
 from rebk_dask.numeric import Array, norm, norms, ratio
 from rebk_dask.planning.planner import Planner
 from rebk_dask.solving.checkpoint import Fingerprint, digest
@@ -40,6 +41,14 @@ def of_system(planner: Planner, staged: bool) -> Fingerprint:
     return Fingerprint(_identity(planner, tiles), layout, signatures, allowed)
 
 
+def of_path(planner: Planner, staged: bool, pencil: Pencil) -> Fingerprint:
+    """Its system has no penalty in it."""
+    plain, L = of_system(planner, staged), pencil.L
+    if not isinstance(L, Operator):
+        return replace(plain, identity=plain.identity | {"penalty": digest(L)})
+    return replace(plain, signatures=lambda: plain.signatures() | {"penalty": _signature_of(L)})
+
+
 def of_groups(
     A: Operator, problem: Problem, options: Options, bounds: Bounds | None, streamed: bool
 ) -> Fingerprint:
@@ -49,6 +58,7 @@ def of_groups(
         "b": [*problem.trailing],
         "penalty": digest(np.ravel(problem.damping)),
         **{name: getattr(options, name) for name in _SETTINGS},
+        **options.regularization,
         "bounds": bounds and bounds.digest(A.shape[1]),
         **{name: digest(getattr(problem, name)) for name in ("x0", "z0", "averaging_weights")},
         "partition": [
@@ -100,6 +110,7 @@ def _identity(planner: Planner, tiles: str | None) -> dict[str, Any]:
         "weights": digest(None if weights is None else np.sqrt(weights)),
         "penalty": _penalty_identity(planner),
         **{name: getattr(options, name) for name in _SETTINGS},
+        **options.regularization,
         "bounds": planner.bounds_digest,
         "b": digest(None if system.streamed else system.b, working.b_scale),
         "x0": digest(system.x0),
@@ -123,7 +134,10 @@ def _penalty_signature(planner: Planner) -> Array:
     A = planner.system.A
     if A.matrix.below is None:
         return np.empty(0)
-    L = replace(A, matrix=replace(A.matrix.below, scale=1.0))
+    return _signature_of(replace(A, matrix=replace(A.matrix.below, scale=1.0)))
+
+
+def _signature_of(L: Operator) -> Array:
     product = L.H.times("fingerprint", _patternless(L.shape[0]))[:, 0]
     return np.append(ratio(product, size := norm(product)), np.log(size or 1.0))
 

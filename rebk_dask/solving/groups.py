@@ -6,7 +6,7 @@ gaps have different matrices.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,19 +18,25 @@ from rebk_dask.formulation.options import Options
 from rebk_dask.formulation.problem import Problem
 from rebk_dask.formulation.working import Formulation
 from rebk_dask.matrix.tiles.long_side import GapsDiffer
+from rebk_dask.metrics.factor import factor_bytes
+from rebk_dask.metrics.qr import StreamedQR
 from rebk_dask.numeric import Array
 from rebk_dask.planning import streaming
 from rebk_dask.planning.bounded import BoundedPlanner
 from rebk_dask.planning.memory import Limits, Memory, divide
 from rebk_dask.planning.planner import Planner
+from rebk_dask.planning.regularization import NoisePlanner
 from rebk_dask.result import Status
 from rebk_dask.solving import fingerprints, residuals
 from rebk_dask.solving.driver import Driver
 from rebk_dask.solving.iterative import Iterative
+from rebk_dask.solving.regularizing import Regularizer, pencil_of, without_penalty
 from rebk_dask.solving.side_by_side import SideBySide, SmallDesign
 from rebk_dask.solving.solution import Answer
+from rebk_dask.solving.solver import Solver
 
 _LEAST_PASSES = 2  # of a group: its norms, and its residual
+_QUICK_QR = 3e10  # flops
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,8 @@ class Groups:
         self.batches, self.memory = layout.batches, layout.memory
         self.streamed, self.lazy_z = layout.streamed, layout.lazy_z
         self._solves, self._least = 0, float(_LEAST_PASSES)
+        #: Of A, without the gaps of b.
+        self._whole_rows, self._rank = A.shape[0], lambda: min(A.shape)
         A.runner.pass_bytes = A.matrix.nbytes
         if (count := len(self.batches)) > 1:
             driver.say(f"The right-hand sides were solved in {count} batches. The last:")
@@ -83,6 +91,8 @@ class Groups:
                     self._solve_batch(columns, self.problem.part(columns))
         except Stopped:
             self.driver.halt(Status.CANCELLED)
+        finally:
+            del self._rank  # it refers back to this
         if not self.lazy_z:
             self._complete_z()
 
@@ -100,7 +110,13 @@ class Groups:
                     self._solve(self.problem.part(column))
         elif not (problem := problem.held()).gaps:
             self._solve(problem)
-        elif not gaps.gaps_differ(problem.b, shared := gaps.shared_gaps(self.A, problem)):
+        else:
+            self._solve_with_gaps(columns, problem, gaps.shared_gaps(self.A, problem))
+
+    def _solve_with_gaps(self, columns: Array, problem: Problem, shared: Array) -> None:
+        self._whole_rows = int((~shared).sum())
+        self._rank = cache(partial(self._rank_without, problem, shared))
+        if not gaps.gaps_differ(problem.b, shared):
             self._solve(gaps.masked(problem, shared))
         else:
             self._part_ways()
@@ -152,7 +168,10 @@ class Groups:
                     np.zeros((length, len(group)), problem.answer_dtype)
                     for length in self.A.shape[::-1]
                 )
-                solution.add(Answer(Status.CONVERGED, x, z, 0.0, 0.0, 0.0, 0), columns[group])
+                solution.add(
+                    Answer(Status.CONVERGED, x, z, 0.0, 0.0, 0.0, 0, determined=False),
+                    columns[group],
+                )
             elif driver.begin(columns[group], self._least + self._z_passes):
                 driver.say("Patterns of gaps were solved one by one. The last:")
                 self._solve(gaps.masked(problem.right_hand_sides(group), shared))
@@ -162,27 +181,71 @@ class Groups:
     def _solve(self, problem: Problem) -> None:
         driver, options = self.driver, self.options
         alone = driver.state.columns is None
-        self._solves += 1
         before = 0 if alone else driver.passes
         if options.atol is not None and not alone:  # its share of the squared error
             share = problem.b.shape[1] / self.problem.b.shape[1]
             options = replace(options, atol=options.atol * share**0.5)
-        A = replace(self.A, matrix=replace(self.A.matrix, variant=self._solves * self.problem.gaps))
-        saved = driver.checkpoint.widened if driver.checkpoint and alone else None
-        working = Formulation.of(
-            A, problem, options, self.memory.spare, False if self.bounds else saved
-        )
+        A = self._variant()
+        widen = driver.checkpoint.widened if driver.checkpoint and alone else None
+        widen = False if self.bounds or problem.noise is not None else widen
+        plain = problem if options.path is None else without_penalty(problem)
+        working = Formulation.of(A, plain, options, self.memory.spare, widen)
         A.runner.pass_bytes = working.system.A.matrix.nbytes  # with any rows that were added
-        given = working, options, self.memory, driver.deadline
-        planner = Planner(*given) if self.bounds is None else BoundedPlanner(*given, self.bounds)
-        planner.decisions.reasons += self.remarks
+        planner, z_passes = self._planner(working, options), self._z_passes
+        pencil = pencil_of(planner, problem) if options.path else None
         if alone:
-            driver.resume(partial(fingerprints.of_system, planner, self.staged))
-        z_passes = self._z_passes
-        solver = Iterative(driver.state, planner, lambda: driver.passes - before, z_passes)
+            of_path = pencil and partial(fingerprints.of_path, planner, self.staged, pencil)
+            driver.resume(of_path or partial(fingerprints.of_system, planner, self.staged))
+        solver: Solver
+        if pencil is None:
+            solver = Iterative(driver.state, planner, lambda: driver.passes - before, z_passes)
+        else:
+            solver = Regularizer(driver.state, planner, pencil, z_passes)
         if not alone:  # the next group is not begun with less
             self._least = driver.passes - before + solver.closing_passes() - z_passes
         driver.drive(solver, keep_z=not self.lazy_z)
+        if working.problem.dropped:
+            self._mark_lost_rank(solver.plan.rank, working.shape[0] - working.problem.dropped)
+
+    def _planner(self, working: Formulation, options: Options) -> Planner:
+        given = working, options, self.memory, self.driver.deadline
+        if self.bounds is not None:
+            planner: Planner = BoundedPlanner(*given, self.bounds)
+        else:
+            stops_early = options.noise is not None and options.path is None
+            planner = (NoisePlanner if stops_early else Planner)(*given)
+        planner.decisions.reasons += self.remarks
+        return planner
+
+    def _mark_lost_rank(self, rank: int | None, rows: int) -> None:
+        """For the right-hand sides that have just been solved over only so many rows."""
+        driver, n = self.driver, self.A.shape[1]
+        if rank is None:  # the method has not said, or has found a null space of unknown size
+            rank = n - bool(getattr(driver.state.stage, "smallest_beside_null", 0))
+        kept = min(rank, rows) >= n or rows == self._whole_rows or min(rank, rows) >= self._rank()
+        assert driver.solution.determined is not None
+        columns = driver.state.columns
+        driver.solution.determined[slice(None) if columns is None else columns] = kept
+
+    def _rank_without(self, problem: Problem, shared: Array) -> int:
+        """Of A without these rows. Where that is costly to find, the most that it can be."""
+        driver, (short, long) = self.driver, sorted(self.A.shape)
+        affordable = driver.passes + _LEAST_PASSES <= (self.options.max_passes or np.inf)
+        affordable &= factor_bytes(short, problem.dtype.itemsize) <= self.memory.spare
+        if not affordable or long * short**2 > _QUICK_QR or driver.stop.is_set():
+            return min(self.A.shape[1], int((~shared).sum()))
+        first = problem.right_hand_sides(np.arange(1))
+        whole = gaps.masked(without_penalty(replace(first, b=np.zeros_like(first.b))), shared)
+        system = Formulation.of(self._variant(), whole, self.options, 0.0).system
+        if not system.frobenius:
+            return 0
+        return StreamedQR().make(system.equations(system.wide), system.x0)[0].rank
+
+    def _variant(self) -> Operator:
+        """Each pattern of gaps has tiles of its own in the cache."""
+        self._solves += 1
+        matrix = replace(self.A.matrix, variant=self._solves * self.problem.gaps)
+        return replace(self.A, matrix=matrix)
 
     def _lacking_z(self) -> list[Array]:
         """The batches that have an x, and so far no z."""

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from math import nan
+from typing import Any
 
 import numpy as np
 
+from rebk_dask.methods.regularization.early_stopping import EarlyStopping
 from rebk_dask.methods.system import Allowance, Check
 from rebk_dask.numeric import Array, norm, norms
 from rebk_dask.planning.planner import Planner
@@ -13,6 +15,7 @@ from rebk_dask.solving.caveats import Fitted
 from rebk_dask.solving.reuse import reusable, reused
 from rebk_dask.solving.solution import Answer, require_representable
 from rebk_dask.solving.solver import Measures, Solver, State
+from rebk_dask.solving.start import Start
 
 _CLEARLY = 2  # estimates swing within a cycle, so an earlier iterate must be this much better
 
@@ -26,6 +29,11 @@ class Iterative(Solver):
         self.planner, self.working, self.system = planner, planner.working, planner.system
         self._passes, self._z_passes = passes, z_passes
         self._final: Check | None = None
+        self._start = Start(self.working, planner.options)
+        self._stacked: Array | float = 0.0  # ‖Lx‖, when it was last found
+        self._residual = self._start.residual_norm  # the latest that is known
+        if state.stage is not None and state.history:
+            self._residual = state.history[-1].residual_norm
         options = planner.options
         made = reused(options.reuse, self.working, options.rcond) if options.reuse else None
         if state.stage is None:
@@ -52,13 +60,26 @@ class Iterative(Solver):
         self.stage.advance(self.system, allowance)
         if not self._reached():
             self.state.stage = self.planner.next(self.stage, self._passes())
+        if self.stage.check is None:
+            self._keep_track()
+
+    def _keep_track(self) -> None:
+        """Read what it takes to tell the residual between checks."""
+        stage, watched = self.stage, self.planner.options.callback is not None
+        unknown = self._residual is None and self._start.passes
+        if unknown and self.working.running_norms(stage, 0.0)[0] is None:
+            self._start.measure()
+            self._residual = self._start.residual_norm
+        due = watched or stage.iterations.bit_count() == 1
+        if due and self.system.A.matrix.below and stage.running_norms()[0] is not None:
+            self._stacked = self.system.stacked_lengths(stage.current())
 
     def least_passes(self) -> float:
         return self.stage.least_passes(self.system)
 
     def closing_passes(self) -> float:
         checks = 1 + (self.stage.best() is not None)  # an earlier iterate needs its own
-        return checks * self.system.check_passes + self._z_passes
+        return checks * self.system.check_passes + self._z_passes + self._start.passes
 
     def default_passes(self) -> float:
         return self.stage.default_passes(self.system)
@@ -67,14 +88,14 @@ class Iterative(Solver):
         return self.working.x(self.stage.current())
 
     def measures(self) -> Measures:
-        check = self._final or self.stage.check
-        if check is None and self.system.reference is None:
-            return *self.working.running_norms(self.stage), None
-        x = self.stage.current()
-        lengths = self.working.running_norms(self.stage) if check is None else self._norms(x, check)
-        return *lengths, self.working.error(x)
+        working, stage, check = self.working, self.stage, self._final or self.stage.check
+        x = stage.current() if check or self.system.reference is not None else stage.x
+        lengths = self._norms(x, check) if check else working.running_norms(stage, self._stacked)
+        residual, gradient = (None if each is None else norm(each) for each in lengths)
+        self._residual = self._residual if residual is None else residual
+        return self._residual, gradient, working.error(x)
 
-    def _norms(self, x: Array, check: Check) -> tuple[float, float]:
+    def _norms(self, x: Array, check: Check) -> tuple[Array, Array]:
         return self.working.residual_norms(x, self.system.projected(x, check))
 
     def answer(self, status: Status, passes: float | None) -> Answer:
@@ -88,6 +109,9 @@ class Iterative(Solver):
         best = None if status.converged or check is None else stage.best()
         if best is not None and best[1] < estimate / _CLEARLY and self._passes() <= last_start:
             (x, estimate), check = best, system.check(best[0])
+        if check is not None and not status.converged:
+            kept = self._start.in_place_of_worse(x, check, last_start - self._passes())
+            (x, check), estimate = kept or (x, check), max(estimate, 1.0 * bool(kept))
         if system.atol is not None and system.reference is not None:
             estimate = (system.error(x) or 0.0) / (norm(system.reference) or 1.0)
         caveats: tuple[str, ...] = ()
@@ -96,16 +120,19 @@ class Iterative(Solver):
             caveats = self._fitted(x, check).caveats(
                 system.residual if self._passes() <= last_start else None
             )
+        if isinstance(stage, EarlyStopping) and stage.out_of_reach.any():
+            caveats = (stage.caveat, *caveats)
         z = None if system.streamed else stage.own_z()
         if z is None and check is not None and not system.streamed:
             z = working.residual(x, check)
         self._final = check
+        lengths: tuple[Any, Any] = self._norms(x, check) if check else (nan, nan)
         return Answer(
             status,
             working.x(x),
             None if z is None else working.z(z),
             estimate,
-            *((nan, nan) if check is None else self._norms(x, check)),
+            *lengths,
             working.shape[0] - working.problem.dropped,
             caveats,
             reusable(working, self.planner.options.rcond, stage, x, check),

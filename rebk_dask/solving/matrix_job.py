@@ -56,6 +56,7 @@ class MatrixJob(Job):
             found.target_names if opening.data.b is None else opening.b_names,
             bounds if bounds is not None and bounds.binding else None,
             problem.reference,
+            opening.axes,
         )
         title = f"{os.path.basename(found.tiles.location or 'A')} ({m:,} × {n:,})"
         where = options, session.limits, session.client, title

@@ -50,6 +50,7 @@ from rebk_dask.readers.penalty import (
 )
 from rebk_dask.readers.sources import as_lazy, open_source, read_vectors
 from rebk_dask.readers.staging import stage
+from rebk_dask.result.labelled import Axes
 
 _MOST_FOR_VECTORS = 2**29  # of memory, since more would not read them faster
 
@@ -68,6 +69,7 @@ class Opening:
     limits: Limits
     cleanup: ExitStack
     stop: threading.Event
+    axes: tuple[Axes, Axes]  # the labels of A and of b
     penalty: Opened | None = None  # unless it is a vector
 
     @classmethod
@@ -80,9 +82,10 @@ class Opening:
         stop: threading.Event | None = None,
     ) -> "Opening":
         stop = stop or threading.Event()
-        b_names = names_of(b)
+        b_names, given_b = names_of(b), b
         design = A if isinstance(A, Design) else Design(A)
         A, b, weights = aligned(design.X, b, options.weights, options.client)
+        axes = Axes.of(design.X), Axes.of(b if hasattr(b, "dims") else given_b)
         given = {name: getattr(options, name) for name in VECTORS} | {"b": b, "weights": weights}
         inputs = cleanup.enter_context(ExitStack())  # of its own, since a lazy z takes it over
         parts = A if isinstance(A, list | tuple) and is_blocks(A) else [A]
@@ -119,9 +122,8 @@ class Opening:
         if sized and not is_dask_collection(b):  # before the long read, not after it
             check_b_shape(b.shape, opened.shape[0])  # type: ignore[union-attr]
         operands = Operands(**given, penalty=diagonal)
-        return cls(
-            A, operands, b_names, options, opened, context, client, limits, cleanup, stop, penalty
-        )
+        rest = client, limits, cleanup, stop, axes, penalty
+        return cls(A, operands, b_names, options, opened, context, *rest)
 
     def session(self) -> "Session":
         A, b, client, vectors = self.A, self.data.b, self.client, self.context.vectors

@@ -38,11 +38,11 @@ class SmallDesign:
     @staticmethod
     def suits(problem: Problem, options: Options, memory: Memory) -> bool:
         m, n = problem.tiles.shape
-        given = options.x0, options.rcond, options.atol, options.block_size, options.partition
+        names = "x0", "rcond", "atol", "block_size", "partition", "noise", "path"
         nbytes = (m + n) * (n + 16) * n * problem.dtype.itemsize / 2
         fits = n <= _SMALL_SIDE and nbytes <= min(_SMALL_BYTES, memory.spare / 2)
         plain = options.method == "auto" and problem.penalty is None
-        return fits and plain and all(value is None for value in given)
+        return fits and plain and all(getattr(options, name) is None for name in names)
 
     @classmethod
     def of(
@@ -75,7 +75,7 @@ class SmallDesign:
         return [columns[start : start + width] for start in range(0, len(columns), width)]
 
     def fit(self, columns: Array) -> tuple[Array, ...]:
-        """x, z, the errors, the norms of residuals and gradients, and the rows used."""
+        """x, z, the errors, the norms of residuals and gradients, the rows used, and the rank."""
         if self.A.runner.stop.is_set():
             raise Stopped
         problem, m, added = self.problem, len(self.shared), len(self.design.A) - len(self.shared)
@@ -91,9 +91,17 @@ class SmallDesign:
         if added:
             below = (0, added), (0, 0)
             b, used = np.pad(b, below), np.pad(used, below, constant_values=1)
-        x, residual, errors = self.design.fit(b, used)
+        x, residual, errors, ranks = self.design.fit(b, used)
         gradients = norms(adjoint(self.design.A) @ residual)
-        return x, residual[:m], errors, norms(residual[:m]), gradients, counts
+        return (
+            x,
+            residual[:m],
+            errors,
+            norms(residual[:m]),
+            gradients,
+            counts,
+            np.minimum(ranks, counts),
+        )
 
 
 class SideBySide(Solver):
@@ -105,7 +113,7 @@ class SideBySide(Solver):
         self._design, self._columns, self._z = design, columns, z
         A, k = design.A, len(columns)
         state.stage = Stage(x=np.zeros((A.shape[1], k), design.problem.dtype), phase="residual")
-        self._figures = np.full((4, k), np.nan)  # errors, residuals, gradients and rows used
+        self._figures = np.full((5, k), np.nan)  # errors, residuals, gradients, rows and ranks
         self._figures[3] = A.shape[0]
         self._rtol = design.plan.rtol or 0
 
@@ -136,7 +144,10 @@ class SideBySide(Solver):
         return norm(self._figures[1]), norm(self._figures[2]), None
 
     def answer(self, status: Status, passes: float | None) -> Answer:
-        x, (errors, residuals, gradients, used) = self.stage.x, self._figures
+        x, (errors, residuals, gradients, used, ranks) = self.stage.x, self._figures
         if status.converged:
             require_representable(x, x, self._design.problem.answer_dtype, 1.0)
-        return Answer(status, x, None, errors, residuals, gradients, used)
+        whole = min(self._design.design.U.shape[1], np.count_nonzero(~self._design.shared))
+        return Answer(
+            status, x, None, errors, residuals, gradients, used, determined=ranks >= whole
+        )

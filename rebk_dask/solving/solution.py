@@ -11,6 +11,8 @@ from rebk_dask.formulation.bounds import Bounds
 from rebk_dask.numeric import Array
 from rebk_dask.result import Status
 from rebk_dask.result.archive import saved
+from rebk_dask.result.labelled import Axes
+from rebk_dask.result.path import Piece
 
 _MOST_CAVEATS = 3
 
@@ -28,6 +30,7 @@ class Outline:
     target_names: tuple[str, ...] | None
     bounds: Bounds | None
     reference: Array | None
+    axes: tuple[Axes, Axes]  # of A and of b
 
     def as_given(self, x: Array) -> Array:
         """In the shape of b and the precision of A, and within the bounds."""
@@ -38,7 +41,7 @@ class Outline:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """For a solver's own right-hand sides. A figure is for each of them, or for all together."""
+    """For a solver's own right-hand sides. A figure is for each of them, or the same for all."""
 
     status: Status
     x: Array  # in the user's scale, and not yet rounded
@@ -49,6 +52,8 @@ class Answer:
     rows_used: Array | int
     caveats: tuple[str, ...] = ()
     reusable: Any = None
+    determined: Array | bool = True  # unless gaps have cost rank
+    piece: Piece | None = None  # of a path
 
 
 def as_index(columns: Array) -> Array | slice:
@@ -77,12 +82,16 @@ class Solution:
     gradients: Array
     rows_used: Array
     caveats: list[str] = field(default_factory=list)
+    determined: Array | None = None  # an earlier release saved none
+    pieces: list[tuple[Array, Piece]] = field(default_factory=list)  # each with its columns
     #: Too large to save. It is made again for the right-hand sides that lack it.
     z: Any = field(default=None, init=False)
     has_z: Array = field(init=False)
 
     def __post_init__(self) -> None:
         self.has_z = np.zeros(len(self.solved), bool)
+        if self.determined is None:
+            self.determined = self.rows_used >= len(self.x)
 
     @classmethod
     def blank(cls, outline: Outline) -> "Solution":
@@ -95,9 +104,12 @@ class Solution:
         self.x[:, where], self.rows_used[where] = answer.x, answer.rows_used
         self.errors[where] = np.nan_to_num(answer.errors, nan=inf, posinf=inf)
         self.solved[where] = answer.status.converged & ~np.isnan(answer.errors)
-        for lengths, own in (self.residuals, answer.residuals), (self.gradients, answer.gradients):
-            lengths[where] = own if np.ndim(own) else np.pad([own], (0, answer.x.shape[1] - 1))
+        self.residuals[where], self.gradients[where] = answer.residuals, answer.gradients
         self.caveats = [*dict.fromkeys([*self.caveats, *answer.caveats])][:_MOST_CAVEATS]
+        assert self.determined is not None
+        self.determined[where] = answer.determined
+        if answer.piece is not None:
+            self.pieces.append((np.arange(len(self.solved))[where], answer.piece))
         if answer.z is not None:
             self.add_z(answer.z, columns)
 

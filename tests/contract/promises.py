@@ -6,6 +6,8 @@
 import threading
 import time
 import tracemalloc
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from dask.utils import parse_bytes
 import rebk_dask as rk
 from tests.contract.trial import PATIENCE, published
 from tests.helpers import error, make_system
+from tests.regularization.oracle import take
 
 PROMISES = {}
 RTOL = 1e-8
@@ -62,6 +65,7 @@ def history(trial):
         assert set(_marks(checks)) <= set(marks)
         assert (last.iterations, last.error_estimate) == (result.iterations, result.error_estimate)
         assert last.elapsed <= result.elapsed
+        assert all(np.isfinite(record.residual_norm) for record in (*checks, *result.history))
 
 
 @promise
@@ -212,6 +216,64 @@ def reuse(trial):
     for change in ({"variant": "A"}, {"damp": 0.25}):
         with pytest.raises(rk.InputError, match="reuse"):
             trial.solve(reuse=first, **change)
+
+
+@promise
+def labelled(trial):
+    found, given = trial.whole.result.to_xarray(), trial.input()
+    size = np.linalg.norm(np.nan_to_num(given.b))
+    assert np.array_equal(found.x, trial.whole.result.x) and found.determined.all()
+    assert np.allclose(found.residual_norm, np.linalg.norm(given.z, axis=0), atol=1e-6 * size)
+
+
+@promise
+def noise(trial):
+    """Halfway between the residual of x = 0 and the least. Its checkpoint resumes."""
+    given, path = trial.input(), trial.new_path()
+    roots = np.sqrt(trial.case.keywords.get("weights", 1.0))
+    first, least = (np.linalg.norm(it, axis=0) for it in (roots * np.nan_to_num(given.b), given.z))
+    keywords = trial.keywords(noise=(first + least) / 2, checkpoint=path)
+    with warnings.catch_warnings(action="ignore", category=rk.ConvergenceWarning):
+        rk.solve(**keywords, callback=lambda _: True)
+    result = rk.solve(**keywords)
+    residuals = np.linalg.norm(np.asarray(result.z), axis=0)
+    assert result.converged and result.iterations <= 5 * residuals.size
+    assert np.all((residuals <= 1.01 * keywords["noise"]) & (residuals > least))
+    with pytest.raises(rk.InputError, match="checkpoint"):
+        rk.solve(**keywords | {"noise": least})
+
+
+def _assert_is_the_path(trial, path):
+    assert path.converged, path.summary()
+    for strength, x in zip(path.strengths, path.solutions, strict=True):
+        damped = replace(trial.case, keywords=trial.case.keywords | {"damp": strength})
+        assert error(x, damped.solution(*trial.case.system())[0]) < 1e-7
+
+
+def _path(trial, strengths=(0.5, 8.0), **more):
+    with warnings.catch_warnings(action="ignore"):  # two strengths have no optimum between them
+        return rk.regularize(**trial.keywords(strengths=strengths, **more))
+
+
+@promise
+def regularize(trial):
+    """Its checkpoint resumes, and is refused to another path."""
+    checkpoint = trial.new_path()
+    _path(trial, checkpoint=checkpoint, callback=lambda _: True)
+    _assert_is_the_path(trial, _path(trial, checkpoint=checkpoint))
+    with pytest.raises(rk.InputError, match="checkpoint"):
+        _path(trial, [1.0], checkpoint=checkpoint)
+
+
+@promise
+def regularize_by_iteration(trial):
+    """With a penalty too, which is the identity in the form of a matrix."""
+    with pytest.MonkeyPatch.context() as patch:
+        take("iteration", patch)
+        for penalty in None, np.eye(trial.case.shape[1]):
+            given = {"checkpoint": trial.new_path(), "penalty": penalty, "memory_limit": "9MB"}
+            _path(trial, max_iter=2, **given)
+            _assert_is_the_path(trial, _path(trial, **given))
 
 
 def _assert_one_story(events, result):

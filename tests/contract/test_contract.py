@@ -31,6 +31,11 @@ REFUSED = [
     ("reuse", BOUNDED, "The factor is of the columns off their bounds, and b decides which."),
     ("reuse", OTHER_METHODS, "The method defines its own metric, and so can start from no other."),
     ("reuse", OWN_GAPS, "The factor is of the rows without gaps, and b decides which."),
+    ("noise", BOUNDED, "Steps within bounds are preconditioned, so early ones are not smooth."),
+    ("noise", OTHER_METHODS, "It is the order of plain conjugate gradients that regularises."),
+    ("regularize", BOUNDED, "x is not linear in b, so the strengths have nothing in common."),
+    ("regularize", OTHER_METHODS, "The method's steps serve only one strength."),
+    ("regularize", ("damping",), "That is the strength which it chooses."),
 ]
 
 #: On a cluster every case gets these, which share two solves, unless it runs just as another does.
@@ -40,7 +45,14 @@ ALIKE |= {"lazy array, wide"}
 #: These cases, which run in the most different ways, get these promises too.
 FURTHER = product(
     ["store", "long Parquet", "own gaps, small design", "batches"],
-    ["cancel", "max_passes", "time_limit_in_mid_solve", "checkpoint_resumes"],
+    [
+        "cancel",
+        "max_passes",
+        "time_limit_in_mid_solve",
+        "checkpoint_resumes",
+        "noise",
+        "regularize",
+    ],
 )
 ON_A_CLUSTER = {*product(CASES.keys() - ALIKE, SHARED), *FURTHER}
 
@@ -66,8 +78,9 @@ def trial_of(place):
 
 
 def check(trial, case, promise):
-    if any(promise == refused and case in cases for refused, cases, _ in REFUSED):
-        with pytest.raises(rk.InputError, match=promise):
+    name = promise.removesuffix("_by_iteration")
+    if any(name == refused and case in cases for refused, cases, _ in REFUSED):
+        with pytest.raises(rk.InputError, match=name):
             PROMISES[promise](trial)
     else:
         PROMISES[promise](trial)

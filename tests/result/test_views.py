@@ -34,6 +34,7 @@ def test_plot_draws_the_history():
 
 def test_a_single_check_shows_its_figures_without_a_chart():
     once, often = rk.solve(A, b), rk.solve(A, b, method="accelerated")
+    once = replace(once, history=once.history[-1:])
     state = {"title": "A", "status": "running", "plan": "", "tolerance": 1e-8}
     state |= {"seconds_remaining": None, "bytes_per_second": 1e9}
     for result, charted in (once, False), (often, True):

@@ -7,9 +7,10 @@ import numpy as np
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.search import Search, Setting
 from rebk_dask.methods.stopping import verdict
+from rebk_dask.methods.stopping.forecast import is_due
 from rebk_dask.methods.system import Allowance, Check, Stage, System
 from rebk_dask.metrics.interface import Rung
-from rebk_dask.numeric import Array, norm
+from rebk_dask.numeric import EPS, Array, inner, norm
 from rebk_dask.result import Status
 from rebk_dask.result.archive import saved
 
@@ -29,6 +30,7 @@ class Products(Rung):
 class Iteration(Stage):
     searches: list[Search] = field(default_factory=list)
     sure_estimate: float = np.inf
+    checked: tuple[Array, Array, Array] | None = None  # the last x, its gradient and ‖b − Ax‖²
     _settings: list[Setting] = field(default_factory=list, init=False)
 
     def least_passes(self, system: System) -> float:
@@ -53,6 +55,7 @@ class Iteration(Stage):
             for k, (search, setting) in enumerate(zip(searches, settings, strict=True)):
                 search.take_stock(setting, check.gradient[:, k].copy(), norm(check.residual[:, k]))
             self.phase, self.check = "residual", check
+            self.checked = self.x, check.gradient, inner(check.residual, check.residual)
         before, self.x = self.x, _as_columns([search.x for search in searches])
         if self.check is not None and (before != self.x).any():
             self.check = None
@@ -68,7 +71,7 @@ class Iteration(Stage):
             ]
         )
         self.estimate, self.sure_estimate = (system.relative(e, sizes) for e in (errors, sure))
-        if self.iterations % (1 + self.iterations // _FORECASTS) == 0:
+        if is_due(self.iterations, _FORECASTS):
             self.passes_remaining = max(search.passes_remaining() for search in searches) or None
         if self.check is not None and all(search.status is not None for search in searches):
             self.status = self._verdict(system, self.check, errors)
@@ -85,7 +88,13 @@ class Iteration(Stage):
 
     def running_norms(self) -> tuple[Array | None, Array | None]:
         lengths = np.array([search.lengths[0] for search in self.searches])
-        return None, lengths if len(lengths) and np.isfinite(lengths).all() else None
+        gradients = [search.g for search in self.searches if search.g is not None]
+        residuals = None
+        if self.checked is not None and len(gradients) == self.x.shape[1]:
+            x, gradient, squares = self.checked  # the trapezoidal rule is exact for a quadratic
+            gain = inner(self.x - x, gradient + _as_columns(gradients))
+            residuals = np.sqrt(np.maximum(squares - gain, EPS * squares))
+        return residuals, lengths if len(lengths) and np.isfinite(lengths).all() else None
 
     def reopen(self) -> None:
         self.status = None

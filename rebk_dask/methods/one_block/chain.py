@@ -15,7 +15,9 @@ import numpy as np
 from rebk_dask.methods.one_block import warm_start
 from rebk_dask.methods.one_block.conjugate_gradients import ConjugateGradients, as_view
 from rebk_dask.methods.one_block.judge import Judge
+from rebk_dask.methods.one_block.polish import Polish, is_rough
 from rebk_dask.methods.one_block.sides import side_of
+from rebk_dask.methods.one_block.smoothing import Smoothing
 from rebk_dask.methods.stopping.probe import Probe
 from rebk_dask.methods.system import Allowance, Stage, System
 from rebk_dask.metrics.diagonal import DiagonalMetric, spread
@@ -71,6 +73,8 @@ class OneBlock(Stage):
     squares: Array | None = None  # of its lengths
     shift: Array | float = 0.0  # for each fresh g, against the metric's null angle
     consistent: bool = False  # a wide A has a null space, but the residual all but vanished
+    smoothing: Smoothing | None = None  # of a wide cycle
+    polish: Polish | None = None  # after a wide chain's verdict
 
     def advance(self, system: System, allowance: Allowance) -> None:
         if self.judge is None:
@@ -88,6 +92,8 @@ class OneBlock(Stage):
         with self._stalling_if_unfit():
             if self.sample_first:
                 self._sample(system, self.judge.probe)
+            elif self.polish is not None:
+                self._polish(system, self.judge.metric, self.polish)
             elif self.cycle is not None and len(self.columns):
                 self._step(system, self.judge, self.cycle)
             else:
@@ -116,6 +122,8 @@ class OneBlock(Stage):
         product, lengths, w = B.normal(f"{chain}-step", p, keep=follow)
         alpha = cycle.step(judge.metric, columns, lengths**2, product)
         self.phase, self.iterations, self.check = f"{chain}-chain", self.iterations + 1, None
+        if self.smoothing is not None:
+            self.smoothing.follow(cycle, columns, alpha, product, mean=not follow)
         if follow:
             self.x = self.x.copy()
             self.x[:, columns[columns < k]] += (alpha * w)[:, columns < k]
@@ -149,14 +157,16 @@ class OneBlock(Stage):
         t = np.zeros((len(metric.scale), k + 1), self.x.dtype) if cycle is None else cycle.t
         extra = t[:, :0] if metric.suspect is None else metric.suspect
         extra = extra if probe is None else probe.e + t[:, -1:]
-        fresh = side.fresh(system, self.x, t[:, :k], extra, self.residual if judge.probe else None)
+        move, averaged = self._move(system, t[:, :k], cut_short=not conclude)
+        fresh = side.fresh(system, self.x, move, extra, self.residual if judge.probe else None)
         last_move: Array | float = np.inf
         if cycle is not None:
             judge.count_leak(cycle, k)
             if cycle.alphas and system.reference is None:
                 last_move = np.maximum(side.moved(cycle)[:k], judge.errors(cycle, k))
+                last_move = np.where(averaged, np.inf, last_move)
         self.x, self.residual, self.check = fresh.x, fresh.residual, fresh.check
-        self.phase, self.cycle, self.squares = "residual", None, None
+        self.phase, self.cycle, self.squares, self.smoothing = "residual", None, None, None
 
         if probe is not None:
             probe.e = extra
@@ -170,6 +180,7 @@ class OneBlock(Stage):
         if np.any(self.shift):
             fresh.g[:, :k] += self.shift
         self.cycle = cycle = ConjugateGradients.begin(metric, fresh.g[:, :width])
+        self.smoothing = Smoothing.begin(metric, fresh.residual) if self.wide else None
         errors, done = judge.take_stock(system, fresh, cycle, last_move)
         if self.wide and judge.probe is not None and judge.probe.full_rank is False:
             most = np.maximum(errors, judge.errors_if_singular(fresh.residual))
@@ -194,12 +205,34 @@ class OneBlock(Stage):
                 return
             if self.status is Status.STALLED and not stuck.any():  # another cycle may mend it
                 self.status, done[:] = None, False
+            elif self.wide and self.rung.exact and is_rough(system, self.x, self.check):
+                self.polish, self.status = Polish(self.status), None
+                self.cycle = self.smoothing = self.earlier = None
+                return
         if not len(self.columns):
             self.columns = np.flatnonzero(~done)
         exact = probe is None and judge.smallest >= _EXACT and system.reference is None
         if self.wide and system.costly and exact and self.status is None and not self.x.any():
             cycle.t[:, self.columns] += cycle.p[:, self.columns]  # a step of length 1, unseen
             self.columns = self.columns[:0]
+
+    def _move(self, system: System, t: Array, cut_short: bool) -> tuple[Array, Array | bool]:
+        """The cycle's correction, and the columns in which that is the mean of its iterates."""
+        if self.smoothing is None or self.cycle is None or system.reference is not None:
+            return t, False
+        # With a factor, a large residual is mere rounding, and the chain's own iterate is nearer.
+        averaged = self.smoothing.astray & (not self.rung.exact)
+        averaged |= cut_short and len(self.columns) > 0
+        return np.where(averaged, self.smoothing.t, t), averaged
+
+    def _polish(self, system: System, metric: Metric, polish: Polish) -> None:
+        assert self.residual is not None
+        if polish.over:
+            self.check = system.with_gradient(self.residual)
+            self.phase, self.status, self.polish = "residual", polish.status, None
+            return
+        self.x, self.residual = polish.advance(system, metric, self.x, self.residual)
+        self.phase, self.check = "x-chain", None
 
     def _start_again(self, system: System, judge: Judge) -> bool:
         """No step of a wide chain takes out what earlier stages left in the null space. That shows
@@ -208,7 +241,8 @@ class OneBlock(Stage):
         if not self.wide or np.all(self.leak <= allowed):
             return False
         self.x, self.leak, judge.leak = system.x0, 0.0, 0.0
-        judge.previous = self.cycle = self.check = self.earlier = self.residual = None
+        judge.previous = self.cycle = self.smoothing = None
+        self.check = self.earlier = self.residual = None
         return True
 
     def _realign(self, system: System, judge: Judge, residual: Array) -> bool:
@@ -229,7 +263,7 @@ class OneBlock(Stage):
         judge.leak = moved * min(
             1.0, max(_LEFT_BY_REALIGNING, EPS * metric.scaled_size**2, metric.null_angle)
         )
-        judge.previous = self.cycle = self.check = self.earlier = None
+        judge.previous = self.cycle = self.smoothing = self.check = self.earlier = None
         self.x, self.shift = x, shift
         return True
 
@@ -308,12 +342,25 @@ class OneBlock(Stage):
         return 0.0 if self.cycle is None else self.cycle.largest_ritz_value()
 
     def running_norms(self) -> tuple[Array | None, Array | None]:
-        if self.judge is None or self.cycle is None or self.residual is None:
+        if self.wide or self.judge is None or self.cycle is None or self.residual is None:
             return None, None
         k = self.x.shape[1]
         self.squares = norms(self.residual) ** 2 if self.squares is None else self.squares
         g = self.judge.metric.gradient_norms(self.cycle.h[:, :k])
-        return side_of(self.wide).running_norms(self.squares, self.cycle.energy[:k], g)
+        # The subtraction loses what lies below the rounding of the first square.
+        return np.sqrt(np.maximum(self.squares - self.cycle.energy[:k], EPS * self.squares)), g
+
+    def running_residual(self, system: System) -> Array | None:
+        mean = self.smoothing
+        residual = self.residual if mean is None else mean.residual
+        if residual is None or not self.wide:
+            return None
+        if not len(added := self.x[system.unknowns :]):
+            return residual
+        damp = system.A.matrix.damp
+        if mean is not None and system.reference is None:  # or x has moved already
+            added = added + damp * mean.t
+        return residual + damp * added
 
     def settle(self, system: System, with_check: bool = True) -> None:
         if self.wide and self.judge and self.cycle is not None and self.cycle.t.any():
@@ -323,7 +370,7 @@ class OneBlock(Stage):
             self.check = system.with_gradient(self.residual)
 
     def reopen(self) -> None:
-        self.status, self.columns = None, self.columns[:0]
+        self.status, self.columns, self.polish = None, self.columns[:0], None
         if self.judge is not None:
             self.judge.reopen()
 

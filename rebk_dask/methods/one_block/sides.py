@@ -67,10 +67,6 @@ class Tall:
     def damped_errors(self, gradients: Array, damp: float) -> Array:
         return gradients / damp / damp
 
-    def running_norms(self, squares: Array, energy: Array, g: Array | None) -> tuple:
-        # The subtraction loses what lies below the rounding of the first square.
-        return np.sqrt(np.maximum(squares - energy, EPS * squares)), g
-
 
 class Wide:
     chain = "x"
@@ -121,9 +117,6 @@ class Wide:
 
     def damped_errors(self, gradients: Array, damp: float) -> Array:
         return gradients / (2 * damp)
-
-    def running_norms(self, squares: Array, energy: Array, g: Array | None) -> tuple:
-        return g, None
 
 
 def side_of(wide: bool) -> Tall | Wide:

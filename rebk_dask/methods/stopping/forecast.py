@@ -24,6 +24,11 @@ def excess(errors: Array, wanted: Array) -> float:
     return float(np.where((wanted == 0) & (errors > 0), np.inf, ratio(errors, wanted)).max())
 
 
+def is_due(step: int, looks: int = 16) -> bool:
+    """True at least so many times as the steps double, and at most twice as many."""
+    return step % (1 << max(0, (step // looks).bit_length() - 1)) == 0
+
+
 def steps_to_reach(values: Sequence[float], target: float) -> float:
     """How many more steps a falling sequence needs, at the rate of its latter half.
 

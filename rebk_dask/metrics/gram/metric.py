@@ -73,8 +73,9 @@ class GramMetric(Metric):
         missed = self.inverse.shortfall(self.tolerance) * self.size * lengths
         return np.maximum(super().errors(z, lengths, smallest), missed / smallest)
 
-    def gradient_norms(self, h: Array) -> Array | None:
-        return norms(h) if self.null is None else None
+    @property
+    def shows_gradient(self) -> bool:
+        return self.null is None
 
 
 def finish(

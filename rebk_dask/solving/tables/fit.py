@@ -10,6 +10,7 @@ from rebk_dask.metrics import factor, rank
 from rebk_dask.metrics.second_look import SingularBasis
 from rebk_dask.numeric import EPS, Array, norms, ratio
 from rebk_dask.result import Status
+from rebk_dask.result.path import Piece
 from rebk_dask.solving.tables.tasks import Unsuited
 
 FIRST_NOISE = 2 * LEAF_ROWS * EPS  # the most that one read can have moved a singular value
@@ -26,6 +27,7 @@ class Fit:
     residuals: Array  # the length of each b − Ax
     gradient: Array
     doubtful: bool = False  # of the rank
+    piece: Piece | None = None  # of a path
 
 
 @dataclass(frozen=True)

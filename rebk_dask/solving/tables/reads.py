@@ -60,6 +60,7 @@ class Reads:
             stage.tree.add(summary.R)
             stage.heights.append(summary.rows)
             stage.dropped += summary.dropped
+            stage.weightless += summary.weightless
             stage.distortion = max(stage.distortion, summary.distortion)
             self.pieces[k] = replace(self.pieces[k], batches=summary.batches or None)
             added()

@@ -2,13 +2,15 @@
 
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
-from math import nan
+from math import hypot, nan
 from typing import Any
 
 import numpy as np
 
 from rebk_dask.errors import InputError
 from rebk_dask.formulation.gaps import NO_ROWS
+from rebk_dask.formulation.problem import noise_of
+from rebk_dask.methods.regularization.rules import Rule
 from rebk_dask.methods.system import Allowance
 from rebk_dask.numeric import EPS, Array, norm, norms, rank_cutoff
 from rebk_dask.planning.streaming import holds_z
@@ -23,6 +25,7 @@ from rebk_dask.solving.tables.bounded import BoundedSmall
 from rebk_dask.solving.tables.fit import Fit, Small
 from rebk_dask.solving.tables.reader import PartReader
 from rebk_dask.solving.tables.reads import Reads
+from rebk_dask.solving.tables.regularized import PathSmall
 from rebk_dask.solving.tables.stage import TableStage
 from rebk_dask.solving.tables.table import Table
 from rebk_dask.solving.tables.tasks import Unsuited
@@ -142,6 +145,10 @@ class TableSolver(Solver):
             raise Unsuited
         R, cutoff = stage.tree.merged(form.width), rank_cutoff((rows, len(x0)), form.dtype)
         given, bounds = (R, rows, x0, options.damp, options.rcond, cutoff), self.table.bounds
+        if (asked := options.path) is not None:
+            noise = noise_of(options, self.table.trailing)
+            noise, rows = None if noise is None else noise[0], rows - stage.weightless
+            return PathSmall(*given, Rule(asked.rule, asked.strengths, noise, rows))
         return Small(*given) if bounds is None else BoundedSmall(*given, bounds.box(x0.shape))
 
     def _accept(self, fit: Fit) -> Status:
@@ -152,9 +159,11 @@ class TableSolver(Solver):
     def measures(self) -> Measures:
         fit, reference = self._fit, self.table.reference
         error = None if reference is None else norm(self.stage.x - reference)
-        return (
-            (None, None, error) if fit is None else (norm(fit.residuals), norm(fit.gradient), error)
-        )
+        if fit is not None:
+            return norm(fit.residuals), norm(fit.gradient), error
+        x, n = self.stage.x, len(self.stage.x)
+        so_far = [norm(R[:, n:] - R[:, :n] @ x) for R in self.stage.tree.triangles]
+        return hypot(*so_far), None, error
 
     def answer(self, status: Status, passes: float | None) -> Answer:
         self._steps.close()
@@ -164,12 +173,17 @@ class TableSolver(Solver):
         if fit is None:
             with suppress(Unsuited):
                 stage.x = self._triangle().first(stage.distortion).x
-                self._reasons.append(f"x fits the first {sum(stage.heights):,} rows.")
+                self._reasons.append(f"x is from the first {sum(stage.heights):,} rows.")
             return Answer(status, stage.x, z, np.inf, nan, nan, rows - stage.dropped)
-        lengths = norm(fit.residuals), norm(fit.gradient), rows - stage.dropped
+        lengths = fit.residuals, norms(fit.gradient), rows - stage.dropped
         caveats = self._caveats(fit) if status.converged else ()
+        caveats += tuple(fit.piece.doubts) if fit.piece else ()
+        full_rank = fit.metric is None or fit.metric.rank == len(fit.x)
+        determined = full_rank or not stage.dropped
         reusable = reusable_triangle(self._small, rows, fit.x)
-        return Answer(status, fit.x, z, stage.estimate, *lengths, caveats, reusable)
+        return Answer(
+            status, fit.x, z, stage.estimate, *lengths, caveats, reusable, determined, fit.piece
+        )
 
     def _caveats(self, fit: Fit) -> tuple[str, ...]:
         small, outline, n = self._small, self.outline, len(fit.x)

@@ -19,6 +19,7 @@ class TableStage(Stage):
     cut: bool = True  # whether text files are in several parts
     heights: list[int] = field(default_factory=list)  # of the parts that are done
     dropped: int = 0
+    weightless: int = 0  # of the other rows
     tree: TriangleTree = field(default_factory=TriangleTree, metadata=stored_as("pile"))
     distortion: float = 0.0
     tally: Tally = field(default_factory=Tally)

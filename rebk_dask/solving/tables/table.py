@@ -20,6 +20,7 @@ from rebk_dask.planning.memory import Limits
 from rebk_dask.readers.common.dependencies import Dependency
 from rebk_dask.readers.tables.arrow_values import all_finite
 from rebk_dask.readers.tables.parts import TablePart, dependencies_of, sources_of
+from rebk_dask.result.labelled import Axes
 from rebk_dask.solving.checkpoint import TABLE_VERSION, Fingerprint, digest
 from rebk_dask.solving.opening import Opening
 from rebk_dask.solving.solution import Outline
@@ -47,6 +48,7 @@ class Table:
     x0: Array
     reference: Array | None
     bounds: Bounds | None
+    axes: tuple[Axes, Axes]
 
     @classmethod
     def of(cls, opening: Opening, bounds: Bounds | None, saved: dict[str, Any]) -> "Table | None":
@@ -80,9 +82,8 @@ class Table:
         x0 = np.zeros((n, prod(trailing))) if x0 is None else x0
         names = opening.b_names if b is not None else (stream.target_names or ())[:k] or None
         weighted = named or weights is not None
-        return cls(
-            stream, options, limits, trailing, names, weighted, beside, x0, reference, bounds
-        )
+        rest = x0, reference, bounds, opening.axes
+        return cls(stream, options, limits, trailing, names, weighted, beside, *rest)
 
     @property
     def outline(self) -> Outline:
@@ -98,6 +99,7 @@ class Table:
             self.target_names,
             self.bounds,
             self.reference,
+            self.axes,
         )
 
     @cached_property
@@ -157,6 +159,7 @@ class Table:
             "x0": digest(self.x0),
             "damp": options.damp,
             "rcond": options.rcond,
+            **options.regularization,
             "bounds": self.bounds and self.bounds.digest(len(self.x0)),
         }
         return Fingerprint(identity, {"table": TABLE_VERSION, "files": self._stamps})
@@ -184,6 +187,7 @@ def _plain(options: Options) -> bool:
     kept = None if options.reuse is None else options.reuse._reusable
     return (
         options.method == "auto"
+        and (options.noise is None or options.path is not None)
         and all(value is None for value in given)
         and (
             options.reuse is None or (kept is not None and kept.streamed and kept.sums is not None)

@@ -132,6 +132,7 @@ class Summary:
     distortion: float = 0.0
     rows: int = 0
     dropped: int = 0
+    weightless: int = 0  # of the others
     tally: Tally = field(default_factory=Tally)
     batches: list[Batch] | None = None
     z: list[Array] = field(default_factory=list)
@@ -145,6 +146,7 @@ def reduce(piece: Piece, form: Form, keep: int) -> Summary:
             reducer.add(batch.values, batch.roots)
             summary.rows += batch.rows
             summary.dropped += batch.rows - len(batch.values)
+            summary.weightless += 0 if batch.roots is None else int((batch.roots == 0).sum())
             keep -= bytes_of(batch)
             summary.batches = None if keep < 0 else [*(summary.batches or ()), batch]
         R = reducer.triangle()
