@@ -19,6 +19,7 @@ from benchmarks import (
     others,
     paper_method,
     regression,
+    regularize,
     remote,
     small_blocks,
     speed,
@@ -50,6 +51,7 @@ SECTIONS = {
     **long.SECTIONS,
     **inverse.SECTIONS,
     **regression.SECTIONS,
+    **regularize.SECTIONS,
 }
 
 if __name__ == "__main__":
