@@ -25,6 +25,7 @@ from rebk_dask.submission import computed
 _FAN_IN = 4
 _OTHER_PROBLEMS = {
     "damp",
+    "noise",
     "penalty",
     "bounds",
     "weights",

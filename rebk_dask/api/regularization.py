@@ -33,7 +33,8 @@ def regularize(
         reaches beyond the choice on both sides.
     rule
         ``"gcv"`` is generalised cross-validation. ``"discrepancy"`` takes the strongest whose
-        residual is within 1.01 times ``noise``. ``"lcurve"`` takes the corner of the L-curve.
+        residual is within ``noise``, with a margin of up to 1 %. ``"lcurve"`` takes the corner of
+        the L-curve.
     noise
         The length of the noise in b, weighted as the residual is. A number, or one for each
         right-hand side.

@@ -50,7 +50,7 @@ _SOLVE = (
     _STEPS
     | _keys((str,), f"{SOLVE_PATHS} scheduler variable missing")
     | _keys((str,), "delimiter decimal thousands encoding")
-    | _keys(_NUMBER, "rtol atol damp rcond max_passes time_limit")
+    | _keys(_NUMBER, "rtol atol damp noise rcond max_passes time_limit")
     | _keys((*_NUMBER, str, list), "lower upper")
     | {"penalty": (str, list)}
     | _keys((int,), "seed workers skip_rows")

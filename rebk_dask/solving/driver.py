@@ -352,7 +352,7 @@ class Driver:
             (norm(solution.residuals), norm(solution.gradients)),
         )
         self._close_history(estimate, lengths)
-        used = solution.rows_used
+        used, told = solution.rows_used, status.converged or self.options.noise is not None
         result = Result(
             x=x,
             z=solution.whole_z(outline),
@@ -369,7 +369,7 @@ class Driver:
             column_names=outline.column_names,
             target_names=outline.target_names,
             rows_used=int(used[0]) if (used == used[0]).all() else used.reshape(outline.trailing),
-            _caveats=tuple(solution.caveats) if status.converged else (),
+            _caveats=tuple(solution.caveats) if told else (),
             _reusable=self._reusable,
             _axes=outline.axes,
             _each=(solution.residuals, solution.determined),

@@ -72,6 +72,17 @@ def test_where_no_x_fits_it_is_the_least_squares_solution(shape, rank, decades):
     assert error(result.x[:, 1], rk.solve(A, B[:, 1], noise=1.5 * noise[1]).x) < 1e-6
 
 
+def test_a_hopeless_solution_says_that_the_noise_was_too_small():
+    A, b, _, noise = blur(40, 30, width=0.15)
+    with pytest.warns(UserWarning, match="No x fits b to within the noise"):
+        assert not rk.solve(A, b, noise=0.1 * noise).converged
+
+
+def test_lstsq_refuses_it():
+    with pytest.raises(rk.InputError, match="noise"):
+        rk.lstsq(np.eye(3), np.ones(3), noise=0.1)
+
+
 def test_slow_steps_go_on_where_some_x_fits():
     rng = np.random.default_rng(0)
     A = with_spectrum(80, 80, np.append(np.geomspace(1, 0.03, 60), np.full(20, 1e-5)), rng)

@@ -54,7 +54,8 @@ def test_random_paths_agree_with_dense_algebra(seed, monkeypatch):
         assert error(path.x[(..., *column)], exact.solutions[at]) <= 3 * max(1e-8, needed)
         if rule:
             fitting = exact.residual_norms <= 1.01 * np.asarray(noise)[column]
-            assert at == np.flatnonzero(fitting).max(initial=0)
+            few = path.degrees_of_freedom[(..., *column)][fitting].min(initial=m) < 0.05 * m
+            assert at == np.flatnonzero(fitting).max(initial=0) or (few and fitting[at])
         elif route != "iteration" and not (targets and named is None):
             sound = path._rows[0] - exact.degrees_of_freedom > 1e-4  # or the oracle is rounding
             assert not sound[at] or exact.gcv[at] <= (1 + 1e-6) * exact.gcv[sound].min()
@@ -85,6 +86,14 @@ def test_one_huge_singular_value_does_not_end_the_search(route, shape, monkeypat
     b = A @ rng.standard_normal(shape[1]) + 0.5 * rng.standard_normal(shape[0])
     take(route, monkeypatch)
     assert rk.regularize(A, b).strength < 3
+
+
+@pytest.mark.parametrize("guess", [1, 0.997])
+def test_the_margin_over_the_noise_does_not_bias_a_very_tall_fit(guess):
+    A, b, x, noise = graded(20_000, 60, np.random.default_rng(0), decades=3)
+    path = rk.regularize(A, b, rule="discrepancy", noise=guess * noise)
+    errors = np.linalg.norm((path.solutions - x) @ A.T, axis=1)
+    assert np.linalg.norm(A @ (path.x - x)) <= 1.5 * errors.min()
 
 
 @pytest.mark.parametrize("size", [1e-150, 1e150])

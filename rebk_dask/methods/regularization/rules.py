@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rebk_dask.numeric import Array, ratio
-from rebk_dask.result.archive import saved
 from rebk_dask.result.path import WITHIN_NOISE, curvatures, gcv_scores
 
 RULES = "gcv", "discrepancy", "lcurve"
@@ -15,6 +14,7 @@ ROUGH = 0.1  # a solution with a larger error says nothing of the rule's curve
 _WEAKER, _STRONGER = 10.1, 101  # how far a default path goes on either side of its choice
 _INSIDE = 2.3  # and how far on the weak side it must be known, if the grid goes there
 _SIGNIFICANT = 3  # standard deviations
+_FULL_MARGIN = 0.05  # degrees of freedom for each row
 _NOTHING_LEFT = 0.01  # degrees of freedom
 _LEAST_BEND, _LEAST_RISE = 0.5, 1.02  # of a corner, and of the norm on its weak side
 
@@ -35,7 +35,6 @@ class Curve(NamedTuple):
     errors: Array  # relative
 
 
-@saved("rule")
 @dataclass(frozen=True, eq=False)
 class Rule:
     name: str
@@ -47,7 +46,7 @@ class Rule:
         """A row for each column."""
         last = len(curve.strengths) - 1
         if self.noise is not None:
-            fitting = curve.residuals <= WITHIN_NOISE * self.noise
+            fitting = curve.residuals <= self._allowed(curve, self.noise)
             return np.where(fitting.any(axis=0), last - np.argmax(fitting[::-1], axis=0), 0)
         if self.name == "lcurve":
             bends = self._bends(curve)
@@ -62,6 +61,14 @@ class Rule:
                 near = curve.strengths[best] <= _WEAKER * curve.strengths[row]
                 best[lower & (near | self._clearly_lower(curve, scores, row, best))] = row
         return best
+
+    def _allowed(self, curve: Curve, noise: Array) -> Array:
+        """The margin over the noise shrinks where the fit has few degrees of freedom for its rows.
+        It would otherwise allow far more bias than those can bring in of the noise."""
+        share = curve.freedom / self.rows
+        margin = 1 + (WITHIN_NOISE - 1) * np.minimum(share / _FULL_MARGIN, 1) ** 2
+        shown = curve.residuals.min(axis=0) * np.sqrt(1 + share)  # if `noise` is a little too small
+        return np.minimum(WITHIN_NOISE * noise, margin * np.maximum(noise, shown))
 
     def _bends(self, curve: Curve) -> Array:
         bends = np.nan_to_num(curvatures(*curve[:3]), nan=-np.inf)
@@ -108,9 +115,9 @@ class Rule:
             found = {f"no strength fits b to within the noise. {weak} noise.": missed} | found
             found = {text: some for text, some in found.items() if "weakest" not in text}
         elif self.name == "lcurve":
-            first = np.argmax(_sound(curve.errors), axis=0)
-            rise = ratio(curve.penalties[first, columns], curve.penalties[chosen, columns])
-            found = {"the L-curve has no corner. Use 'gcv', or give noise.": rise < _LEAST_RISE}
+            rise = ratio(curve.penalties.max(axis=0), curve.penalties[chosen, columns])
+            cornerless = (rise < _LEAST_RISE) | (self._bends(curve).max(axis=0) <= _LEAST_BEND)
+            found = {"the L-curve has no corner. Use 'gcv', or give noise.": cornerless}
         elif not named:
             scores = gcv_scores(curve.residuals, curve.freedom, self.rows)
             top = np.full(len(chosen), last)
