@@ -73,9 +73,11 @@ def test_where_no_x_fits_it_is_the_least_squares_solution(shape, rank, decades):
 
 
 def test_a_hopeless_solution_says_that_the_noise_was_too_small():
-    A, b, _, noise = blur(40, 30, width=0.15)
+    rng = np.random.default_rng(0)
+    A, b = with_spectrum(60, 6, [1, 1, 1, 1, 1, 1e-11], rng), rng.standard_normal(60)
+    b += A @ (np.ones(6) - lapack(A, b, 1e-15))  # a small x, beside a large residual
     with pytest.warns(UserWarning, match="No x fits b to within the noise"):
-        assert not rk.solve(A, b, noise=0.1 * noise).converged
+        assert not rk.solve(A, b, noise=0.1).converged
 
 
 def test_lstsq_refuses_it():
