@@ -99,11 +99,16 @@ def writing(path: object) -> Iterator[None]:
     except OSError as error:
         if isinstance(error, StoreError) or hasattr(error, "unwritten"):
             raise
-        cause = os.strerror(error.errno) if error.errno else str(error).rstrip(".")
-        message = f"Cannot write {path}: {cause}."
-        named: Any = OSError(error.errno, message) if error.errno else type(error)(message)
-        named.unwritten = path  # its class tells the cause, as PermissionError does
-        raise named from None
+        # Held in a local, it would form a cycle with its traceback, and keep the callers' data.
+        raise _unwritten(error, path) from None
+
+
+def _unwritten(error: OSError, path: object) -> OSError:
+    cause = os.strerror(error.errno) if error.errno else str(error).rstrip(".")
+    message = f"Cannot write {path}: {cause}."
+    named: Any = OSError(error.errno, message) if error.errno else type(error)(message)
+    named.unwritten = path  # its class tells the cause, as PermissionError does
+    return named
 
 
 #: Where the warnings of a driver on a worker are kept, for the client to give.

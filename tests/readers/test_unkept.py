@@ -13,6 +13,7 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
+from rebk_dask.storage.streams import collector_paused
 from tests.helpers import (
     assert_clean,
     assert_solves,
@@ -149,12 +150,20 @@ def test_with_other_features(keywords):
     assert result.converged and error(result.x, rk.solve(A, b, **keywords).x) < 1e-7
 
 
+def test_a_chunk_that_scratch_has_no_room_for_is_let_go_at_once(no_scratch):
+    lazy = counted(kernel(40_000, 100, 1000), seconds=0.02)
+    tracemalloc.start()
+    with collector_paused():
+        result = rk.solve(lazy, np.sin(np.arange(40_000) / 99), memory_limit="12MB")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "no room to keep" in str(result.plan) and peak < 20e6
+
+
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_short_side_takes_three_evaluations_at_most(wide, no_scratch):
     lazy = counted(kernel(40_000, 100, 1000))
     lazy, b = (lazy.T, np.ones(100)) if wide else (lazy, np.sin(np.arange(40_000) / 99))
-    rk.solve(lazy, b, memory_limit="12MB")  # what a first solve imports is no part of the peak
-    calls.clear()
     tracemalloc.start()
     result = rk.solve(lazy, b, memory_limit="12MB")
     peak = tracemalloc.get_traced_memory()[1]
