@@ -76,6 +76,13 @@ def _ctrl_c_raises():
     signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
 
 
+@pytest.fixture(autouse=True)
+def _default_scheduler():
+    """A default client that closes while another is open leaves Dask set to use one."""
+    with dask.config.set(scheduler=None):
+        yield
+
+
 @pytest.fixture(scope="session")
 def client():
     with start_cluster() as client:
