@@ -92,7 +92,8 @@ class Iteration(Stage):
         residuals = None
         if self.checked is not None and len(gradients) == self.x.shape[1]:
             x, gradient, squares = self.checked  # the trapezoidal rule is exact for a quadratic
-            gain = inner(self.x - x, gradient + _as_columns(gradients))
+            both = gradient, _as_columns(gradients)  # in inner products, which need no temporaries
+            gain = sum(inner(self.x, g) - inner(x, g) for g in both)
             residuals = np.sqrt(np.maximum(squares - gain, EPS * squares))
         return residuals, lengths if len(lengths) and np.isfinite(lengths).all() else None
 
