@@ -20,6 +20,7 @@ class InputError(ValueError):
     _fault: "Fault | None" = None
     _names_its_operand = False
     _needless: str | None = None  # a keyword that the source has no use for
+    _shortage: tuple[float, str] | None = None  # the memory that would do, and for what
 
 
 class Fault(NamedTuple):
@@ -133,7 +134,13 @@ def size_text(nbytes: float) -> str:
 def require_memory(needed: float, memory_limit: int, purpose: str, remedy: str = "") -> None:
     if needed > memory_limit:
         # Rounded up, so that the figure quoted is itself enough.
-        raise InputError(
-            f"memory_limit is {size_text(memory_limit)}, but {purpose} needs at least "
-            f"{size_text(needed * 1.01)}. Raise memory_limit{remedy}."
-        )
+        raise too_little_memory(needed * 1.01, memory_limit, purpose, remedy)
+
+
+def too_little_memory(needed: float, limit: int, purpose: str, remedy: str = "") -> InputError:
+    error = InputError(
+        f"memory_limit is {size_text(limit)}, but {purpose} needs at least "
+        f"{size_text(needed)}. Raise memory_limit{remedy}."
+    )
+    error._shortage = needed, purpose
+    return error

@@ -12,6 +12,7 @@ from rebk_dask.cli.configs import run_configs
 from rebk_dask.cli.demo import demo
 from rebk_dask.cli.regress import regress
 from rebk_dask.cli.regularize import regularize
+from rebk_dask.cli.repeats import Commands
 from rebk_dask.cli.runs import attach, runs
 from rebk_dask.cli.solve import solve
 from rebk_dask.cli.stores import info, prepare
@@ -24,6 +25,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 @click.group(
+    cls=Commands,
     commands=[solve, regularize, runs, attach, regress, prepare, info, demo, run_configs],
     context_settings={"help_option_names": ["-h", "--help"]},
 )

@@ -38,7 +38,7 @@ def _block_size(context: Any, parameter: Any, text: str | None) -> int | tuple[i
     return sizes[0] if len(sizes) == 1 else sizes
 
 
-def _json_object(context: Any, parameter: Any, text: str | None) -> dict[str, Any] | None:
+def json_object(context: Any, parameter: Any, text: str | None) -> dict[str, Any] | None:
     try:
         return None if text is None else dict(parse_json(text))
     except (ValueError, TypeError):
@@ -68,7 +68,7 @@ block_size_flag = click.option(
 )
 memory_flag = click.option("--memory-limit", metavar="SIZE", help="For each process, such as 2GB.")
 storage_flag = click.option(
-    "--storage-options", callback=_json_object, metavar="JSON", help="Passed to fsspec for a URL."
+    "--storage-options", callback=json_object, metavar="JSON", help="Passed to fsspec for a URL."
 )
 progress_flag = click.option(
     "--progress/--no-progress", default=None, help="Show progress.  [default: in a terminal]"

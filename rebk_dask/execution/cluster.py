@@ -48,6 +48,16 @@ class _HeldUp(Exception):
     """A graph waits for a worker that is busy with other work, while another is free."""
 
 
+def _by_home(graph: Graph) -> list[tuple[dict[Any, Task], Any]]:
+    by_home: dict[Home, dict[Any, Task]] = defaultdict(dict)
+    for key, task in graph.tasks.items():
+        by_home[graph.homes.get(key)][key] = task
+    return [
+        (tasks, home and {"workers": [home], "allow_other_workers": True})
+        for home, tasks in by_home.items()
+    ]
+
+
 class ClusterRunner(Runner):
     """Each graph starts from data that the driver can place again, so no lineage builds up and a
     lost worker costs at most that graph."""
@@ -167,24 +177,43 @@ class ClusterRunner(Runner):
     def _compute(self, graph: ScatteringGraph, keys: list[Any], patient: bool) -> list[Any]:
         if self.stop.is_set():
             raise Stopped
-        by_home: dict[Home, dict[Any, Task]] = defaultdict(dict)
-        for key, task in graph.tasks.items():
-            by_home[graph.homes[key]][key] = task
-        placed = [
-            (tasks, {"workers": [home], "allow_other_workers": True})
-            for home, tasks in by_home.items()
-        ]
         self._anchor({group for group, _ in chain(graph.tasks, *graph.scattered.values())})
         scattered, futures = [], []
         try:
             for home, values in graph.scattered.items():
                 scattered += self._scatter(values, home).values()
-            futures = self._submit(placed, keys)
+            futures = self._submit(_by_home(graph), keys)
             self._wait(futures, patient)
             return self.client.gather(futures)
         finally:
             for future in (*futures, *scattered):
                 future.release()
+
+    def keep(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
+        """Futures, which need not be finished. The arguments are part of the graph, so that Dask
+        can compute again what a worker takes with it."""
+        self._welcome(self._pool.workers())
+        graph = Graph(self)
+        keys = [output.key for output in build(graph)]
+        return self._submit(_by_home(graph), keys)
+
+    def finish(self, kept: Sequence[Any]) -> Sequence[Any]:
+        for future in kept:
+            while not self._is_over(future):
+                pass
+            if future.status == "error":
+                future.result()
+        return kept
+
+    def fetch(self, kept: Any) -> Any:
+        return self.finish([kept])[0].result()
+
+    def share(self, value: Any) -> Any:
+        return self._scatter([value], self.root)[0]
+
+    def homes_of(self, kept: Sequence[Any]) -> list[Home]:
+        holders = self.client.who_has(kept)
+        return [min({*holders.get(it.key, ())} & {*self.slots}, default=None) for it in kept]
 
     def _submit(self, placed: list[tuple[dict[Any, Task], Any]], keys: list[Any]) -> list[Any]:
         """``placed`` has groups of tasks, each with its annotations."""

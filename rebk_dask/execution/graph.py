@@ -129,6 +129,25 @@ class Runner(ABC):
     def run(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
         """Build a graph and compute the references that ``build`` returns."""
 
+    def keep(self, build: Callable[[Graph], list[Any]]) -> list[Any]:
+        """As `run`, but the values stay where they are made, for later tasks or for `fetch`."""
+        return self.run(build)
+
+    def finish(self, kept: Sequence[Any]) -> Sequence[Any]:
+        """The same, once they have been computed."""
+        return kept
+
+    def fetch(self, kept: Any) -> Any:
+        return kept
+
+    def share(self, value: Any) -> Any:
+        """As if it had been kept."""
+        return value
+
+    def homes_of(self, kept: Sequence[Any]) -> list[Home]:
+        """Where each value is, or None if that is unknown or all the same."""
+        return [None] * len(kept)
+
     @abstractmethod
     def each(self, calls: Sequence[Call]) -> Generator[Any, None, None]:
         """Their outcomes in order, each as soon as it is there. Closing it ends the rest."""

@@ -114,12 +114,14 @@ class Options:
     reuse: Result | None = None
     noise: Any = None
     path: PathRequest | None = None  # for `regularize`
+    lazy_z: bool = False  # for `regress`, which has no use for it
     selection: Selection = field(default_factory=Selection)
 
     @classmethod
     def of(cls, path: PathRequest | None = None, /, **keywords: Any) -> "Options":
         """From the keywords of `solve`, among which are those of the selection."""
-        own = [item.name for item in fields(cls) if item.name not in ("selection", "path")]
+        hidden = "selection", "path", "lazy_z"
+        own = [item.name for item in fields(cls) if item.name not in hidden]
         selection = Selection.of({k: v for k, v in keywords.items() if k not in own}, own)
         return cls(
             **{k: v for k, v in keywords.items() if k in own}, path=path, selection=selection

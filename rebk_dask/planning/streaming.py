@@ -3,7 +3,7 @@
 from math import prod
 from typing import Any
 
-from rebk_dask.errors import InputError, size_text
+from rebk_dask.errors import too_little_memory
 from rebk_dask.formulation.options import Options
 from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import double
@@ -83,7 +83,4 @@ def admit(
         if not can_stream(shape, options):
             needed += short_vector_bytes(short, columns, itemsize)
             needed = max(needed, sweeps * (options.method != "auto" or bool(remedy)))
-        raise InputError(
-            f"memory_limit is {size_text(limit)}, but {why}, so it needs at least "
-            f"{size_text(_HEADROOM * needed + _TILE_ROOM)}. Raise memory_limit{remedy}."
-        )
+        raise too_little_memory(_HEADROOM * needed + _TILE_ROOM, limit, f"{why}, so it", remedy)

@@ -24,10 +24,12 @@ from rebk_dask.readers.matrix_files.matlab import open_matlab
 from rebk_dask.readers.matrix_files.matrix_market import open_matrix_market
 from rebk_dask.readers.matrix_files.npy import open_npy, open_npz
 from rebk_dask.readers.table_logs import DELTA_LOG
+from rebk_dask.readers.tables import statistical
 from rebk_dask.readers.tables.arrow import ArrowTable, open_arrow
 from rebk_dask.readers.tables.cell_tables import CellTable, open_cells
 from rebk_dask.readers.tables.delimited import DelimitedTable
 from rebk_dask.readers.tables.delta import delta_files
+from rebk_dask.readers.tables.feather import feather_table
 from rebk_dask.readers.tables.parquet import DataSet, parquet_table
 from rebk_dask.readers.tables.workbook import SheetTable
 from rebk_dask.storage.backends.base import Unlisted
@@ -39,6 +41,8 @@ from rebk_dask.storage.versions import changed
 _TABLES = {
     **dict.fromkeys((".csv", ".tsv", ".tab"), ".csv"),
     **dict.fromkeys((".parquet", ".parq", ".pq"), ".parquet"),
+    **dict.fromkeys((".feather", ".arrow", ".ipc"), ".feather"),
+    **{suffix: suffix for suffix in statistical.FORMATS},
 }
 _WORKBOOKS = ".xlsx", ".xlsm"
 _MATRICES = {
@@ -54,6 +58,9 @@ _TEXT = ".csv", ".tsv", ".tab", ".mtx", ".mm", ".libsvm", ".svm", ".svmlight"
 _MAGIC = {
     b"\x93NUMPY": ".npy",
     b"PAR1": ".parquet",
+    b"ARROW1": ".feather",
+    b"<stata_d": ".dta",
+    **dict.fromkeys((b"$FL2@(#)", b"$FL3@(#)"), ".sav"),
     b"\x89HDF": ".h5",
     b"MATLAB ": ".mat",
     **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), ".nc"),
@@ -102,9 +109,19 @@ def table_in(files: Files, context: Context, words: bool) -> ArrowTable | CellTa
     """None if they hold a matrix. With ``words``, the table need not hold any numbers."""
     if files.kind == ".parquet":
         return parquet_table(files.locations, files.layout)
+    if files.kind == ".feather":
+        return feather_table(files.locations)
+    if files.kind in statistical.FORMATS:
+        return statistical.statistical_table(
+            files.locations, files.kind, context.selection.encoding
+        )
     if files.kind == ".csv":
         return DelimitedTable(files.locations, context, words)
     return SheetTable(files.locations[0], context, words) if files.kind in _WORKBOOKS else None
+
+
+def holds_a_table(files: Files) -> bool:
+    return files.kind in (*_TABLES, *_WORKBOOKS)
 
 
 def find_files(path: str | os.PathLike[str], context: Context) -> Files:

@@ -14,6 +14,7 @@ from rebk_dask.errors import InputError, require_memory
 from rebk_dask.matrix.store import PreparedMatrix
 from rebk_dask.matrix.store.ingest import collect
 from rebk_dask.matrix.stream import Stream
+from rebk_dask.matrix.tiles.sources import TileSource
 from rebk_dask.numeric import Tile
 from rebk_dask.readers.arrays.foreign import as_vectors, is_foreign, unwrapped
 from rebk_dask.readers.arrays.in_process import in_memory
@@ -52,6 +53,8 @@ def as_lazy(value: Any) -> da.Array | None:
 def _open(source: Any, context: Context, b: da.Array | None, client: Any) -> Opened:
     if isinstance(source, str | os.PathLike):
         return open_path(source, context)
+    if isinstance(source, TileSource):
+        return Found(source)
     if is_blocks(source) and _is_stack(source):
         return open_stack(source, context, partial(open_source, client=client), client is None)
     if is_blocks(source):

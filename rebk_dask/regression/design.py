@@ -1,103 +1,135 @@
-"""The design: which column is which, and its blocks for a piece of the rows."""
+"""The design: which column is which, and its block for a piece of the rows."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from math import prod
 
 import numpy as np
 from scipy import sparse
 
 from rebk_dask.numeric import Array, Tile
-from rebk_dask.regression.rows import Piece, Rows
+from rebk_dask.regression.expressions import Expression
+from rebk_dask.regression.pieces import Piece
+
+_BLOCK_BYTES, _LEAST_ROWS = 2**21, 64  # of a block that is worked on at a time
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
-    """The intercept, a column of numbers, or the indicators of a category."""
+class Columns:
+    """A product of numbers, times the indicators of some categories if there are any."""
 
-    column: int | None  # in the table
-    first: int  # in the design
-    places: Array | None = None  # of each code among the indicators; −1 for the reference
+    numbers: tuple[Expression, ...] = ()
+    #: With each code's place among its indicators, or −1 for the reference.
+    categories: tuple[tuple[Expression, Array], ...] = ()
+    #: Where the model has a constant, numbers are taken from a typical value, so that years and
+    #: clocks lose no digits. A matrix has one for each column.
+    shift: float | Array = 0.0
+
+    @cached_property
+    def width(self) -> int:
+        return prod(int(places.max()) + 1 for _, places in self.categories) * np.size(self.shift)
+
+    def values(self, piece: Piece) -> Array | float:
+        product = reduce(np.multiply, map(piece.number, self.numbers)) if self.numbers else 1.0
+        return product - self.shift if np.any(self.shift) else product
+
+    def entries(self, piece: Piece) -> tuple[Array | int, Array | float]:
+        """The column of each row's one entry, and its value."""
+        if not self.categories:
+            return 0, self.values(piece)
+        column, stride, present = np.zeros(piece.height, np.int32), 1, np.ones(piece.height, bool)
+        for variable, places in self.categories:
+            own = places.take(piece.code(variable))
+            column += stride * own
+            present &= own >= 0
+            stride *= int(places.max()) + 1
+        return column * present, self.values(piece) * present
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Its last column is the target. Where the model has a constant, numbers are taken from a
-    typical value, their ``shift``, so that years and clocks lose no digits."""
+    terms: Sequence[Columns]
+    weights: Expression | None = None
+    sparse: bool = False
+    #: The absorbed variables, each with the effects of its levels on every column.
+    effects: Sequence[tuple[Expression, Array]] = field(default_factory=list)
 
-    terms: list[Term]
-    shifts: Array
-    weights: int | None
-    absorbed: dict[int, int]  # by column, where its levels start
-    effects: int  # all their levels
-
-    @classmethod
-    def of(cls, rows: Rows, intercept: bool) -> tuple["Design", list[str]]:
-        """And the names of its regressors."""
-        roles, terms, names, shifts = rows.roles, list[Term](), list[str](), list[float]()
-        shifted = constant = intercept or bool(roles.absorb)
-        if intercept and not roles.absorb:
-            terms, names, shifts = [Term(None, 0)], ["intercept"], [0.0]
-        for k in (*roles.columns, roles.target):
-            if k not in rows.categorical:
-                terms.append(Term(k, len(names)))
-                names.append(roles.names[k])
-                sample = np.sort(rows.pieces[0].number(k)[:1001])
-                shifts.append(sample[len(sample) // 2] * shifted)
-                continue
-            order, labels = rows.levels[k].order(), rows.levels[k].labels()
-            terms.append(Term(k, len(names), np.argsort(order) - constant))
-            names += [f"{roles.names[k]}[{labels[code]}]" for code in order[int(constant) :]]
-            shifts += [0.0] * (len(names) - len(shifts))
-            constant = True  # a full set of indicators is one
-        starts = np.cumsum([0, *(len(rows.levels[k]) for k in roles.absorb)]).tolist()
-        absorbed = dict(zip(roles.absorb, starts, strict=False))
-        return cls(terms, np.array(shifts), roles.weights, absorbed, starts[-1]), names[:-1]
+    @cached_property
+    def starts(self) -> list[int]:
+        return np.cumsum([0, *(term.width for term in self.terms)]).tolist()
 
     @property
     def width(self) -> int:
-        return len(self.shifts)
+        return self.starts[-1]
 
     @property
-    def sparse(self) -> bool:
-        return any(term.places is not None for term in self.terms)
+    def shifts(self) -> Array:
+        each = (np.broadcast_to(term.shift, term.width) for term in self.terms)
+        return np.concatenate([np.empty(0), *each])
 
     @property
-    def has_intercept(self) -> bool:
-        return self.terms[0].column is None
+    def row_bytes(self) -> int:
+        is_sparse = self.sparse and not self.effects
+        return 12 * sum(np.size(it.shift) for it in self.terms) if is_sparse else 8 * self.width
+
+    def height(self, copies: int = 1) -> int:
+        """Of a block that stays in the cache, unless that has fewer rows than a triangle."""
+        return max(_LEAST_ROWS, self.width, _BLOCK_BYTES // (copies * max(8, self.row_bytes)))
 
     def block(self, piece: Piece) -> Tile:
-        """CSR if there are indicators."""
-        values = np.ones((len(piece), len(self.terms)), order="C" if self.sparse else "F")
-        for j, term in enumerate(self.terms):
-            if term.column is not None and term.places is None:
-                np.subtract(piece.number(term.column), self.shifts[term.first], out=values[:, j])
-        if not self.sparse:
-            return values
-        columns = np.empty(values.shape, np.int32)
-        for j, term in enumerate(self.terms):
-            columns[:, j] = term.first
-            if term.column is not None and term.places is not None:
-                places = term.places[piece.code(term.column)]
-                columns[:, j], values[:, j] = term.first + places.clip(0), places >= 0
-        block = _rows_of(values, columns, self.width)
-        block.eliminate_zeros()
+        """Less the absorbed effects. It is the caller's to change."""
+        block = self._sparse(piece) if self.sparse and not self.effects else self._dense(piece)
+        for variable, effects in self.effects:
+            block -= effects.take(piece.code(variable), axis=0)
         return block
 
-    def dense_block(self, piece: Piece) -> Array:
+    def weighted(self, piece: Piece) -> Tile:
+        """Times the roots of the weights."""
         block = self.block(piece)
-        return block.toarray() if self.sparse else block
+        return block if self.weights is None else scaled(block, np.sqrt(piece.number(self.weights)))
 
-    def indicators(self, piece: Piece) -> Tile:
-        """Of the absorbed effects."""
-        columns = np.empty((len(piece), len(self.absorbed)), np.int32)
-        for j, (k, start) in enumerate(self.absorbed.items()):
-            np.add(piece.code(k), start, out=columns[:, j])
-        return _rows_of(np.ones(columns.shape), columns, self.effects)
+    def _dense(self, piece: Piece) -> Array:
+        block = np.empty((piece.height, self.width), order="F")
+        for term, start in zip(self.terms, self.starts, strict=False):
+            own = block[:, start : start + term.width]
+            if term.categories:
+                own[:], (columns, values) = 0, term.entries(piece)
+                own[np.arange(piece.height), columns] = values
+            elif np.ndim(term.shift):
+                matrix: Tile = term.values(piece)
+                own[:] = matrix.toarray() if sparse.issparse(matrix) else matrix
+            else:
+                own[:, 0] = term.values(piece)
+        return block
 
-    def weights_of(self, piece: Piece) -> Array | None:
-        return None if self.weights is None else piece.number(self.weights)
+    def _sparse(self, piece: Piece) -> Tile:
+        shape = piece.height, len(self.terms)
+        values, columns, matrices = np.zeros(shape), np.zeros(shape, np.int32), []
+        for j, (term, start) in enumerate(zip(self.terms, self.starts, strict=False)):
+            if np.ndim(term.shift):
+                own = sparse.csr_array(term.values(piece), dtype=float)
+                moved = own.data, own.indices + start, own.indptr
+                matrices.append(sparse.csr_array(moved, (piece.height, self.width)))
+            else:
+                column, values[:, j] = term.entries(piece)
+                columns[:, j] = start + column
+        block = rows_of(values, columns, self.width)
+        block.eliminate_zeros()
+        return sum(matrices, block)
 
 
-def _rows_of(values: Array, columns: Array, width: int) -> Tile:
+def rows_of(values: Array, columns: Array, width: int) -> Tile:
+    """A sparse matrix with as many entries in each row."""
     height, count = values.shape
     starts = np.arange(0, (height + 1) * count, count, dtype=np.int32)
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), (height, width))
+
+
+def scaled(block: Tile, factors: Array) -> Tile:
+    """Each row times its factor, in place."""
+    if sparse.issparse(block):
+        block.data *= np.repeat(factors, np.diff(block.indptr))
+    else:
+        block *= factors[:, None]
+    return block

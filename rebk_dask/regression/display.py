@@ -18,8 +18,12 @@ _LAYOUTS = {
 _MOST_NAMED = 10
 
 
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:_MOST_NAMED])) + ", ..." * (len(names) > _MOST_NAMED)
+
+
 def collinear(names: Sequence[str]) -> str:
-    shown = ", ".join(map(repr, names[:_MOST_NAMED])) + ", ..." * (len(names) > _MOST_NAMED)
+    shown = listing(names)
     return f"Not identified, being collinear with earlier columns or the absorbed effects: {shown}."
 
 

@@ -1,77 +1,78 @@
-"""Residuals, degrees of freedom and the covariance. docs/regression.md gives the formulas."""
+"""The covariance of each outcome's coefficients. docs/regression.md gives the formulas."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from rebk_dask.errors import InputError
-from rebk_dask.numeric import Array, Tile
-from rebk_dask.regression.estimation import Estimation
+from rebk_dask.numeric import Array, norms
+from rebk_dask.regression.connections import Connections
+from rebk_dask.regression.covariance import Covariance
+from rebk_dask.regression.estimation import Estimate
+from rebk_dask.regression.model import Model
+from rebk_dask.regression.sample import Sample
+from rebk_dask.regression.scores import Equations, Whitening, meats
+
+_LEAST_NOISE = 1e-10  # of a score, beside its usual size
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Inference:
-    squares: float  # of the weighted residuals
-    root: Array | None  # C, for a covariance of C Cᵀ or of C · meat · Cᵀ
-    meat: Array | None
-    freedom: int  # of the t statistics
-    clusters: int | None = None
+    observations: int  # N
+    parameters: int  # with all the effects
+    squares: Array  # of each outcome's residuals
+    covariances: list[Covariance] | None
+    first_stage: dict[str, float]  # the F of the instruments, for each endogenous regressor
 
 
-def infer(estimation: Estimation, kept: Array, R: Array, x: Array, errors: str | None) -> Inference:
-    rows, design = estimation.rows, estimation.design
-    cluster, N = rows.roles.cluster, rows.used
-    inverse = linalg.solve_triangular(R, np.eye(len(R)))
-    combination = np.zeros(design.width)
-    combination[kept], combination[-1] = -x, 1
-    groups = None if cluster is None else len(rows.levels[cluster])
-    if groups == 1:
-        raise InputError("All the rows are in one cluster, and clustered errors need two or more.")
-    squares, scores, meat = 0.0, None, np.zeros(R.shape)
-    for piece, block in zip(estimation.pieces, estimation.blocks(), strict=True):
-        residuals = block @ combination
-        squares += float(residuals @ residuals)
-        if cluster is not None:
-            places = piece.code(cluster), np.arange(len(piece) + 1, dtype=np.int32)
-            sums = sparse.csc_array((residuals, *places), (groups, len(piece))) @ block
-            scores = sums if scores is None else scores + sums
-        elif errors == "robust":
-            meat += _whitened_gram(
-                sparse.diags_array(residuals, format="csr") @ block, kept, inverse
-            )
-    K = len(kept) + design.effects - max(len(design.absorbed) - 1, 0)
-    if cluster is not None and groups is not None:
-        K -= sum(
-            len(rows.levels[k]) - 1 for k in design.absorbed if _nested(estimation, k, cluster)
+def infer(
+    sample: Sample,
+    model: Model,
+    estimate: Estimate,
+    connections: Connections,
+    errors: str | None,
+    room: float,
+) -> Inference:
+    layout, X, Z, frequencies = estimate.layout, estimate.X, estimate.Z, model.variables.frequencies
+    N = round(estimate.moments.weight) if frequencies else sample.used
+    clusters = sample.counts(model.clusters)
+    for cluster in (it for it, count in clusters.items() if count == 1):
+        name = model.name(cluster)
+        raise InputError(
+            f"All the rows are in one cluster of {name!r}, and errors need two or more."
         )
-    scale = 1 / (N - K) if N > K else np.nan
-    if groups is not None:
-        meat = _whitened_gram(scores, kept, inverse) * groups / (groups - 1) * (N - 1) * scale
-        return Inference(squares, inverse, meat, groups - 1, groups)
-    if errors == "robust":
-        return Inference(squares, inverse, meat * N * scale, N - K)
-    return Inference(squares, inverse * np.sqrt(squares * scale) if errors else None, None, N - K)
+    # Each first stage is one more equation, against the same instruments.
+    endogenous, R = np.intersect1d(X.kept, layout.endogenous), Z.top[:, Z.kept]
+    stages = np.eye(layout.design.width)[:, endogenous]
+    stages[Z.kept] = -linalg.solve_triangular(R, Z.top[:, endogenous])
+    residuals = np.column_stack([*map(estimate.residual, range(len(layout.outcomes))), stages])
+    lengths, noise = norms(X.R @ residuals), np.maximum(estimate.errors, estimate.rounding / 50)
+    count, parameters = len(layout.outcomes), len(X.kept) + connections.parameters(False)
+    if errors is None:
+        return Inference(N, parameters, lengths[:count] ** 2, None, {})
 
-
-def _whitened_gram(scores: Any, kept: Array, inverse: Array) -> Array:
-    if sparse.issparse(scores):
-        used: Tile = sparse.csr_array(scores)[:, kept]
-        return inverse.T @ (used.T @ used).toarray() @ inverse
-    white = scores[:, kept] @ inverse  # first, or the condition number would be squared
-    return white.T @ white
-
-
-def _nested(estimation: Estimation, column: int, cluster: int) -> bool:
-    """Whether each level of an effect lies within one cluster."""
-    if column == cluster:
-        return True
-    home = np.full(len(estimation.rows.levels[column]), -1, np.int32)
-    for piece in estimation.pieces:
-        codes, groups = piece.code(column), piece.code(cluster)
-        before = home[codes]
-        home[codes] = groups
-        if ((before >= 0) & (before != groups)).any() or (home[codes] != groups).any():
-            return False
-    return True
+    sandwich = len(R) and (errors == "robust" or bool(clusters))
+    if sandwich:
+        design = estimate.absorbed.design
+        equations = Equations(
+            Z.kept, residuals, Whitening.of(R, design.sparse and not design.effects)
+        )
+        middles = meats(sample, design, equations, model.clusters, frequencies, room)
+    covariances, groups = [], min(clusters.values(), default=0)
+    for k, length in enumerate(lengths):
+        root = estimate.root if k < count else linalg.solve_triangular(R, np.eye(len(R)))
+        K = len(root) + connections.parameters(bool(clusters))
+        freedom, variance = groups - 1 if groups else N - K, length**2 / N
+        factor = ((N - 1) * groups / (groups - 1) if groups else N) / (N - K) if N > K else np.nan
+        meat = factor * (middles[k] if sandwich else variance * np.eye(len(R)))
+        blur = float(np.abs(residuals[:, k]) @ noise)  # of the residuals
+        if length <= blur:  # an exact fit, whose errors are zero
+            meat *= 0
+        share = max(_LEAST_NOISE, blur / length) if length > blur else 0.0
+        covariances.append(Covariance(root, meat, share**2 * variance * bool(sandwich), freedom))
+    excluded, first_stage = np.isin(Z.kept, layout.instruments), {}
+    for j, stage, covariance in zip(endogenous, stages.T, covariances[count:], strict=True):
+        test = covariance.test(np.eye(len(R))[excluded], stage[Z.kept][excluded])
+        first_stage[layout.names[j]] = test.statistic
+    return Inference(N, parameters, lengths[:count] ** 2, covariances[:count], first_stage)

@@ -1,23 +1,37 @@
 """`regress`."""
 
+import os
 import warnings
-from contextlib import ExitStack
+from collections.abc import Mapping
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rebk_dask.errors import InputError, size_text, suggestion
+from rebk_dask.errors import InputError, Stopped, suggestion
+from rebk_dask.execution.blas import blas_threads
 from rebk_dask.formulation.options import Options
-from rebk_dask.numeric import Array
-from rebk_dask.planning.memory import current_client, machine_memory
+from rebk_dask.host import give_back_memory
+from rebk_dask.planning.memory import machine_memory
+from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.tables.cell_tables import CellTable
 from rebk_dask.regression import display, reading
-from rebk_dask.regression.design import Design
-from rebk_dask.regression.estimation import Estimation
+from rebk_dask.regression.assembly import Assembly
+from rebk_dask.regression.coding import Coder
+from rebk_dask.regression.connections import Connections
+from rebk_dask.regression.contrasts import layout_of
+from rebk_dask.regression.estimation import estimate
 from rebk_dask.regression.fit import Fit
-from rebk_dask.regression.inference import Inference, infer
-from rebk_dask.regression.prediction import Predictor
-from rebk_dask.regression.roles import Roles
-from rebk_dask.regression.rows import Rows, read_rows
+from rebk_dask.regression.inference import infer
+from rebk_dask.regression.model import Model
+from rebk_dask.regression.reading import Reading, Source
+from rebk_dask.regression.request import Request
+from rebk_dask.regression.sample import Sample, by_outcome, sample_of, whole_census
+from rebk_dask.regression.singletons import without_singletons
+from rebk_dask.regression.solves import Solves
 from rebk_dask.solving.signals import Interrupts
 from rebk_dask.storage.scratch import remove_abandoned_scratch
 
@@ -25,7 +39,9 @@ _RUNNING = (
     *("rtol", "max_iter", "max_passes", "time_limit", "seed", "memory_limit", "client"),
     *("storage_options", "checkpoint", "callback", "progress"),
 )
-_SQUARES = 8  # of the design's width, that the triangle and the covariance take
+_ATTEMPTS = 3
+_SCORES_SHARE = 0.4  # of the limit
+_WIDE = 500  # columns, below which BLAS's threads only get in each other's way
 
 
 def regress(
@@ -40,23 +56,31 @@ def regress(
     errors: str | None = "classical",
     cluster: Any = None,
     missing: str = "drop",
+    where: str | None = None,
+    weight_type: str = "analytic",
+    singletons: str = "keep",
+    reference_levels: Mapping[str, Any] | None = None,
+    na_values: Any = None,
     **keywords: Any,
-) -> Fit:
+) -> Any:
     """Fit a linear model to a table of any length.
 
     Parameters
     ----------
     data
-        Any table that `solve` reads: a data frame, or CSV, Parquet or Excel files.
+        Any table that `solve` reads, or a list of files. Or else any matrix that it takes.
     target
-        The column to explain. Columns are given by name, or by position counted from 1.
+        The column to explain, several of them, or a formula such as
+        ``"log(wage) ~ age * C(sector) | person + firm^year | tenure ~ lagged"``. Columns are given
+        by name, or by position counted from 1. Beside a matrix it is a vector, and ``weights``,
+        ``absorb`` and ``cluster`` hold a value for each row too.
     columns
-        The regressors; by default all that have no other role. Text, boolean and categorical ones
-        become indicators, and the first level in sorted order is the reference.
+        Without a formula, the regressors; by default all that have no other role. Text, boolean
+        and categorical ones become indicators.
     categories
         Further columns to make indicators of.
     absorb
-        Fixed effects, which are fitted but get no row in the table.
+        Fixed effects, which are fitted but get no row in the table. ``"a^b"`` is their pairs.
     weights
         The column of the weights.
     intercept
@@ -64,9 +88,20 @@ def regress(
     errors
         ``"classical"``, ``"robust"`` (HC1) or None.
     cluster
-        The column by which errors are clustered (CR1).
+        The column, or the columns, by which errors are clustered (CR1).
     missing
         ``"drop"`` leaves out each row with a gap in a column that is used; ``"raise"`` refuses it.
+    where
+        Selects rows, such as ``"age >= 25 and country == 'FR'"``.
+    weight_type
+        ``"analytic"``, or ``"frequency"`` if a weight counts identical rows.
+    singletons
+        Whether to ``"keep"`` or ``"drop"`` the rows that are alone in a level of an effect.
+    reference_levels
+        The reference of some categories, by name. Otherwise it is the first level in sorted order,
+        or in a formula the first that a categorical column declares.
+    na_values
+        The words that mean a gap in a text file.
     **keywords
         Those of `solve` for reading and running, such as ``delimiter``, ``memory_limit``,
         ``client``, ``rtol`` and ``progress``.
@@ -74,138 +109,95 @@ def regress(
     Returns
     -------
     Fit
-        The coefficients and their errors. Print its ``summary()``.
+        The coefficients and their errors. Print its ``summary()``. For several outcomes, a dict
+        with a `Fit` for each.
 
     Warns
     -----
     UserWarning
-        When a column is not identified.
+        When a column is not identified, or two levels look alike.
     ConvergenceWarning
         When a solve stops short.
     """
     known = *reading.KEYWORDS, *_RUNNING
     for name in keywords.keys() - known:
         raise InputError(f"regress does not take {name!r}. {suggestion(name, known)}")
-    if errors not in ("classical", "robust", None):
-        raise InputError(f"errors must be 'classical', 'robust' or None, not {errors!r}.")
-    if errors is None and cluster is not None:
-        raise InputError("cluster asks for errors, so it does not go with errors=None.")
-    if any(hasattr(value, "shape") and np.ndim(value) for value in (target, weights, cluster)):
-        raise InputError("target, weights and cluster name columns. Put their values in the table.")
     options = Options.of(**keywords, missing=missing, intercept=intercept)
-    limit = options.memory_limit or machine_memory() // 2
-    how = reading.Reading(
-        limit, {name: keywords.pop(name) for name in keywords.keys() & reading.KEYWORDS}
-    )
-    keywords["client"] = current_client(options.client, data)
-    named = {"columns": columns, "categories": categories, "absorb": absorb, "cluster": cluster}
+    roles = target, columns, categories, absorb, weights, cluster, where, reference_levels
+    request = Request(*roles, intercept, errors, missing, weight_type, singletons)
+    settings = {name: keywords[name] for name in keywords.keys() & reading.KEYWORDS}
+    if na_values is not None:
+        words = [na_values] if isinstance(na_values, str) or np.isscalar(na_values) else na_values
+        settings["na_values"] = tuple(str(word).strip() for word in words)
+    how = Reading(options.memory_limit or machine_memory() // 2, settings)
     remove_abandoned_scratch()
-    with ExitStack() as cleanup:
-        with Interrupts():
-            table, context = how.open(data, cleanup, keywords["client"], options.storage_options)
-            roles = Roles.of(table, target=target, weights=weights, **named)
-            rows = read_rows(table, roles, context, missing == "drop", options.progress)
-        _require_room(rows, limit)
-        design, names = Design.of(rows, intercept)
-        if not (names or design.absorbed):
-            raise InputError(f"No column of {table.source} is left to fit.")
-        estimation = Estimation(rows, design, limit, keywords)
-        kept, R, x = estimation.run()
-        inference = infer(estimation, kept, R, x, errors)
-    fit = _fit(estimation, inference, names, kept, x, how, errors)
-    if fit.not_identified:
-        warnings.warn(display.collinear(fit.not_identified), stacklevel=2)
-    return fit
+    for attempt in range(1, _ATTEMPTS + 1):
+        # What a lost worker held is computed again, unless it had come from this process.
+        with suppress(*[CancelledError] * (attempt < _ATTEMPTS)):
+            fits = _attempt(data, request, how, options)
+            break
+    for lost in dict.fromkeys(tuple(fit.not_identified) for fit in fits.values()):
+        if lost:
+            warnings.warn(display.collinear(lost), stacklevel=2)
+    return fits if len(fits) > 1 else next(iter(fits.values()))
 
 
-def _require_room(rows: Rows, limit: int) -> None:
-    counts = {rows.roles.names[k]: len(rows.levels[k]) for k in rows.categorical}
-    width = len(rows.roles.columns) + sum(counts.values())
-    if (needed := _SQUARES * 8 * width**2) > limit:
-        most = max(counts, key=counts.__getitem__, default=None)
-        remedy = f", or absorb {most!r}, which has {counts[most]} levels" if most else ""
-        raise InputError(
-            f"memory_limit is {size_text(limit)}, but the covariance of {width} coefficients needs "
-            f"at least {size_text(1.01 * needed)}. Raise memory_limit{remedy}."
-        )
+def _attempt(data: Any, request: Request, how: Reading, options: Options) -> dict[str, Fit]:
+    with Interrupts() as interrupts, ExitStack() as cleanup:
+        stop, matrix = interrupts.stop, None
+        context = Context.of(how.limit, cleanup, options.storage_options)
+        if (
+            request.holds_values
+            or isinstance(request.target, os.PathLike)
+            or not reading.is_table(data, context)
+        ):
+            data, request = request.for_a_matrix(data, options, cleanup, stop)
+            matrix, how = data.regressors, replace(how, settings={})
+        source = Source(data, how, cleanup, stop, options.client, options.storage_options)
+        model = request.model(source.table)
+        whole = _read(source, model, options.progress)
+        running = replace(options, client=source.client, selection=type(options.selection)())
+        solves, fits = Solves(running, how.limit, source.shelf, interrupts), dict[str, Fit]()
+        try:
+            for sample in by_outcome(whole, model):
+                if request.singletons == "drop":
+                    sample = without_singletons(sample, model)
+                fits |= _fit(model, sample, solves, source, request.errors, how, matrix)
+        except Stopped:
+            raise KeyboardInterrupt from None
+    return {name: fits[name] for name in map(model.name, model.variables.outcomes)}
 
 
-def _covariance(inference: Inference, design: Design, kept: Array) -> Array | None:
-    if inference.root is None:
-        return None
-    root = inference.root.copy()
-    if design.has_intercept and len(kept):
-        root[0] -= design.shifts[kept] @ root
-    covariance = np.full((design.width - 1,) * 2, np.nan)
-    covariance[np.ix_(kept, kept)] = (
-        root if inference.meat is None else root @ inference.meat
-    ) @ root.T
-    return covariance
+def _read(source: Source, model: Model, progress: bool | None) -> Sample:
+    variables, table = model.variables, source.table
+    while True:
+        text = {model.positions[slot] for slot in variables.as_text}
+        rows, reports = source.read(model.positions, text, partial(Coder, variables), progress)
+        census = whole_census(reports)
+        if not (in_doubt := census.numeric & census.categorical):
+            break
+        variables.numbers += sorted(in_doubt)  # the files disagree, and some of them hold numbers
+    sample = sample_of(rows, census, model, table.source, typed=not isinstance(table, CellTable))
+    if source.shelf.folder:  # memory is short
+        give_back_memory()
+    return sample
 
 
 def _fit(
-    estimation: Estimation,
-    inference: Inference,
-    names: list[str],
-    kept: Array,
-    x: Array,
-    how: reading.Reading,
+    model: Model,
+    sample: Sample,
+    solves: Solves,
+    source: Source,
     errors: str | None,
-) -> Fit:
-    rows, design = estimation.rows, estimation.design
-    roles, shifts, shifted = rows.roles, design.shifts, np.zeros(len(names))
-    shifted[kept] = x
-    offset = shifts[-1] - shifts[:-1] @ shifted  # what shifting took out of the constant
-    coefficients = np.full(len(names), np.nan)
-    coefficients[kept] = x
-    coefficients[: design.has_intercept] += offset
-
-    effects = estimation.effects @ np.append(-shifted, 1)
-    absorbed = [
-        (roles.names[k], rows.levels[k], effects[start:][: len(rows.levels[k])])
-        for k, start in design.absorbed.items()
-    ]
-    slopes, lookups, references = {}, list(absorbed), []
-    for term in design.terms[:-1]:
-        if term.column is not None and term.places is None:
-            slopes[roles.names[term.column]] = shifted[term.first], shifts[term.first]
-        elif term.column is not None and term.places is not None:
-            added = np.append(shifted[term.first :], 0.0)[term.places]
-            lookups.append((roles.names[term.column], rows.levels[term.column], added))
-            labels = np.array(rows.levels[term.column].labels(), object)[term.places < 0]
-            references += [f"{roles.names[term.column]}[{label}]" for label in labels]
-    predictor = Predictor(shifts[-1] + shifted[: design.has_intercept].sum(), slopes, lookups, how)
-    absorbed = [
-        (name, levels, values + offset * (not k))
-        for k, (name, levels, values) in enumerate(absorbed)
-    ]
-
-    constant = design.has_intercept or design.absorbed or design.sparse
-    total = estimation.spread if constant else estimation.size
-    r_squared = 1 - inference.squares / total if total > 0 else np.nan
-    kind = {"classical": "classical", "robust": "robust (HC1)", None: "none"}[errors]
-    if roles.cluster is not None:
-        kind = f"clustered by {roles.names[roles.cluster]} (CR1, {inference.clusters:,} clusters)"
-    facts = {
-        "Target": roles.names[roles.target],
-        "Names": "" if roles.named else "positions, since the table has no header",
-        "Rows": f"{rows.used:,} used, {rows.dropped:,} dropped for gaps",
-        "Weights": "" if roles.weights is None else roles.names[roles.weights],
-        "Absorbed": ", ".join(f"{name} ({len(levels):,} levels)" for name, levels, _ in absorbed),
-        "Reference": ", ".join(references),
-        "Errors": f"{kind}, {inference.freedom:,} degrees of freedom" if errors else kind,
-        "R-squared": f"{r_squared:.4f}",
-    }
-    return Fit(
-        names,
-        coefficients,
-        _covariance(inference, design, kept),
-        rows.used,
-        rows.dropped,
-        float(r_squared),
-        all(result.converged for result in estimation.results),
-        inference.freedom,
-        {name: value for name, value in facts.items() if value},
-        absorbed,
-        predictor,
-    )
+    how: Reading,
+    matrix: list[str] | None,
+) -> dict[str, Fit]:
+    layout = layout_of(model, sample, matrix or [], how.limit)
+    connections = Connections(sample, model)
+    room = _SCORES_SHARE * source.limits.each / source.limits.threads
+    with blas_threads(1 if layout.design.width < _WIDE else None):
+        found = estimate(sample, model.effects, layout, solves, probe=not connections.exact)
+        inference = infer(sample, model, found, connections, errors, room)
+        assembly = Assembly(model, sample, found, inference, connections, errors, how, matrix)
+        fits = (assembly.fit(k, solves.converged) for k in range(len(sample.outcomes)))
+        return dict(zip(map(model.name, sample.outcomes), fits, strict=True))

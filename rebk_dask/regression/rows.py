@@ -1,177 +1,215 @@
-"""The one read of a table, which leaves its usable rows as numbers and codes."""
+"""Rows that stay where they were read, on the workers or in this process, and passes over them."""
 
-import os
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import ceil
 from typing import Any
 
 import numpy as np
+from dask.task_spec import TaskRef
+from distributed import Future
 from tqdm import tqdm
 
-from rebk_dask.errors import DROP_GAPS, InputError, writing
-from rebk_dask.host import give_back_memory
+from rebk_dask.errors import InputError
+from rebk_dask.execution.blas import blas_threads
+from rebk_dask.execution.graph import Call, Graph, Home, Merge, Runner, share_out
+from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.numeric import Array
-from rebk_dask.readers.common.context import Context
-from rebk_dask.readers.tables.cell_tables import CellTable
-from rebk_dask.readers.tables.columns import Table, read_columns
-from rebk_dask.regression.cells import Suspect, gaps_of, numbers_of
-from rebk_dask.regression.levels import Levels, is_numeric, plain
-from rebk_dask.regression.roles import Roles
-from rebk_dask.result.files import save_npy
-from rebk_dask.storage.scratch import require_scratch_room
+from rebk_dask.readers.tables.column_parts import Column, ColumnPart, Parts
+from rebk_dask.readers.tables.totals import Tally
+from rebk_dask.regression.cells import BadRow, is_matrix
+from rebk_dask.regression.pieces import Piece, Run
 
-_MOST_ROWS = 2**20  # in a batch
-_HELD_SHARE = 1 / 8  # of the limit: the solves need several times as much
-_ENOUGH_ROWS = 10**6  # to tell an identifier before its levels fill the memory
-
-
-def batch_height(limit: int, width: int) -> int:
-    return int(np.clip(limit // (400 * width), 256, _MOST_ROWS))
-
-
-@dataclass(frozen=True)
-class Piece:
-    """Some rows. Each array is at hand, or the path of a scratch file."""
-
-    numbers: dict[int, Any]  # by the column's position in the table
-    codes: dict[int, Any]
-    rows: slice
-
-    def __len__(self) -> int:
-        return self.rows.stop - self.rows.start
-
-    def number(self, column: int) -> Array:
-        return self._read(self.numbers[column])
-
-    def code(self, column: int) -> Array:
-        return self._read(self.codes[column])
-
-    def _read(self, kept: Any) -> Array:
-        return np.array(np.load(kept, "r")[self.rows]) if isinstance(kept, str) else kept[self.rows]
-
-    def cut(self, height: int) -> Iterator["Piece"]:
-        for start in range(0, len(self), height):
-            yield Piece(self.numbers, self.codes, slice(start, min(start + height, len(self))))
+#: Given a part's number and its batches: its pieces, and any report on them.
+Work = Callable[[int, Iterator[list[Column]]], Run]
 
 
 @dataclass
-class Rows:
-    roles: Roles
-    pieces: list[Piece] = field(default_factory=list)
-    levels: dict[int, Levels] = field(default_factory=dict)
-    categorical: list[int] = field(default_factory=list)  # among the regressors
-    single: set[int] = field(default_factory=set)  # columns in single precision
-    used: int = 0
-    dropped: int = 0
-    held: int = 0  # bytes in memory
+class Report:
+    """Of one part."""
+
+    own: Any = None  # what the work had to say
+    rows: int = 0
+    nbytes: int = 0
+    tally: Tally = field(default_factory=Tally)
+    error: Exception | None = None  # returned, or a worker would log its task
+    start: tuple[Any, int] = (None, 0)  # its source, and its first row there
+
+    def place(self, row: int) -> str:
+        return f"{self.start[0]}, row {self.start[1] + row + 1}"
 
 
-class _Reader:
-    def __init__(self, table: Table, roles: Roles, context: Context, drops: bool) -> None:
-        self.table, self.roles, self.context, self.drops = table, roles, context, drops
-        self.rows, self.folder = Rows(roles), ""
-        self.suspects: dict[int, Suspect] = {}
-        self.numeric: list[int] = []
+def _read(number: int, part: ColumnPart, work: Work, inputs: list[Any]) -> Run:
+    report = Report()
 
-    def take(self, batch: list[Any]) -> None:
-        import pyarrow as pa
+    def batches() -> Iterator[list[Column]]:
+        for batch in part.given(inputs).batches(report.tally):
+            raise_if_stopped()
+            yield batch
+            report.rows += height_of(batch)
 
-        rows, roles, first = self.rows, self.roles, self.rows.used + self.rows.dropped
-        given = dict(zip(roles.used, batch, strict=True))
-        columns = {k: plain(column) for k, column in given.items()}
-        places = first + np.arange(len(batch[0]))
-        if gaps := {k: found for k in columns if (found := gaps_of(columns[k])) is not None}:
-            any_gap = np.logical_or.reduce(list(gaps.values()))
-            if any_gap.any() and not self.drops:
-                row = int(any_gap.argmax())
-                name = roles.names[next(k for k in gaps if gaps[k][row])]
-                raise InputError(f"{self._place(first + row)}: {name!r} is missing. {DROP_GAPS}")
-            places, kept = places[~any_gap], pa.array(~any_gap)
-            columns = {k: column.filter(kept) for k, column in columns.items()}
-        rows.used, rows.dropped = (
-            rows.used + len(places),
-            rows.dropped + len(batch[0]) - len(places),
-        )
-        if not len(places):
-            return
-        if not self.numeric:
-            self._assign({k: column.type for k, column in given.items()})
-        numbers = {
-            k: numbers_of(columns[k], roles.names[k], lambda row: self._place(places[row]))
-            for k in self.numeric
-        }
-        if roles.weights is not None and (negative := numbers[roles.weights] < 0).any():
-            raise InputError(f"{self._place(places[negative.argmax()])}: the weight is negative.")
-        codes = {k: levels.add(columns[k]) for k, levels in rows.levels.items()}
-        for k, suspect in self.suspects.items():
-            suspect.see(rows.levels[k], codes[k], places)
-            if len(rows.levels[k]) > _ENOUGH_ROWS:
-                suspect.judge(rows.levels[k])
-        rows.pieces.append(
-            Piece(self._kept(numbers, "x"), self._kept(codes, "c"), slice(0, len(places)))
-        )
+    try:
+        with closing(each := batches()):  # type: ignore[type-var]
+            run = work(number, each)
+    except BadRow as bad:
+        return Run([], replace(report, error=BadRow(report.rows + bad.args[0], bad.args[1])))
+    except Exception as error:
+        return Run([], replace(report, error=error))
+    report.own, report.nbytes = run.report, sum(piece.nbytes for piece in run.pieces)
+    return Run(run.pieces, report)
 
-    def _place(self, row: Any) -> str:
-        return f"{self.table.source}, row {row + 1}"
 
-    def _assign(self, types: dict[int, Any]) -> None:
-        import pyarrow as pa
+def height_of(batch: list[Column]) -> int:
+    return values.shape[0] if is_matrix(values := batch[0].values) else len(values)
 
-        rows, roles = self.rows, self.roles
-        for k, kind in types.items():
-            if pa.types.is_nested(kind):
-                raise InputError(
-                    f"The column {roles.names[k]!r} holds {kind}. Make columns of its entries, or "
-                    "leave it out by naming the others in columns (--columns)."
+
+def _report_of(run: Run) -> Report:
+    return run.report
+
+
+def _argument(value: Any) -> Any:
+    return TaskRef(value.key) if isinstance(value, Future) else value
+
+
+def _read_by(runner: Runner, parts: Parts, work: Work) -> Iterator[tuple[Any, Report]]:
+    """In order: each part's run, which stays where it is, and its report."""
+    items = parts.items
+    if not runner.distributed:
+        calls = [Call(_read, (k, it, work, []), it.remote_parts()) for k, it in enumerate(items)]
+        with closing(runner.each(calls)) as runs:
+            yield from ((run, run.report) for run in runs)
+        return
+
+    def build(graph: Graph) -> list[Any]:
+        graph.tasks.update(parts.graph)
+        outputs: list[Any] = []
+        shares = share_out(np.array([part.rows or 1 for part in items], float), len(runner.slots))
+        for home, share in zip(runner.slots, shares, strict=True):
+            for k in share:
+                inputs, home = (
+                    list(map(_argument, items[k].inputs)),
+                    None if items[k].inputs else home,
                 )
-        for k in roles.columns:
-            if k in roles.categories or not is_numeric(types[k]):
-                rows.categorical.append(k)
-            if k in rows.categorical and k not in roles.categories:
-                declared = pa.types.is_dictionary(types[k])
-                self.suspects[k] = Suspect(roles.names[k], self.table.source, declared)
-        numeric = [k for k in roles.columns if k not in rows.categorical]
-        self.numeric = [k for k in (*numeric, roles.target, roles.weights) if k is not None]
-        rows.single = {k for k in numeric if types[k] in (pa.float32(), pa.float16())}
-        rows.levels = {k: Levels() for k in (*rows.categorical, *roles.grouping)}
+                run = graph.task("read", _read, k, items[k], work, inputs, home=home)
+                outputs += run, graph.task("report", _report_of, run, home=home)
+        return outputs
 
-    def _kept(self, arrays: dict[int, Array], kind: str) -> dict[int, Any]:
-        nbytes = sum(array.nbytes for array in arrays.values())
-        if not self.folder and self.rows.held + nbytes <= _HELD_SHARE * self.context.memory_limit:
-            self.rows.held += nbytes
-            return arrays
-        self.folder = self.folder or self.context.scratch()
-        require_scratch_room(nbytes)
-        paths = {
-            k: os.path.join(self.folder, f"{len(self.rows.pieces)}{kind}{k}.npy") for k in arrays
-        }
-        for k, path in paths.items():
-            with writing(path):
-                save_npy(path, arrays[k])
-        return paths
+    kept = runner.keep(build)
+    try:
+        yield from ((run, runner.fetch(it)) for run, it in zip(kept[::2], kept[1::2], strict=True))
+    except BaseException:
+        for future in kept:  # a traceback would keep them
+            future.release()
+        raise
 
 
-def read_rows(
-    table: Table, roles: Roles, context: Context, drops: bool, progress: bool | None
-) -> Rows:
-    reader = _Reader(table, roles, context, drops)
-    height, rows = batch_height(context.memory_limit, len(roles.used)), reader.rows
-    hidden = None if progress is None else not progress
-    with tqdm(desc="reading", unit=" rows", unit_scale=True, disable=hidden, leave=False) as bar:
-        for batch in read_columns(table, roles.used, roles.as_text, height, context):
-            reader.take(batch)
-            bar.update(len(batch[0]))
-    if not rows.used:
-        why = (
-            "Every row has a gap. Leave out the columns that are empty."
-            if rows.dropped
-            else "It has no rows."
-        )
-        raise InputError(f"Nothing of {table.source} can be fitted. {why}")
-    for k, suspect in reader.suspects.items():
-        suspect.judge(rows.levels[k])
-    for levels in rows.levels.values():
-        levels.finish(typed=not isinstance(table, CellTable))
-    if reader.folder:  # memory is short
-        give_back_memory()
-    return rows
+def read(
+    runner: Runner, parts: Parts, work: Work, progress: bool | None
+) -> tuple["Rows", list[Report]]:
+    """One read of a table. The first error is that of its earliest row."""
+    runs, sizes, reports, tally = list[Any](), list[int](), list[Report](), Tally()
+    hidden, starts = None if progress is None else not progress, dict[str, int]()
+    with (
+        tqdm(desc="reading", unit=" rows", unit_scale=True, disable=hidden, leave=False) as bar,
+        closing(_read_by(runner, parts, work)) as outcomes,  # type: ignore[type-var]
+    ):
+        for (run, report), part in zip(outcomes, parts.items, strict=True):
+            name = str(part.source)
+            first = starts.get(name, 0) if part.first_row is None else part.first_row
+            report.start, starts[name] = (part.source, first), first + report.rows
+            if isinstance(report.error, BadRow):
+                raise InputError(f"{report.place(report.error.args[0])}: {report.error.args[1]}")
+            if report.error is not None:
+                raise report.error
+            tally = part.review(tally, report.tally)
+            reports.append(report)
+            bar.update(report.rows)
+            if isinstance(run, Run):  # so that threads can share even a single part
+                runs += (Run([piece]) for piece in run.pieces)
+                sizes += (piece.nbytes for piece in run.pieces)
+            elif report.nbytes:
+                runs.append(run)
+                sizes.append(report.nbytes)
+    if runner.distributed and parts.visibility is not None:
+        parts.visibility.require()  # a worker may have joined meanwhile
+    return Rows(runner, runs, np.array(sizes, float)), reports
+
+
+def _folded(step: Callable[..., Any], total: Any, runs: list[Run], *arguments: Any) -> Any:
+    with blas_threads(1), np.errstate(all="ignore"):
+        for piece in (piece for run in runs for piece in run.pieces if piece.height):
+            raise_if_stopped()
+            total = step(total, piece, *arguments)
+    return total
+
+
+def _merged(merge: Merge, first: Any, second: Any) -> Any:
+    return second if first is None else first if second is None else merge(first, second)
+
+
+def _mapped(function: Callable[..., Piece], run: Run, *arguments: Any) -> Run:
+    with blas_threads(1), np.errstate(all="ignore"):
+        return Run([function(piece, *arguments) for piece in run.pieces if piece.height])
+
+
+@dataclass(frozen=True)
+class Rows:
+    """An argument of a pass may be what `keep` or the runner's ``share`` has given."""
+
+    runner: Runner
+    runs: list[Any]  # or their futures
+    sizes: Array  # rough bytes
+
+    def fold(
+        self, name: str, step: Callable[..., Any], merge: Merge, *arguments: Any, finish: Any = None
+    ) -> Any:
+        """``total = step(total, piece, *arguments)`` from None on, merged and then finished."""
+        return self.runner.run(partial(self._fold, name, step, merge, arguments, finish))[0]
+
+    def keep(
+        self, name: str, step: Callable[..., Any], merge: Merge, *arguments: Any, finish: Any = None
+    ) -> Any:
+        """As `fold`, but it stays on the workers for the runner to fetch."""
+        return self.runner.keep(partial(self._fold, name, step, merge, arguments, finish))[0]
+
+    def _fold(
+        self, name: str, step: Any, merge: Merge, arguments: Any, finish: Any, graph: Graph
+    ) -> list[Any]:
+        totals = []
+        for home, share in self._shares():
+            total, count = None, ceil((self.sizes[share].sum() + 1) / self.runner.task_bytes)
+            for some in filter(None, share_out(self.sizes[share], count)):
+                runs = [_argument(self.runs[share[k]]) for k in some]
+                given = step, total, runs, *map(_argument, arguments)
+                total = graph.task(name, _folded, *given, home=home)
+            totals.append((total, home))
+        total = graph.reduced(name, partial(_merged, merge), totals)
+        return [total if finish is None else graph.task(name, finish, total)]
+
+    def _shares(self) -> Iterator[tuple[Home, list[int]]]:
+        """Each thread's runs, from among those that its worker has."""
+        slots, homes = self.runner.slots, self.runner.homes_of(self.runs)
+        for home in dict.fromkeys(homes):
+            own = np.array([k for k, found in enumerate(homes) if found == home])
+            threads = [slot for slot in slots if home in (None, slot)]
+            for slot, some in zip(threads, share_out(self.sizes[own], len(threads)), strict=True):
+                if some:
+                    yield slot, own[some].tolist()
+
+    def map(self, name: str, function: Callable[..., Piece], *arguments: Any) -> "Rows":
+        """With ``function(piece, *arguments)`` for each piece."""
+        runs = self.each(name, partial(_mapped, function), *arguments)
+        return replace(self, runs=runs)
+
+    def each(self, name: str, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """What it makes of each run, which stays where that is."""
+
+        def build(graph: Graph) -> list[Any]:
+            given = list(map(_argument, arguments))
+            placed = zip(self.runs, self.runner.homes_of(self.runs), strict=True)
+            return [graph.task(name, function, _argument(it), *given, home=at) for it, at in placed]
+
+        # Finished, or the next pass could not tell where they are.
+        return list(self.runner.finish(self.runner.keep(build)))

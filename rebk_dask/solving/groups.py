@@ -56,6 +56,7 @@ class Layout:
         if saved.get("problem"):
             streamed = saved.get("streamed", False) and streaming.can_stream(shape, options)
         lazy_z = (streamed or width < k) and not streaming.holds_z(shape, k, itemsize, limits)
+        lazy_z |= options.lazy_z
         copied = problem.gaps or getattr(problem.streamed, "weights", None) is not None
         memory = divide(limits, problem.tiles, width, itemsize, copied, streamed, problem.penalty)
         return cls(np.array_split(np.arange(k), -(-k // width)), streamed, lazy_z, memory)

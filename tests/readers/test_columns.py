@@ -1,6 +1,7 @@
 """Tables with their text, against what pandas reads."""
 
 import decimal
+import threading
 from contextlib import ExitStack
 
 import dask.dataframe as dd
@@ -12,10 +13,8 @@ import pyarrow.dataset as ds
 import pytest
 
 from rebk_dask.errors import InputError
-from rebk_dask.readers.common.context import Context
-from rebk_dask.readers.common.selection import Selection
-from rebk_dask.readers.tables.columns import read_columns
-from rebk_dask.regression.reading import open_table
+from rebk_dask.regression.pieces import Run
+from rebk_dask.regression.reading import Reading, Source
 
 
 def listed(values):
@@ -26,15 +25,18 @@ def as_lists(frame):
     return {str(name): listed(column) for name, column in frame.items()}
 
 
-def read(data, text=(), client=None, limit=10**5, height=70, **selection):
+def read(data, text=(), client=None, limit=10**5, **settings):
+    def as_they_are(number, batches):
+        return Run([], [[column.values.to_pylist() for column in batch] for batch in batches])
+
     with ExitStack() as cleanup:
-        context = Context(limit, cleanup, None, Selection(missing="drop", **selection))
-        table = open_table(data, context, client)
-        columns = [[] for _ in range(table.width)]
-        for batch in read_columns(table, range(table.width)[::-1], text, height, context):
-            assert 0 < len(batch[0]) <= height
-            for column, array in zip(columns, batch[::-1], strict=True):
-                column += listed(array.to_pylist())
+        source = Source(data, Reading(limit, settings), cleanup, threading.Event(), client)
+        table, columns = source.table, [[] for _ in range(source.table.width)]
+        _, reports = source.read(range(table.width)[::-1], text, lambda shelf: as_they_are)
+        for batch in (batch for report in reports for batch in report.own):
+            assert 0 < len(batch[0]) <= 256
+            for column, values in zip(columns, batch[::-1], strict=True):
+                column += listed(values)
     return dict(zip(table.names or map(str, range(table.width)), columns, strict=True))
 
 
@@ -83,7 +85,7 @@ def test_unusual_pandas_columns():
         }
     )
     changed = {"0": ["1", "2.5", "word"], "bin": ["(0, 1]", "(1, 2]", None]}
-    assert read(frame, height=1) == as_lists(frame) | changed
+    assert read(frame) == as_lists(frame) | changed
 
 
 def test_parquet_folders_with_partitions_and_absent_columns(tmp_path):
@@ -222,3 +224,18 @@ def test_what_is_no_table_is_refused(tmp_path):
     for data in (np.eye(2), tmp_path / "a.npy", {"a": 1}, None):
         with pytest.raises(InputError, match="regress takes a table"):
             read(data)
+
+
+@pytest.mark.parametrize("padding", ["", " "])  # which Arrow leaves to the slower parser
+def test_a_word_in_quotes_is_no_gap(tmp_path, padding):
+    lines = ["a,b,x", '"NA",NA,"NA"', 'NA,"null",1', '"",ZA,2', '"say ""NA""",BW,3', "ZA,BW,4"]
+    (tmp_path / "t.csv").write_text("\n".join(lines).replace(',"', f',{padding}"') + "\n")
+    expected = {"a": ["NA", None, None, 'say "NA"', "ZA"], "b": [None, "null", "ZA", "BW", "BW"]}
+    assert read(tmp_path / "t.csv") == expected | {"x": [None, 1, 2, 3, 4]}
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+def test_the_users_own_words_for_a_gap(tmp_path, name):
+    frame = pd.DataFrame({"a": ["NA", "ZA", "lost", "BW"] * 3, "x": [1, -99, "lost", "NA"] * 3})
+    found = read(write(frame, tmp_path / name), na_values=("lost", "-99.0"))
+    assert found == {"a": ["NA", "ZA", None, "BW"] * 3, "x": [1, None, None, None] * 3}

@@ -32,10 +32,12 @@ class Selection:
     encoding: str | None = None
     missing: str = "raise"
     weights: str | None = None  # the column that holds them
+    #: The words that mean a gap. Among text they replace the usual ones.
+    na_values: tuple[str, ...] | None = None
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any], others: Sequence[str] = ()) -> "Selection":
-        known = [field.name for field in fields(cls) if field.name != "weights"]
+        known = [field.name for field in fields(cls) if field.name not in ("weights", "na_values")]
         for name in keywords.keys() - known:
             raise InputError(f"Unknown keyword {name!r}. {suggestion(name, [*others, *known])}")
         return cls(**keywords)

@@ -40,6 +40,9 @@ class Part(Protocol):
         """Within ``source``."""
 
     @property
+    def rows(self) -> int | None: ...
+
+    @property
     def schema(self) -> Any:
         """Its own. It may lack some of the table's columns, or give them other types."""
 
@@ -54,6 +57,7 @@ class ArrowTable:
     parts: Sequence[Part]
     rows: int | None  # None where only reading them all would tell
     sample: Part | None = None  # to look at in place of parts that can be read only once
+    index: Sequence[str] = ()  # the columns that pandas has saved as its index
 
     @property
     def width(self) -> int:
@@ -64,12 +68,19 @@ class ArrowTable:
         cls, source: Any, parts: Sequence[Part], rows: int | None, sample: Part | None = None
     ) -> "ArrowTable":
         """With the columns of all parts, matched by name."""
-        names: dict[str, None] = {}
+        names, every = dict[str, None](), dict[str, None]()
         for part in _one_of_each_schema(parts):
             if len(set(part.schema.names)) < len(part.schema):
                 raise InputError(f"{part.source} has several columns of one name. Rename them.")
             names |= dict.fromkeys(_data_columns(part.schema, part.source))
-        return cls(source, list(names), parts, rows, sample)
+            every |= dict.fromkeys(part.schema.names)
+        return cls(source, list(names), parts, rows, sample, [n for n in every if n not in names])
+
+    @classmethod
+    def of_files(cls, files: Sequence[Any], parts: Sequence[Part]) -> "ArrowTable":
+        if not parts:
+            raise InputError(f"{files[0]} holds no rows of numbers.")
+        return cls.of(files[0], parts, sum(part.rows or 0 for part in parts))
 
 
 def remote_parts(parts: Sequence[Part], names: Sequence[str]) -> list[Any]:
@@ -120,7 +131,8 @@ class _Numbers:
         floats, done = self.floats, self.part.first_row
         height = batch_height(budget // 2, len(floats.labels))
         # With a tally the parts are read side by side, which beats threads within each.
-        part = self.part if tally is None else replace(self.part, threaded=False)
+        alone = tally is None or not hasattr(self.part, "threaded")
+        part = self.part if alone else replace(self.part, threaded=False)
         for batch in part.batches(list(dict.fromkeys(floats.names)), height):
             if len(batch):
                 buffers = floats.doubles(batch) if raw else None

@@ -1,4 +1,4 @@
-"""Polars frames, and Arrow's tables, batches, readers and data sets, each as an `ArrowTable`."""
+"""Polars frames, and Arrow's tables, batches, streams and data sets, each as an `ArrowTable`."""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,7 +22,14 @@ def is_arrow_table(source: Any) -> bool:
         is_a(source, "polars", "DataFrame", "LazyFrame")
         or is_a(source, "pyarrow", "Table", "RecordBatch", "RecordBatchReader")
         or is_a(source, "pyarrow.dataset", "Dataset", "Scanner")
+        or _is_stream(source)
     )
+
+
+def _is_stream(source: Any) -> bool:
+    """Of another library, such as a DuckDB query. Those of pandas have readers of their own."""
+    is_ours = is_arrow_column(source) or is_a(source, "pandas", "DataFrame", "Series")
+    return hasattr(type(source), "__arrow_c_stream__") and not is_ours
 
 
 def is_arrow_column(source: Any) -> bool:
@@ -51,6 +58,7 @@ class _Whole:
     schema: Any
     read: Callable[[Sequence[str], int], Iterable[Any]]
     first_row: int = 0
+    rows: int | None = None
 
     def batches(self, names: Sequence[str], height: int) -> Iterator[Any]:
         with reading(self.source, "table"):
@@ -87,7 +95,7 @@ def _from_polars(frame: Any, name: str) -> ArrowTable:
 
 def as_arrow_table(source: Any, name: str) -> ArrowTable:
     """Of a table, or of a single column. Messages call it ``name``."""
-    arrow = require("pyarrow", "tables", "Reading a Polars frame")
+    arrow = require("pyarrow", "tables", "Reading a Polars frame or an Arrow stream")
     if is_arrow_column(source):
         source = source.to_frame() if hasattr(source, "to_frame") else arrow.table({name: source})
     if is_a(source, "polars", "DataFrame", "LazyFrame"):
@@ -100,7 +108,9 @@ def as_arrow_table(source: Any, name: str) -> ArrowTable:
         if is_a(source, "pyarrow.dataset", "Dataset"):
             part = _Whole(name, source.schema, partial(_scan, source))
             return ArrowTable.of(name, [part], source.count_rows())
-        reader = source.to_reader() if hasattr(source, "to_reader") else source
+        reader = source.to_reader() if is_a(source, "pyarrow.dataset", "Scanner") else source
+        if not isinstance(reader, arrow.RecordBatchReader):
+            reader = arrow.RecordBatchReader.from_stream(reader)
         first = next(filter(len, reader), None)
     if first is None:
         raise InputError(f"{name} holds no rows. A reader of batches can be read only once.")

@@ -28,6 +28,7 @@ class CellTable(ABC, Generic[Parser]):
     likely_rows: int
     doubt = 2  # the factor by which that may be too few
     divisible = False  # whether it has `parts`
+    index = ()  # as a data frame has
 
     @property
     def names(self) -> tuple[str, ...] | None:

@@ -115,9 +115,12 @@ class Notation:
     decimal: str
     thousands: str | None
     currencies: dict[int, str] = field(default_factory=dict)  # by column
+    gaps: tuple[str, ...] | None = None  # the user's own words for a gap
 
     def value(self, cell: str, column: int) -> float | None:
         """A finite number, NaN for a gap, or None for anything else."""
+        if self.gaps and cell in self.gaps:
+            return nan
         if type(cell) is Stored:
             value: float | None = float(cell)
         else:

@@ -1,7 +1,7 @@
 """Which columns of a text table or a sheet hold numbers, where any of them may hold words."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from rebk_dask.readers.tables.cells import is_gap, is_number, is_void
 
@@ -14,12 +14,13 @@ _QUANTITY = re.compile(r"\(\d+([.,]\d+)*\)|[-+−]?\d+([.,]\d+)*\s?[-−%]?")
 class ColumnTypes:
     """How many numbers and words some columns have shown."""
 
-    def __init__(self, columns: Iterable[int]) -> None:
+    def __init__(self, columns: Iterable[int], gaps: Collection[str] = ()) -> None:
+        self._gaps = gaps
         self._numbers = dict.fromkeys(columns, 0)
         self._words, self._placeholders = dict(self._numbers), dict(self._numbers)
 
     def add(self, column: int, cells: Iterable[str]) -> None:
-        for cell in cells:
+        for cell in (cell for cell in cells if cell not in self._gaps):
             if is_number(cell) or _QUANTITY.fullmatch(cell):
                 self._numbers[column] += 1
             elif not is_gap(cell):

@@ -6,66 +6,83 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from dask.task_spec import TaskRef
 
 from rebk_dask.errors import InputError
+from rebk_dask.readers.arrays.persisted import for_the_cluster
 from rebk_dask.readers.common.context import Context
+from rebk_dask.readers.tables.column_parts import (
+    AtHand,
+    Column,
+    Computed,
+    Parts,
+    as_text,
+    batch_rows,
+    plain_column,
+)
 from rebk_dask.readers.tables.pandas_values import is_sparse
 from rebk_dask.readers.tables.partitions import partition_batches
 
 _NUMBERS = "floating", "mixed-integer-float", "decimal", "integer-na"
-_ARROW_INFERS = "string", "integer", "boolean", "date", "datetime", "time", "timedelta", "empty"
+_ARROW_INFERS = "integer", "boolean", "date", "datetime", "time", "timedelta", "empty"
+_PART_ROWS = 2**20
+
+Reader = Callable[[slice], Any]
 
 
 class FrameTable:
     source = "The data frame"
 
     def __init__(self, frame: Any, client: Any) -> None:
-        self._frame, self._client = frame, client
+        self._frame, self._client, self._lazy = frame, client, hasattr(frame, "map_partitions")
         self.names, self.width = [str(name) for name in frame.columns], len(frame.columns)
+        names = (frame.index.name,) if self._lazy else frame.index.names
+        self.index = [None if name is None else str(name) for name in names]
 
-    def batches(self, positions: Sequence[int], height: int, context: Context) -> Iterator[Any]:
-        if not hasattr(self._frame, "map_partitions"):
-            return _batches(self._frame, positions, height)
-        chosen = sorted(set(positions))
-        convert = partial(_batches, positions=list(map(chosen.index, positions)), height=height)
-        return partition_batches(self._frame.iloc[:, chosen], convert, context, self._client)
-
-
-def _batches(frame: Any, positions: Sequence[int], height: int) -> Iterator[list[Any]]:
-    readers = [_reader(frame.iloc[:, k]) for k in positions]
-    for start in range(0, len(frame), height):
-        yield [read(slice(start, start + height)) for read in readers]
-
-
-def plain_column(column: Any) -> Any:
-    """One array, in a layout that all of Arrow's functions take."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    if isinstance(column, pa.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if isinstance(column, pa.RunEndEncodedArray):
-        return plain_column(pc.run_end_decode(column))
-    if isinstance(column, pa.DictionaryArray):
-        values = plain_column(column.dictionary)
-        same = values.type == column.type.value_type
-        return column if same else pa.DictionaryArray.from_arrays(column.indices, values)
-    name = getattr(column.type, "extension_name", "")
-    if name == "arrow.bool8":
-        return column.storage.cast("bool")
-    if name in ("pandas.period", "pandas.interval", "arrow.uuid"):
-        return _as_text(column.to_pandas())
-    return column.cast("large_string") if str(column.type) == "string_view" else column
+    def parts(self, positions: Sequence[int], context: Context, client: Any) -> Parts:
+        height = batch_rows(context.memory_limit, len(positions))
+        if not self._lazy:
+            read = partial(_slices, _readers(self._frame, positions), height)
+            starts = range(0, length := len(self._frame), _PART_ROWS)
+            runs = (range(start, min(start + _PART_ROWS, length)) for start in starts)
+            return Parts([AtHand(self.source, partial(read, run)) for run in runs])
+        chosen = sorted({k for k in positions if k < self.width})
+        places = [
+            chosen.index(k) if k in chosen else k - self.width + len(chosen) for k in positions
+        ]
+        frame, convert = self._frame.iloc[:, chosen], partial(frame_batches, places, height)
+        if client is not None:
+            delayed = frame.to_delayed()
+            on_workers, visibility = for_the_cluster({"frame": delayed[0]}, client)
+            if on_workers:
+                items = [Computed(self.source, convert, [TaskRef(it.key)]) for it in delayed]
+                return Parts(items, visibility, dict(delayed[0].__dask_graph__()))
+        here = partial(partition_batches, frame, convert, context, self._client)
+        return Parts([AtHand(self.source, here)])
 
 
-def _as_text(values: Any) -> Any:
+def frame_batches(positions: Sequence[int], height: int, frame: Any) -> Iterator[list[Column]]:
+    return _slices(_readers(frame, positions), height, range(len(frame)))
+
+
+def _readers(frame: Any, positions: Sequence[int]) -> list[tuple[Reader, bool]]:
     import pandas as pd
-    import pyarrow as pa
 
-    return pa.array(list(map(str, values)), pa.string(), mask=np.asarray(pd.isna(values)))
+    width = len(frame.columns)
+    series = (
+        frame.iloc[:, k] if k < width else pd.Series(frame.index.get_level_values(k - width))
+        for k in positions
+    )
+    return [(_reader(column), isinstance(column.dtype, pd.CategoricalDtype)) for column in series]
 
 
-def _reader(column: Any) -> Callable[[slice], Any]:
+def _slices(readers: list[tuple[Reader, bool]], height: int, run: range) -> Iterator[list[Column]]:
+    for start in run[::height]:
+        rows = slice(start, min(start + height, run.stop))
+        yield [Column(read(rows), declared) for read, declared in readers]
+
+
+def _reader(column: Any) -> Reader:
     """What gives some rows of a series. Their type is settled by all its rows."""
     import pandas as pd
     import pyarrow as pa
@@ -75,9 +92,8 @@ def _reader(column: Any) -> Callable[[slice], Any]:
         raise InputError(f"The column {str(column.name)!r} is complex, which only solve takes.")
     if isinstance(kind, pd.CategoricalDtype):
         levels, codes = _reader(pd.Series(kind.categories))(slice(None)), values.codes
-        return lambda rows: pa.DictionaryArray.from_arrays(
-            pa.array(codes[rows], mask=codes[rows] < 0), levels, safe=False
-        )
+        levels = levels.dictionary_decode() if isinstance(levels, pa.DictionaryArray) else levels
+        return lambda rows: _coded(codes[rows], levels)
     if is_sparse(kind):
         return lambda rows: _reader(pd.Series(np.asarray(values[rows])))(slice(None))
     if isinstance(kind, np.dtype) and kind.kind in "biuf":
@@ -85,7 +101,9 @@ def _reader(column: Any) -> Callable[[slice], Any]:
         native = np.float64 if kind.kind == "f" and kind.itemsize not in (4, 8) else kind.type
         return lambda rows: pa.array(numbers[rows].astype(native, copy=False))
     if isinstance(kind, pd.PeriodDtype | pd.IntervalDtype):
-        return lambda rows: _as_text(values[rows])
+        return lambda rows: as_text(values[rows])
+    if getattr(kind, "storage", "") == "python":
+        return lambda rows: _from_objects(np.asarray(values[rows], object), "string")
     if not (isinstance(kind, np.dtype) and kind.kind in "OSU"):
         return lambda rows: plain_column(pa.array(column.iloc[rows]))
     objects = column.to_numpy()
@@ -95,13 +113,26 @@ def _reader(column: Any) -> Callable[[slice], Any]:
     return lambda rows: _from_objects(objects[rows], held)
 
 
+def _coded(codes: Any, levels: Any) -> Any:
+    import pyarrow as pa
+
+    return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), levels, safe=False)
+
+
 def _from_objects(objects: Any, held: str) -> Any:
     import pandas as pd
     import pyarrow as pa
 
     if held in _NUMBERS:
         return pa.array(np.where(pd.isna(objects), np.nan, objects).astype(float))
+    if held == "string":  # the rows may share a few long ones, which must not be copied for each
+        codes, words = pd.factorize(objects)
+        return _coded(codes, pa.array(list(map(_encodable, words)), pa.large_string()))
     if held in _ARROW_INFERS:
         with suppress(pa.ArrowException, OverflowError):
             return plain_column(pa.array(objects, mask=pd.isna(objects)))
-    return _as_text(objects)
+    return as_text(objects)
+
+
+def _encodable(word: str) -> str:
+    return word if word.isascii() else word.encode(errors="backslashreplace").decode()

@@ -268,4 +268,4 @@ def notation(
             "may group thousands. Settle it with --decimal or --thousands",
             line,
         )
-    return Notation(decimal or ".", thousands, currencies)
+    return Notation(decimal or ".", thousands, currencies, selection.na_values)

@@ -7,7 +7,7 @@ which either understands it or names the cell at fault.
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,9 @@ import numpy as np
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.lines import count_lines
 from rebk_dask.readers.common.selection import describe
-from rebk_dask.readers.tables.cells import COMMON_GAPS, GAP, Row, is_gap
+from rebk_dask.readers.tables.cells import COMMON_GAPS, Row, is_gap
 from rebk_dask.readers.tables.dialect import rows_of
-from rebk_dask.readers.tables.parsing import Batch, RowParser
+from rebk_dask.readers.tables.parsing import QUOTED, Batch, RowParser, gaps_among
 
 _TAIL = 2**14
 
@@ -29,7 +29,24 @@ class LineParser(RowParser):
     trailing: int
 
     def parse(self, run: bytes, first_line: int) -> Batch:
-        return self._with_arrow(run) or self.batch(self._data_rows(run, first_line))
+        batch = self._literal(run, first_line)
+        if words := self._quoted_gaps(batch, run):
+            ends = re.escape(self.delimiter.encode()) + b" \n"
+            whole_cell = rb'"(?<![^%b]")(%b)"(?![^%b])' % (ends, b"|".join(words), ends)
+            marked = re.sub(whole_cell, rb'"%b\1"' % QUOTED.encode(), run)
+            batch = batch._replace(text=replace(self, wanted=())._literal(marked, first_line).text)
+        return self.with_gaps(batch)
+
+    def _literal(self, run: bytes, first_line: int) -> Batch:
+        return self._with_arrow(run) or self.literal(self._data_rows(run, first_line))
+
+    def _quoted_gaps(self, batch: Batch, run: bytes) -> list[bytes]:
+        """Patterns for the words of its text that are gaps when bare, and also stand in quotes."""
+        if self.notation.gaps is not None or b'"' not in run:
+            return []
+        levels = (column.dictionary for column in batch.text)
+        words = {word for own in levels for word in own.filter(gaps_among(own, None)).to_pylist()}
+        return [re.escape(w) for w in map(str.encode, words) if w and b'"%b"' % w in run]
 
     def last_row(self, line: int, run: bytes) -> Row | None:
         """The last with a number in it. The end of the run will nearly always do."""
@@ -97,7 +114,8 @@ class LineParser(RowParser):
     def _gaps(self) -> list[str]:
         """Between spaces, an empty cell may be only padding."""
         padded = self.delimiter == " " and self.text is None
-        return [gap for gap in (COMMON_GAPS if self.drops else [""]) if gap or not padded]
+        gaps = (*COMMON_GAPS, *(self.notation.gaps or ())) if self.drops else [""]
+        return [gap for gap in gaps if gap or not padded]
 
     def _read(self, run: bytes, converted: Collection[int]) -> Any:
         """A table whose columns are named by their positions."""
@@ -200,8 +218,7 @@ def _levels(cells: Any) -> tuple[Any, Any]:
 
 
 def _text(cells: Any) -> Any:
-    import pyarrow.compute as pc
+    import pyarrow as arrow
 
     levels, codes = _levels(cells)
-    gaps = pc.match_substring_regex(levels, f"^(?:{GAP.pattern})$", ignore_case=True)
-    return pc.if_else(gaps, None, levels).take(codes)
+    return arrow.DictionaryArray.from_arrays(codes, levels)

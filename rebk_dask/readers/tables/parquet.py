@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from rebk_dask.errors import InputError, require
+from rebk_dask.errors import require
 from rebk_dask.readers.arrays.variables import reading
 from rebk_dask.readers.tables.arrow import ArrowTable
+from rebk_dask.readers.tables.column_parts import is_text
 from rebk_dask.readers.tables.parquet_extents import Extents, tail_start
 from rebk_dask.storage.downloads import Part
 from rebk_dask.storage.location import Location, reading_ahead
@@ -30,7 +31,9 @@ class DataSet(NamedTuple):
 
 
 @contextmanager
-def _opened(location: Location, footer: bytes | None = None) -> Iterator[Any]:
+def _opened(
+    location: Location, footer: bytes | None = None, coded: list[str] | None = None
+) -> Iterator[Any]:
     parquet = require("pyarrow.parquet", "tables", f"Reading {location.name}")
     import pyarrow as pa
 
@@ -41,7 +44,8 @@ def _opened(location: Location, footer: bytes | None = None) -> Iterator[Any]:
         else RemoteReader(location, guesses=False) as file,
     ):
         metadata = footer and parquet.read_metadata(pa.BufferReader(b"PAR1" + footer))
-        yield parquet.ParquetFile(file, metadata=metadata, buffer_size=2**16, pre_buffer=False)
+        settings = {"buffer_size": 2**16, "pre_buffer": False, "read_dictionary": coded}
+        yield parquet.ParquetFile(file, metadata=metadata, **settings)
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,7 @@ class RowGroups:
     keys: dict[str, Any]  # the values of the partition columns, as Arrow scalars
     extents: Extents | None = None  # of a remote file
     threaded: bool = True
+    coded: bool = False  # text comes dictionary-encoded, as it is usually stored
 
     def ranges(self, names: Sequence[str]) -> list[Part]:
         if self.extents is None:
@@ -66,7 +71,8 @@ class RowGroups:
         own = set(self.schema.names) - self.keys.keys()
         stored = [name for name in names if name in own]
         footer = self.extents.footer if self.extents else None
-        with reading_ahead(self.ranges(stored)), _opened(self.source, footer) as file:
+        coded = [n for n in stored if self.coded and is_text(self.schema.field(n).type)]
+        with reading_ahead(self.ranges(stored)), _opened(self.source, footer, coded) as file:
             # Even without a column to read, the batches must have their heights.
             wanted = stored or file.schema_arrow.names
             for batch in file.iter_batches(height, self.groups, wanted, self.threaded):
@@ -124,7 +130,7 @@ def parquet_table(locations: Sequence[Location], data_set: DataSet) -> ArrowTabl
     if any(data_set.folders):
         with reading(first, "Parquet"):
             keys = _partition_keys(data_set.folders)
-    parts, rows = list[RowGroups](), 0
+    parts = list[RowGroups]()
     room = (
         min(_CARRIED_FOOTER, first.downloads.memory // 8 // len(locations))
         if first.downloads
@@ -134,8 +140,5 @@ def parquet_table(locations: Sequence[Location], data_set: DataSet) -> ArrowTabl
         for location, own in zip(locations, keys, strict=True):
             with _opened(location) as file:
                 parts += _parts(location, file, own, room)
-                rows += file.metadata.num_rows
-    if not parts:
-        raise InputError(f"{first} holds no rows of numbers.")
-    table = ArrowTable.of(first, parts, rows)
+    table = ArrowTable.of_files(locations, parts)
     return replace(table, names=data_set.names or table.names)

@@ -5,7 +5,7 @@ A parser is a small immutable value that can be pickled, and it keeps nothing be
 
 from array import array
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isnan
 from typing import Any, NamedTuple
 
@@ -14,19 +14,29 @@ import numpy as np
 from rebk_dask.errors import DROP_GAPS, InputError, data_error
 from rebk_dask.numeric import Array
 from rebk_dask.readers.common.selection import describe
-from rebk_dask.readers.tables.cells import DASHES, Notation, Row, Stored, is_gap, is_number, money
+from rebk_dask.readers.tables.cells import (
+    DASHES,
+    GAP,
+    Notation,
+    Row,
+    Stored,
+    is_gap,
+    is_number,
+    money,
+)
 from rebk_dask.readers.tables.totals import is_total_label
 
 #: For a file of one column, whose blank lines cannot be told from gaps.
 BLANK_IS_PASSED_OVER = (
     "the blank is passed over, so the values below it move up a row. If it is a gap: " + DROP_GAPS
 )
+QUOTED = "\x01"  # goes before a word that would be a gap, had it not stood in quotes
 _OR_A_CATEGORY = " If the column is no quantity, categories= (--categories) makes it a category."
 
 
 class Batch(NamedTuple):
     numbers: Array  # with NaN for each gap
-    text: list[Any]  # an Arrow array of strings for each such column, with null for each gap
+    text: list[Any]  # dictionary-encoded Arrow strings for each such column; null is a gap
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,18 @@ class RowParser:
     text: tuple[int, ...] | None = field(default=None, kw_only=True)
 
     def batch(self, rows: Iterable[Row]) -> Batch:
+        return self.with_gaps(self.literal(rows))
+
+    def with_gaps(self, batch: Batch) -> Batch:
+        """With NaN for the numbers that stand for a gap, and null for such text."""
+        listed, numbers = self.notation.gaps, batch.numbers
+        plain = replace(self.notation, gaps=None)
+        if codes := [plain.value(word, -1) for word in listed or () if is_number(word)]:
+            numbers = np.where(np.isin(numbers, np.array(codes, float)), np.nan, numbers)
+        return Batch(numbers, [_without_gaps(column, listed) for column in batch.text])
+
+    def literal(self, rows: Iterable[Row]) -> Batch:
+        """Its text has no nulls yet."""
         numbers, count = array("d"), 0
         text = [(k, list[str]()) for k in self.text or ()]
         for row in rows:
@@ -84,9 +106,28 @@ class RowParser:
 def _as_strings(cells: list[str]) -> Any:
     import pyarrow as pa
 
-    def text(cell: str) -> str | None:
+    def text(cell: str) -> str:
         if type(cell) is Stored and not cell.lstrip("-").isdigit():  # it may have 17 digits
             return repr(float(cell)).removesuffix(".0")
-        return None if is_gap(cell) else str(cell)
+        return str(cell)
 
-    return pa.array(list(map(text, cells)), pa.string())
+    return pa.array(list(map(text, cells)), pa.string()).dictionary_encode()
+
+
+def gaps_among(words: Any, listed: tuple[str, ...] | None) -> Any:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if listed is not None:
+        return pc.is_in(words, pa.array(["", *listed]))
+    return pc.match_substring_regex(words, f"^(?:{GAP.pattern})$", ignore_case=True)
+
+
+def _without_gaps(column: Any, listed: tuple[str, ...] | None) -> Any:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    gaps, codes = gaps_among(column.dictionary, listed), column.indices
+    if gaps.true_count:
+        codes = pc.if_else(gaps.take(codes), None, codes)
+    return pa.DictionaryArray.from_arrays(codes, pc.utf8_ltrim(column.dictionary, QUOTED))

@@ -13,6 +13,7 @@ from rebk_dask.readers.arrays.persisted import for_the_cluster
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.spool import Spool
 from rebk_dask.readers.common.workers import Visibility
+from rebk_dask.readers.tables.column_parts import Column
 from rebk_dask.submission import on_cluster, on_threads
 
 Graph = dict[Any, Any]
@@ -94,7 +95,8 @@ def _all_at_once(
 
     def keep(number: int, partition: Any) -> None:
         for k, columns in enumerate(convert(partition)):
-            batch = pa.record_batch(columns, names=list(map(str, range(len(columns)))))
+            names = [str(column.declared) for column in columns]
+            batch = pa.record_batch([column.values for column in columns], names=names)
             with pa.ipc.new_stream(packed := pa.BufferOutputStream(), batch.schema) as writer:
                 writer.write_batch(batch)
             spool.add((number, k), np.frombuffer(packed.getvalue(), np.uint8))
@@ -103,4 +105,6 @@ def _all_at_once(
     tasks = {to: Task(to, keep, to[1], TaskRef(key)) for to, key in zip(wanted, keys, strict=True)}
     on_threads(graph | tasks, wanted, min(CPU_COUNT, 4))
     for _, packed in spool.drain():
-        yield pa.ipc.open_stream(pa.py_buffer(packed)).read_next_batch().columns
+        batch = pa.ipc.open_stream(pa.py_buffer(packed)).read_next_batch()
+        declared = (name == "True" for name in batch.schema.names)
+        yield list(map(Column, batch.columns, declared))

@@ -1,6 +1,6 @@
 """A table in files, as runs of rows that any process can read apart from the others."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -101,7 +101,7 @@ class Ends:
         return digest.hexdigest()
 
 
-def sources_of(parts: list[TablePart]) -> list[Location]:
+def sources_of(parts: Sequence[Any]) -> list[Location]:
     return list({part.source.address: part.source for part in parts}.values())
 
 
@@ -119,6 +119,7 @@ class _Served:
         return depth == "layout" or self.file.read_bytes(max(0, self.file.size - 1))
 
 
-def dependencies_of(parts: list[TablePart]) -> list[Dependency]:
+def dependencies_of(parts: Sequence[Any]) -> list[Dependency]:
     files = sources_of(parts)
-    return [Files(file.address) for file in files] if files[0].local else [_Served(files[0])]
+    served = [_Served(file) for file in files if not file.local][:1]
+    return [*(Files(file.address) for file in files if file.local), *served]
