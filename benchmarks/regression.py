@@ -3,6 +3,7 @@
 The environment variable REBK_BENCH_SCALE multiplies the numbers of rows and of levels.
 """
 
+import shutil
 import sys
 import time
 import warnings
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import rebk_dask as rk
+from benchmarks.contestants import cluster
 from benchmarks.harness import Settings, isolated, our_row, peak_memory, print_table
 from benchmarks.long import FIGURES, SCALE, Report
 from benchmarks.long_problems import require_disk
@@ -25,7 +27,9 @@ AGREEMENT = 1e-6
 REPEATS = {1_000_000: 3, 10_000_000: 1}  # the first size warms a process up for the second
 # Within this many iterations a back end has taken several times as long as the fastest.
 TRIAL_ITERATIONS = 400
-_PERIODS, _FILES, _STRIPS = 10, 4, 25
+PARQUET_ROWS = 20_000_000
+_PERIODS, _FILES, _STRIPS, _PANEL_FILES = 10, 4, 25, 20
+_PLACES = "on threads", "on one worker", "on two workers"
 _MODEL = {"target": "y", "columns": ["x1", "x2"], "cluster": "person", "progress": False}
 
 
@@ -166,6 +170,62 @@ def panels(folder):
     print_table(FIGURES, report.figures)
 
 
+def _write_panel(path, local):
+    frame = panel(PARQUET_ROWS, local)
+    for k, rows in enumerate(np.array_split(np.arange(len(frame)), _PANEL_FILES)):
+        frame[rows[0] : rows[-1] + 1].to_parquet(path / f"{k:02}.parquet", index=False)
+
+
+def _cpu_seconds(client):
+    """Of this process, in which the scheduler runs too, and of all the workers."""
+    return np.array([time.process_time(), sum(client.run(time.process_time).values())])
+
+
+def _from_parquet(path, workers):
+    """With the client's share of the CPU time."""
+    with cluster(workers) as client:
+        fit = partial(_ours, client=client)
+        fit(str(min(path.iterdir())))  # so that every process has loaded its libraries
+        before = client and _cpu_seconds(client)
+        estimate = _best(fit, str(path), repeats=3)
+        spent = client and _cpu_seconds(client) - before
+    return estimate, spent[0] / spent.sum() if client else np.nan
+
+
+def _peer_from_parquet(path, local):
+    name, fit = _fastest_back_end(local)
+    return name, _best(lambda folder: fit(pd.read_parquet(folder)), path)
+
+
+def on_workers(folder):
+    report = Report()
+    for moves in "local", "random":
+        (path := Path(folder, moves)).mkdir()
+        isolated(_write_panel, path, moves == "local")
+        name, seconds = (
+            f"{round(PARQUET_ROWS * SCALE):,} rows, {moves} moves",
+            lambda it: it[0].seconds,
+        )
+        (threads, _), (one, _), (two, share) = (
+            our_row(f"{name}, {where}", _from_parquet, path, workers, seconds=seconds)
+            for workers, where in enumerate(_PLACES)
+        )
+        for where, estimate in zip(_PLACES, (threads, one, two), strict=True):
+            report.figure(f"{name}, {where}", estimate.seconds, " s")
+        report.figure("one worker over two", one.seconds / two.seconds, "×", least=1.6)
+        report.figure("the client's share of the CPU time", 100 * share, " %", most=10)
+        report.figure("the client's peak", two.peak / 1e6, " MB", most=500)
+        differences = [*one.differences(threads), *two.differences(threads)]
+        if Settings.peers:
+            back_end, peer = isolated(_peer_from_parquet, path, moves == "local")
+            report.figure(f"pyfixest ({back_end}), with its reading", peer.seconds, " s")
+            report.figure("pyfixest over threads", peer.seconds / threads.seconds, "×", least=2)
+            differences += threads.differences(peer)
+        report.figure("the largest difference in a result", max(differences), most=AGREEMENT)
+        shutil.rmtree(path)
+    print_table(FIGURES, report.figures)
+
+
 def _write_part(path, number, height, effects):
     """Writes one file, and returns each level's sums of products of x1, x2, y and 1."""
     import pyarrow as pa
@@ -217,7 +277,13 @@ def long(folder):
 
 def main(folder):
     panels(folder)
+    on_workers(folder)
     long(folder)
 
 
-SECTIONS = {"regression": main, "regression-panels": panels, "regression-long": long}
+SECTIONS = {
+    "regression": main,
+    "regression-panels": panels,
+    "regression-workers": on_workers,
+    "regression-long": long,
+}

@@ -20,6 +20,7 @@ from rebk_dask.numeric import EPS, Array, norm
 from rebk_dask.readers.alignment import require_fixed_order
 from rebk_dask.readers.arrays.chunks import check_lazy
 from rebk_dask.readers.design import Design
+from rebk_dask.readers.tables.taking import heights_of, lend_take
 from rebk_dask.submission import computed
 
 require("sklearn", "sklearn", "rebk_dask.estimators")
@@ -222,7 +223,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
             for name, dtype in X.dtypes.items():
                 if dtype.kind not in "biuf":
                     raise InputError(f"X must hold numbers, but its column {name!r} is {dtype}.")
-            return X.astype(float).to_dask_array()
+            return X.astype(float).to_dask_array(heights_of(X))
         X = da.asarray(X)
         if X.dtype.kind not in "biuf":
             raise InputError(f"X must hold real numbers, not {X.dtype}.")
@@ -288,6 +289,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return x[:-1] - u[:-1] * constant, levels + height * constant
 
     def __sklearn_tags__(self) -> Any:
+        lend_take()  # scikit-learn asks for the tags before it splits X, in whichever process
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags

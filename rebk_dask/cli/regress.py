@@ -34,7 +34,8 @@ def _references(context: Any, parameter: Any, given: tuple[str, ...]) -> dict[st
 
 
 @click.command()
-@click.argument("data", nargs=-1, required=True, metavar="DATA...")
+@click.argument("data", metavar="DATA")
+@click.argument("more", nargs=-1, metavar="[DATA]...")
 @common.repeatable("--target", metavar="COLUMN", help="The column to explain, or a formula.")
 @click.option("--formula", metavar="TEXT", help="Such as 'log(y) ~ x + C(a) | firm^year'.")
 @click.option("--where", metavar="TEXT", help="Selects rows, such as 'age >= 25'.")
@@ -84,7 +85,8 @@ def _references(context: Any, parameter: Any, given: tuple[str, ...]) -> dict[st
 @common.progress_flag
 @common.json_flag
 def regress(
-    data: tuple[str, ...],
+    data: str,
+    more: tuple[str, ...],
     target: Any,
     formula: str | None,
     errors: str,
@@ -98,11 +100,11 @@ def regress(
     if (target is None) == (formula is None):
         raise click.UsageError("Give either --target or --formula.")
     if output is not None:
-        check_output(output, data, [".csv"])
+        check_output(output, [data, *more], [".csv"])
     with common.cluster(workers, scheduler) as client:
         given = {name: value for name, value in keywords.items() if value is not None}
         given |= {"errors": None if errors == "none" else errors, "client": client}
-        found = regression.regress(data if data[1:] else data[0], formula or target, **given)
+        found = regression.regress([data, *more] if more else data, formula or target, **given)
     several = isinstance(found, dict)
     fits = found if several else {"": found}
     # Printed first, so that a failed write does not lose the fit.

@@ -9,6 +9,7 @@ from contextlib import suppress
 from itertools import chain
 from math import inf
 from typing import Any
+from weakref import WeakValueDictionary
 
 import distributed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
@@ -80,6 +81,7 @@ class ClusterRunner(Runner):
         self._leases: dict[str, Any] = {}
         self._residents: dict[Any, tuple[Any, Any]] = {}
         self._anchors: dict[Any, Any] = {}
+        self._kept: WeakValueDictionary[Any, Any] = WeakValueDictionary()
         self._pool = WorkerPool(client, stop, stack[0].tile_bytes().sum() if stack else 0)
         # Held tiles are all in memory while their task runs.
         smallest = min(
@@ -195,7 +197,12 @@ class ClusterRunner(Runner):
         self._welcome(self._pool.workers())
         graph = Graph(self)
         keys = [output.key for output in build(graph)]
-        return self._submit(_by_home(graph), keys)
+        return self._until_closed(self._submit(_by_home(graph), keys))
+
+    def _until_closed(self, futures: list[Any]) -> list[Any]:
+        """At the latest, since a traceback or a cycle may hold them for much longer."""
+        self._kept.update((future.key, future) for future in futures)
+        return futures
 
     def finish(self, kept: Sequence[Any]) -> Sequence[Any]:
         for future in kept:
@@ -209,7 +216,7 @@ class ClusterRunner(Runner):
         return self.finish([kept])[0].result()
 
     def share(self, value: Any) -> Any:
-        return self._scatter([value], self.root)[0]
+        return self._until_closed(self._scatter([value], self.root))[0]
 
     def homes_of(self, kept: Sequence[Any]) -> list[Home]:
         holders = self.client.who_has(kept)
@@ -314,7 +321,8 @@ class ClusterRunner(Runner):
                 workers = list(self._leases.keys() & self.client.nthreads().keys())
                 self.client.run(cache.release, self.solve, workers=workers, on_error="ignore")
         residents = (future for _, future in self._residents.values())
-        for future in (*self._leases.values(), *self._anchors.values(), *residents):
+        kept = self._kept.values()
+        for future in (*self._leases.values(), *self._anchors.values(), *residents, *kept):
             future.release()
         for supply in self._supplies.values():
             supply.futures.clear()  # some may be the user's own futures

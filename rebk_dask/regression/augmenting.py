@@ -1,6 +1,7 @@
 """Writing a table's fitted values and residuals, beside some of its own columns, as Parquet."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,11 +14,12 @@ import numpy as np
 from rebk_dask.errors import InputError, require
 from rebk_dask.readers.files import would_read
 from rebk_dask.readers.tables.cell_tables import CellTable
+from rebk_dask.readers.tables.cells import is_gap
 from rebk_dask.readers.tables.column_parts import Column
 from rebk_dask.readers.tables.parts import Ends
 from rebk_dask.regression.expressions import Expression, slots_of
 from rebk_dask.regression.levels import plain
-from rebk_dask.regression.model import Drafter, listed
+from rebk_dask.regression.model import Drafter
 from rebk_dask.regression.pieces import Run
 from rebk_dask.regression.prediction import Doubts, Predictor, warn_of_doubts
 from rebk_dask.result.files import replacing
@@ -33,6 +35,7 @@ class _Writer:
     outcome: Expression | None
     slots: list[int]  # of the first columns of a batch. Those that are kept follow.
     kept: list[str]
+    whole: set[str]  # those of them that a text file writes as integers
     folder: Location
     token: str  # in the name of each file, so that it is known to be ours
 
@@ -52,9 +55,18 @@ class _Writer:
             fitted = self.predictor.fitted(batch, doubts)
             residuals = (np.nan if self.outcome is None else batch.numbers(self.outcome)) - fitted
         own = columns[len(self.slots) :]
-        arrays = [it.values if it.declared else plain(it.values) for it in own][: len(self.kept)]
+        arrays = [self._as_kept(*pair) for pair in zip(self.kept, own, strict=False)]
         arrays += (pa.array(it, mask=~np.isfinite(it)) for it in (fitted, residuals))
         return pa.table(arrays, [*self.kept, *_ADDED])
+
+    def _as_kept(self, name: str, column: Column) -> Any:
+        import pyarrow as pa
+
+        values = column.values if column.declared else plain(column.values)
+        if name in self.whole and pa.types.is_floating(values.type):
+            with suppress(ValueError):
+                return pa.array(values.to_numpy(), from_pandas=True).cast("int64")
+        return values
 
 
 def _packed(first: Any, rest: Iterator[Any], most: float) -> Any:
@@ -71,7 +83,7 @@ def _packed(first: Any, rest: Iterator[Any], most: float) -> Any:
 
 
 def _check_target(target: Location, data: Any) -> None:
-    for source in (it for it in listed(data if isinstance(data, list | tuple) else [data])):
+    for source in data if isinstance(data, list | tuple) else [data]:
         if isinstance(source, str | os.PathLike):
             inside = f"{target.address}/".startswith(f"{os.fspath(source).rstrip('/')}/")
             if inside or (target.local and would_read(os.fspath(source), Path(target.address))):
@@ -118,10 +130,14 @@ def _join(files: list[Path], whole: Path) -> None:
                 writer.write_table(file.read().cast(schema))
 
 
-def _holds_codes(table: CellTable[Any], position: int) -> bool:
-    """Digits that a double would spoil."""
-    cells = (cell for cell in table.layout.cells(position) if cell.isdigit())
-    return any(len(cell) > 15 or (cell.startswith("0") and len(cell) > 1) for cell in cells)
+def _holds_integers(table: Any, position: int) -> bool:
+    """In its first rows, as text that a double does not spoil."""
+    cells = [cell for cell in table.layout.cells(position) if not is_gap(cell)]
+    return all(re.fullmatch(r"-?(0|[1-9]\d{0,14})", cell) for cell in cells) and bool(cells)
+
+
+def _holds_codes(table: Any, position: int) -> bool:
+    return any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in table.layout.cells(position))
 
 
 def augment(
@@ -146,10 +162,14 @@ def augment(
             k for k, slot in zip(positions, slots, strict=True) if slot not in variables.as_text
         }
         text = {*positions, *kept} - numbers
-        if isinstance(table, CellTable):  # a column that is kept should look as it would in pandas
-            text -= {k for k in kept if k not in positions and not _holds_codes(table, k)}
+        whole = set()
+        for k, name in zip(kept, names, strict=True) if isinstance(table, CellTable) else ():
+            if _holds_integers(table, k):  # what is kept should look as it would in pandas
+                whole.add(name)
+            if name in whole or not (k in positions or _holds_codes(table, k)):
+                text.discard(k)
         outcome = variables.outcomes[0] if is_known else None
-        writer = _Writer(predictor, outcome, slots, names, folder, token)
+        writer = _Writer(predictor, outcome, slots, names, whole, folder, token)
         # Workers write only where they read back what this process has put.
         (mark := folder / f"_{token}").write(token.encode())
         cleanup.callback(mark.delete)

@@ -121,7 +121,7 @@ def _comparable(column: Any, value: Any) -> tuple[Any, Any]:
         return composed(column), composed(pa.array([value], column.type))[0]
     if not isinstance(value, str):
         with suppress(ValueError, NotImplementedError):
-            if pa.types.is_integer(column.type) or column.type == pa.float32():
+            if pa.types.is_integer(column.type) or column.type in (pa.float32(), pa.float64()):
                 return column, pa.scalar(value).cast(column.type)
         return column, None
     if getattr(column.type, "tz", None):  # as in pandas, it is the column's own clock

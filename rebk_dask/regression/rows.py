@@ -1,6 +1,6 @@
 """Rows that stay where they were read, on the workers or in this process, and passes over them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -97,12 +97,7 @@ def _read_by(runner: Runner, parts: Parts, work: Work) -> Iterator[tuple[Any, Re
         return outputs
 
     kept = runner.keep(build)
-    try:
-        yield from ((run, runner.fetch(it)) for run, it in zip(kept[::2], kept[1::2], strict=True))
-    except BaseException:
-        for future in kept:  # a traceback would keep them
-            future.release()
-        raise
+    yield from ((run, runner.fetch(it)) for run, it in zip(kept[::2], kept[1::2], strict=True))
 
 
 def read(
@@ -154,6 +149,14 @@ def _mapped(function: Callable[..., Piece], run: Run, *arguments: Any) -> Run:
         return Run([function(piece, *arguments) for piece in run.pieces if piece.height])
 
 
+def _measured(run: Run, key: Hashable, measure: Callable[[Any], Any]) -> list[Any]:
+    return [measure(piece.kept[key]) for piece in run.pieces]
+
+
+def _one_value(run: Run, number: int, key: Hashable) -> Any:
+    return run.pieces[number].kept[key]
+
+
 @dataclass(frozen=True)
 class Rows:
     """An argument of a pass may be what `keep` or the runner's ``share`` has given."""
@@ -200,16 +203,22 @@ class Rows:
 
     def map(self, name: str, function: Callable[..., Piece], *arguments: Any) -> "Rows":
         """With ``function(piece, *arguments)`` for each piece."""
-        runs = self.each(name, partial(_mapped, function), *arguments)
+        given = [(k, *map(_argument, arguments)) for k in range(len(self.runs))]
+        runs = self.runner.keep(self._each(name, partial(_mapped, function), given))
+        self.runner.finish(runs)  # or the next pass could not tell where they are
         return replace(self, runs=runs)
 
-    def each(self, name: str, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """What it makes of each run, which stays where that is."""
+    def apart(self, key: Hashable, measure: Callable[[Any], Any]) -> tuple[list[Any], list[Any]]:
+        """What each piece holds under this key, which stays where it is, and its measure."""
+        every = [(k, key, measure) for k in range(len(self.runs))]
+        measures = self.runner.run(self._each("measure", _measured, every))
+        each = [(k, number, key) for k, own in enumerate(measures) for number in range(len(own))]
+        values = self.runner.keep(self._each("tile", _one_value, each))
+        return list(self.runner.finish(values)), [it for own in measures for it in own]
 
-        def build(graph: Graph) -> list[Any]:
-            given = list(map(_argument, arguments))
-            placed = zip(self.runs, self.runner.homes_of(self.runs), strict=True)
-            return [graph.task(name, function, _argument(it), *given, home=at) for it, at in placed]
-
-        # Finished, or the next pass could not tell where they are.
-        return list(self.runner.finish(self.runner.keep(build)))
+    def _each(self, name: str, function: Any, calls: list[Any]) -> Callable[[Graph], list[Any]]:
+        """Each call is the number of a run, and the other arguments."""
+        homes, runs = self.runner.homes_of(self.runs), list(map(_argument, self.runs))
+        return lambda graph: [
+            graph.task(name, function, runs[k], *given, home=homes[k]) for k, *given in calls
+        ]

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.optimize import nnls
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import check_estimator
@@ -166,3 +166,22 @@ def test_positive_coefficients_agree_with_nnls(form, alpha, intercept):
         assert np.array_equal(ours.coef_[k] == 0, coef == 0)
         assert ours.predict(X)[:, k] == pytest.approx((X - means) @ coef + level)
     assert ours.converged_
+
+
+@pytest.mark.parametrize("lazy_y", [False, True])
+def test_a_grid_search_over_a_dask_frame(lazy_y):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.standard_normal((90, 4)), rng.permutation(90), list("abcy"))
+    frame["y"] += frame.a
+    lazy = dd.from_pandas(frame, 4, sort=False)
+    scoring, cv = "neg_mean_squared_error", ShuffleSplit(2, test_size=0.3, random_state=0)
+    ours, theirs = (
+        GridSearchCV(model, {"alpha": [1, 30]}, scoring=scoring, cv=cv, error_score="raise")
+        for model in (LeastSquares(), Ridge())
+    )
+    ours.fit(lazy[list("abc")], lazy.y if lazy_y else frame.y.to_numpy())
+    theirs.fit(frame[list("abc")], frame.y)
+    for name in ("split0_test_score", "split1_test_score"):
+        np.testing.assert_allclose(ours.cv_results_[name], theirs.cv_results_[name], 1e-6)
+    assert list(ours.best_estimator_.feature_names_in_) == list("abc")
+    assert lazy.rename(columns={"a": "take"}).take.name == "take"

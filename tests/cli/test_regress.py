@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from rebk_dask import ConvergenceWarning
+from rebk_dask import ConvergenceWarning, cli
 from rebk_dask.cli import output
+from tests.regression.by_hand import by_hand
 
 rng = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -115,3 +116,38 @@ def test_a_failed_write_leaves_the_old_file_and_prints_the_fit(rebk, monkeypatch
     status, out, _ = rebk(*REGRESS, "-o", "fit.csv")
     assert (status, Path("fit.csv").read_text()) == (2, "old")
     assert "kind[b]" in out
+
+
+def test_a_formula_with_every_flag_of_its_own(rebk):
+    TABLE.assign(n=1 + TABLE.shop % 3)[:90].to_csv("1.csv", index=False, na_rep="lost")
+    TABLE.assign(n=1 + TABLE.shop % 3)[90:].to_csv("2.csv", index=False)
+    formula, where = "y + w ~ x + kind | shop", "shop != 3"
+    flags = "--weights n --weight-type frequency --singletons drop --reference-levels kind=b"
+    flags += " --cluster shop --cluster kind --na-values lost -o fit.csv --json"
+    status, out, _ = rebk(
+        "regress", "1.csv", "2.csv", "--formula", formula, "--where", where, *flags.split()
+    )
+    rows = WHOLE.query(where).assign(n=1 + WHOLE.shop % 3)
+    given = {"weights": "n", "weight_type": "frequency", "cluster": ["shop", "kind"]}
+    expected = by_hand(rows, "w", "x + kind", ["shop"], **given).table
+    report = json.loads(out)["outcomes"]["w"]
+    assert (status, report["names"]) == (0, ["x", "kind[a]", "kind[c]"])
+    assert report["standard_errors"][0] == pytest.approx(expected.standard_error["x"])
+    assert list(pd.read_csv("fit.csv").outcome) == [*"yyywww"]
+
+
+def single_flags():
+    for command in cli.rebk.commands.values():
+        for option in (it for it in command.params if it.param_type_name == "option"):
+            if not option.multiple and (option.secondary_opts or not option.is_flag):
+                yield pytest.param(command.name, option, id=f"{command.name}-{option.name}")
+
+
+@pytest.mark.parametrize(("command", "option"), list(single_flags()))
+def test_no_flag_of_any_command_keeps_only_its_last_value(command, option, rebk):
+    twice = [option.opts[0], "1", option.opts[-1], "2"]
+    status, _, err = rebk(
+        command, *([*option.opts, *option.secondary_opts] if option.is_flag else twice)
+    )
+    assert status == 2
+    assert max(option.opts, key=len) in err and "Give it once" in err

@@ -186,8 +186,8 @@ def test_absorbing_is_fitting_indicators(absorb):
 @pytest.mark.parametrize("by_gram", [False, True])
 @pytest.mark.parametrize("absorb", [None, ["person", "firm"]])
 def test_collinear_columns_are_named_and_get_no_number(absorb, by_gram, monkeypatch):
-    for name in ("_FREE_FLOPS", "_MOST_FLOPS") * by_gram:
-        monkeypatch.setattr(f"rebk_dask.regression.triangle.{name}", 0)
+    if by_gram:
+        monkeypatch.setattr("rebk_dask.regression.triangle._FREE_FLOPS", 0)
     frame = table(20_000).assign(person=lambda rows: rows.person % 50)
     frame = frame.assign(
         twice=2.7 * frame.x + 0.1 * frame.year,

@@ -30,6 +30,7 @@ FORMATS = {
 _PART_ROWS = 2**20
 _OBJECT_SHARE = 4  # a cell takes so many times as much as a Python object
 _LEAST_ROWS = 2**12  # of a read, each of which passes over the file's earlier rows
+_RECORD = 80  # bytes, in a transport file
 _LABELS = b"rebk_dask.labels"
 
 
@@ -125,6 +126,8 @@ def _parts(file: _File) -> Iterator[_Rows]:
         return own or catalogue.get(facts.variable_to_label.get(name), {})
 
     schema = arrow.schema(_field(n, facts.readstat_variable_types[n], labels(n)) for n in names)
+    if file.kind == ".xpt" and file.location.size % _RECORD:
+        raise InputError(f"{file.location} is cut short: its last record is incomplete.")
     if not rows:  # a transport file does not say
         rows = len(file.read(usecols=names[:1])[0][names[0]])
     elif rows > _PART_ROWS:  # before a part is listed for each million that it claims
