@@ -114,13 +114,13 @@ class Options:
     reuse: Result | None = None
     noise: Any = None
     path: PathRequest | None = None  # for `regularize`
-    lazy_z: bool = False  # for `regress`, which has no use for it
+    only_x: bool = False  # `regress` has no use for z, or for the factor
     selection: Selection = field(default_factory=Selection)
 
     @classmethod
     def of(cls, path: PathRequest | None = None, /, **keywords: Any) -> "Options":
         """From the keywords of `solve`, among which are those of the selection."""
-        hidden = "selection", "path", "lazy_z"
+        hidden = "selection", "path", "only_x"
         own = [item.name for item in fields(cls) if item.name not in hidden]
         selection = Selection.of({k: v for k, v in keywords.items() if k not in own}, own)
         return cls(

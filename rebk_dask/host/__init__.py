@@ -41,7 +41,7 @@ def has_posix_calls() -> bool:
 
 
 @cache
-def _from_libc(name: str) -> Any:
+def from_libc(name: str) -> Any:
     """A function of the C library, or None."""
     return getattr(ctypes.CDLL(None, use_errno=True), name, None) if has_posix_calls() else None
 
@@ -53,7 +53,7 @@ def give_back_memory() -> None:
     """Return freed memory to the system. Allocators keep it, where another cannot use it."""
     if (arrow := sys.modules.get("pyarrow")) is not None:
         arrow.default_memory_pool().release_unused()
-    if (trim := _from_libc("malloc_trim")) is not None:
+    if (trim := from_libc("malloc_trim")) is not None:
         trim(0)
 
 
@@ -77,7 +77,7 @@ def peak_memory() -> int:
 @cache
 def _mapping_calls() -> tuple[Any, Any]:
     size, pointer, integer = ctypes.c_size_t, ctypes.c_void_p, ctypes.c_int
-    make, remove = _from_libc("mmap"), _from_libc("munmap")
+    make, remove = from_libc("mmap"), from_libc("munmap")
     make.argtypes = [pointer, size, integer, integer, integer, ctypes.c_int64]
     make.restype = pointer
     remove.argtypes = [pointer, size]
@@ -258,5 +258,5 @@ def after_fork(action: Callable[[], object]) -> None:
 def skip_destructors_at_exit() -> bool:
     """Let Python shut down as usual, and then end with its status before the C libraries'
     destructors run. Only glibc can; returns whether it will."""
-    on_exit = _from_libc("on_exit") if sys.platform == "linux" else None
-    return on_exit is not None and not on_exit(_from_libc("_exit"), None)
+    on_exit = from_libc("on_exit") if sys.platform == "linux" else None
+    return on_exit is not None and not on_exit(from_libc("_exit"), None)

@@ -8,6 +8,7 @@ from scipy import linalg
 
 from rebk_dask.numeric import Array, norm, norms
 from rebk_dask.regression import display
+from rebk_dask.regression.absorbing import effects_on
 from rebk_dask.regression.connections import Connections
 from rebk_dask.regression.covariance import Covariance
 from rebk_dask.regression.design import Design
@@ -53,14 +54,14 @@ class Assembly:
         model, sample, estimate, inference = self.model, self.sample, self.estimate, self.inference
         layout, kept = estimate.layout, np.isin(self._regressors, estimate.X.kept)
         names, shifts = [layout.names[j] for j in self._regressors], layout.design.shifts
-        combination = estimate.residual(outcome)
+        combination, predictor = estimate.residual(outcome), self._predictor(outcome)
         offset = shifts @ combination  # what shifting has taken out of the constant
         coefficients = np.full(len(names), np.nan)
         coefficients[kept] = estimate.x[:, outcome]
         coefficients[: layout.intercept] += offset
         effects = [
-            (model.name(it), sample.levels[it], values @ combination + offset * (not k))
-            for k, (it, values) in enumerate(estimate.absorbed.design.effects)
+            (model.name(it), sample.levels[it], values[:, 0] + offset * (not k))
+            for k, (it, values) in enumerate(predictor.effects)
         ]
         factors, covariance, remarks = None, None, list[str]()
         statistics = self._statistics(outcome)
@@ -84,7 +85,7 @@ class Assembly:
             0 if factors is None else factors.freedom,
             self._facts(outcome, factors),
             effects,
-            self._predictor(outcome),
+            predictor,
             **statistics,
             _factors=factors,
             _observations=inference.observations,
@@ -205,13 +206,11 @@ class Assembly:
             combinations.append(mixture)
             tolerances.append(_OFF_THE_DATA + 100 * noise)
         matrix = np.column_stack(combinations)
-        effects = [(it, values @ -matrix) for it, values in absorbed.design.effects]
+        found = effects_on(self.sample, absorbed, -matrix)
+        effects = [(it, np.require(found[it], None, ["A"])) for it in model.effects]
         if absorbed.null is not None:
             matrix = np.column_stack([matrix, np.zeros(len(matrix))])
-            effects = [
-                (it, np.column_stack([own, null]))
-                for (it, own), null in zip(effects, absorbed.null, strict=True)
-            ]
+            effects = [(it, np.column_stack([own, absorbed.null[it]])) for it, own in effects]
             tolerances.append(_OFF_THE_NULL_SPACE)
         design = layout.design
         terms = [

@@ -1,11 +1,14 @@
 """The design: which column is which, and its block for a piece of the rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from math import prod
+from operator import iadd
+from typing import Any
 
 import numpy as np
+from dask.sizeof import sizeof
 from scipy import sparse
 
 from rebk_dask.numeric import Array, Tile
@@ -53,7 +56,18 @@ class Design:
     weights: Expression | None = None
     sparse: bool = False
     #: The absorbed variables, each with the effects of its levels on every column.
-    effects: Sequence[tuple[Expression, Array]] = field(default_factory=list)
+    effects: Mapping[Expression, Array] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An array may arrive misaligned, and NumPy would then copy all of it for each look-up.
+        effects = {it: np.require(own, None, ["C", "A"]) for it, own in state["effects"].items()}
+        vars(self).update(state, effects=effects)
+
+    def less(self, effects: Mapping[Expression, Array]) -> "Design":
+        more = {
+            it: own + self.effects[it] if it in self.effects else own for it, own in effects.items()
+        }
+        return replace(self, effects={**self.effects, **more})
 
     @cached_property
     def starts(self) -> list[int]:
@@ -80,8 +94,9 @@ class Design:
     def block(self, piece: Piece) -> Tile:
         """Less the absorbed effects. It is the caller's to change."""
         block = self._sparse(piece) if self.sparse and not self.effects else self._dense(piece)
-        for variable, effects in self.effects:
-            block -= effects.take(piece.code(variable), axis=0)
+        if self.effects:
+            each = (own.take(piece.code(it), 0, mode="clip") for it, own in self.effects.items())
+            np.subtract(block.T, reduce(iadd, each).T, out=block.T)
         return block
 
     def weighted(self, piece: Piece) -> Tile:
@@ -133,3 +148,8 @@ def scaled(block: Tile, factors: Array) -> Tile:
     else:
         block *= factors[:, None]
     return block
+
+
+@sizeof.register(Design)
+def _design_bytes(design: Design) -> int:
+    return 1000 + sum(effects.nbytes for effects in design.effects.values())

@@ -84,13 +84,12 @@ def estimate(
     rounding = layout.precision * np.sqrt(moments.squares + moments.weight * design.shifts**2)
     instruments = np.concatenate([layout.exogenous, layout.instruments])
     regressors = np.concatenate([layout.exogenous, layout.endogenous])
-    absorbed, lengths, errors = Absorbed(design, 0.0), np.sqrt(moments.squares), 0 * rounding
+    absorbed, lengths, errors = Absorbed(design, design), np.sqrt(moments.squares), 0 * rounding
     for again in range(_MOST_ROUNDS):
         if effects:
-            better = absorb(sample, effects, absorbed.design, solves, probe and not again)
-            absorbed = Absorbed(better.design, better.error, absorbed.null or better.null)
+            absorbed = absorb(sample, effects, absorbed, solves, probe and not again)
             errors = (errors if again else lengths) * absorbed.error
-        R = triangle(sample.rows, absorbed.design, sample.used)
+        R = triangle(sample.rows, absorbed.shared, sample.used, design.width)
         X = sift(R, regressors, rounding)
         Z = sift(R, instruments, rounding) if len(layout.instruments) else X
         # Where little is left of a column, the error of its effects may be much of that.

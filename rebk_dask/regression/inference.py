@@ -58,7 +58,7 @@ def infer(
         equations = Equations(
             Z.kept, residuals, Whitening.of(R, design.sparse and not design.effects)
         )
-        middles = meats(sample, design, equations, model.clusters, frequencies, room)
+        middles = meats(sample, estimate.absorbed, equations, model.clusters, frequencies, room)
     covariances, groups = [], min(clusters.values(), default=0)
     for k, length in enumerate(lengths):
         root = estimate.root if k < count else linalg.solve_triangular(R, np.eye(len(R)))

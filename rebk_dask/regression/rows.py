@@ -16,6 +16,7 @@ from rebk_dask.errors import InputError
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.graph import Call, Graph, Home, Merge, Runner, share_out
 from rebk_dask.execution.waiting import raise_if_stopped
+from rebk_dask.host.heap import reusing_memory
 from rebk_dask.numeric import Array
 from rebk_dask.readers.tables.column_parts import Column, ColumnPart, Parts
 from rebk_dask.readers.tables.totals import Tally
@@ -51,7 +52,7 @@ def _read(number: int, part: ColumnPart, work: Work, inputs: list[Any]) -> Run:
             report.rows += height_of(batch)
 
     try:
-        with closing(each := batches()):  # type: ignore[type-var]
+        with reusing_memory(), closing(each := batches()):  # type: ignore[type-var]
             run = work(number, each)
     except BadRow as bad:
         return Run([], replace(report, error=BadRow(report.rows + bad.args[0], bad.args[1])))
@@ -133,7 +134,7 @@ def read(
 
 
 def _folded(step: Callable[..., Any], total: Any, runs: list[Run], *arguments: Any) -> Any:
-    with blas_threads(1), np.errstate(all="ignore"):
+    with reusing_memory(), blas_threads(1), np.errstate(all="ignore"):
         for piece in (piece for run in runs for piece in run.pieces if piece.height):
             raise_if_stopped()
             total = step(total, piece, *arguments)
@@ -145,7 +146,7 @@ def _merged(merge: Merge, first: Any, second: Any) -> Any:
 
 
 def _mapped(function: Callable[..., Piece], run: Run, *arguments: Any) -> Run:
-    with blas_threads(1), np.errstate(all="ignore"):
+    with reusing_memory(), blas_threads(1), np.errstate(all="ignore"):
         return Run([function(piece, *arguments) for piece in run.pieces if piece.height])
 
 
@@ -176,6 +177,14 @@ class Rows:
     ) -> Any:
         """As `fold`, but it stays on the workers for the runner to fetch."""
         return self.runner.keep(partial(self._fold, name, step, merge, arguments, finish))[0]
+
+    def derive(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A value made of some that were kept, where the first of them is. It stays there."""
+        given, (home,) = list(map(_argument, arguments)), self.runner.homes_of(arguments[:1])
+        return self.runner.keep(lambda graph: [graph.task(name, function, *given, home=home)])[0]
+
+    def ask(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.runner.fetch(self.derive(name, function, *arguments))
 
     def _fold(
         self, name: str, step: Any, merge: Merge, arguments: Any, finish: Any, graph: Graph

@@ -16,6 +16,7 @@ from scipy import linalg, sparse
 
 from rebk_dask.errors import InputError
 from rebk_dask.numeric import Array, Tile, norms
+from rebk_dask.regression.absorbing import Absorbed
 from rebk_dask.regression.design import Design, scaled
 from rebk_dask.regression.expressions import Expression
 from rebk_dask.regression.grouping import KeyedSums, joint_keys
@@ -122,7 +123,7 @@ def _subsets(clusters: list[Expression]) -> Iterator[tuple[Expression, ...]]:
 
 def meats(
     sample: Sample,
-    design: Design,
+    absorbed: Absorbed,
     equations: Equations,
     clusters: list[Expression],
     frequencies: bool,
@@ -133,7 +134,7 @@ def meats(
     Several clusterings add up, less their intersections (Cameron, Gelbach and Miller).
     """
     rows, total = sample.rows, np.zeros(())
-    given = rows.runner.share(design) if design.effects else design, equations
+    design, given = absorbed.design, (absorbed.shared, equations)
     if not clusters:
         total = rows.fold("scores", _add_rows, np.add, *given, frequencies)
     for subset in _subsets(clusters):

@@ -44,7 +44,7 @@ class Solves:
             rtol=min(given.rtol or 1, rtol),
             memory_limit=int(room),
             time_limit=given.time_limit and max(0.0, given.time_limit - spent),
-            lazy_z=True,
+            only_x=True,
         )
         try:
             result = run_with(A, b, options, interrupts, Watchers(given.progress))

@@ -28,10 +28,12 @@ def _measure(tile: Any) -> tuple[int, ...]:
     return *tile.shape, tile.entries if isinstance(tile, Saved) else getattr(tile, "nnz", -1)
 
 
-def source_of(rows: Rows, key: Hashable, shelf: Shelf) -> TileSource:
-    """A tile for each piece."""
+def source_of(rows: Rows, key: Hashable, shelf: Shelf) -> TileSource | None:
+    """A tile for each piece that has rows. None if none has."""
     tiles, measures = rows.apart(key, _measure)
-    heights, widths, entries = np.array(measures).T
+    if not (tiles := [tile for tile, (height, *_) in zip(tiles, measures, strict=True) if height]):
+        return None
+    heights, widths, entries = np.array([own for own in measures if own[0]]).T
     grid = Partition.of_sizes(heights), Partition.of_sizes(widths[:1])
     nonzeros = entries[:, None] if entries[0] >= 0 else None
     placed = {(i, 0): tile for i, tile in enumerate(tiles)}

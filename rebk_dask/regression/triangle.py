@@ -5,6 +5,7 @@ used for a well-conditioned set of columns, and QR for what those leave of the o
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -57,8 +58,8 @@ def _merge_rests(first: Rest, second: Rest) -> Rest:
     return triangle_of(first[0], second[0]), first[1] + second[1]
 
 
-def triangle(rows: Rows, design: Design, height: int) -> Array:
-    width, given = design.width, rows.runner.share(design) if design.effects else design
+def triangle(rows: Rows, given: Any, height: int, width: int) -> Array:
+    """``given`` is the design, as an argument of a pass."""
     is_free = float(height) * width**2 <= _FREE_FLOPS
     if is_free or not np.isfinite(G := rows.fold("gram", _add_gram, np.add, given)).all():
         return rows.fold("triangle", _add_rest, _merge_rests, given, None)[0]

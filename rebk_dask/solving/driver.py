@@ -205,7 +205,7 @@ class Driver:
         if not self.history or self.history[-1].passes != self.passes:
             self._record(solver)
         self.solution.add(answer if keep_z else replace(answer, z=None), self.state.columns)
-        self._reusable = answer.reusable
+        self._reusable = None if self.options.only_x else answer.reusable
         if answer.status in _ENDS_ALL:
             self.halt(answer.status)
         elif self._worst.converged and answer.status is not Status.CONVERGED:

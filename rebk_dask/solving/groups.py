@@ -53,10 +53,12 @@ class Layout:
         """``saved`` is the header of any checkpoint, whose choice stands."""
         shape, k, itemsize = problem.tiles.shape, problem.b.shape[1], problem.dtype.itemsize
         width, streamed = streaming.batch(problem.tiles, k, itemsize, limits, options)
+        # Held, b and each residual would go to the driver's worker and back.
+        streamed |= options.only_x and bool(limits.workers) and streaming.can_stream(shape, options)
         if saved.get("problem"):
             streamed = saved.get("streamed", False) and streaming.can_stream(shape, options)
         lazy_z = (streamed or width < k) and not streaming.holds_z(shape, k, itemsize, limits)
-        lazy_z |= options.lazy_z
+        lazy_z |= options.only_x
         copied = problem.gaps or getattr(problem.streamed, "weights", None) is not None
         memory = divide(limits, problem.tiles, width, itemsize, copied, streamed, problem.penalty)
         return cls(np.array_split(np.arange(k), -(-k // width)), streamed, lazy_z, memory)

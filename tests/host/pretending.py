@@ -33,7 +33,7 @@ def pretend(system):
     for module, name in HIDDEN[system]:
         delattr(module, name)
     host.sys = _Altered(sys, platform=system)
-    host._from_libc.cache_clear()
+    host.from_libc.cache_clear()
     sys.addaudithook(_hide_proc)
     if system == "win32":
         sys.modules["resource"] = None

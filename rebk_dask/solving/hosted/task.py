@@ -19,6 +19,7 @@ from rebk_dask.errors import InputError, kept_warnings
 from rebk_dask.execution import datasets
 from rebk_dask.execution.blas import all_threads
 from rebk_dask.execution.replicas import InputLost
+from rebk_dask.host.heap import reusing_memory
 from rebk_dask.monitoring import registry
 from rebk_dask.monitoring.watch import Watchers
 from rebk_dask.readers.common.workers import POLL_SECONDS
@@ -39,6 +40,7 @@ def drive(ticket: Ticket) -> Outcome:
     distributed.secede()
     with ExitStack() as cleanup:
         cleanup.callback(all_threads.reset, all_threads.set(CPU_COUNT))
+        cleanup.enter_context(reusing_memory())
         client = cleanup.enter_context(_own_client(worker))
         link = cleanup.enter_context(Link(client, ticket.key, interrupts.stop))
         cleanup.enter_context(_while_wanted(worker, ticket.key, link))
