@@ -16,6 +16,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
+import psutil
 from distributed import Client
 from scipy import sparse
 
@@ -47,17 +48,23 @@ def _moved():
     return IOStream.moved
 
 
+def _kill(process):
+    """With the worker, if it is a nanny."""
+    for each in (*psutil.Process(process.pid).children(), process):
+        each.kill()
+
+
 @contextmanager
-def _cluster(folder, workers):
+def separate_cluster(folder, workers, worker=("--no-nanny", "--memory-limit", "1400MB")):
     file = str(Path(folder, "scheduler.json"))
     flags = ["--scheduler-file", file, "--host", "127.0.0.1", "--no-dashboard"]
     flags += ["--dashboard-address", "127.0.0.1:0"]
-    worker = ["worker", "--no-nanny", "--nthreads", "1", "--memory-limit", "1400MB"]
+    worker = ["worker", "--nthreads", "1", *worker]
     with ExitStack() as stack:
         for role in ["scheduler", "--port", "0"], *[worker] * workers:
             command = [sys.executable, "-m", "dask", *role, *flags]
             process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
-            stack.callback(stack.enter_context(process).kill)
+            stack.callback(_kill, stack.enter_context(process))
         client = stack.enter_context(Client(scheduler_file=file, timeout=120))
         client.wait_for_workers(workers, timeout=300)
         yield client
@@ -129,7 +136,7 @@ def _distance(work, near):
 
 def _measure(work, folder):
     rows = []
-    with _cluster(folder, max(WORKERS)) as client:
+    with separate_cluster(folder, max(WORKERS)) as client:
         for count in WORKERS:
             client.retire_workers(sorted(client.nthreads())[count:])
             _solve(work, client, max_passes=3)  # so that nothing is left to import

@@ -5,9 +5,11 @@ The environment variable REBK_BENCH_SCALE multiplies the numbers of rows and of 
 
 import shutil
 import sys
+import tempfile
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations_with_replacement
@@ -17,10 +19,10 @@ import numpy as np
 import pandas as pd
 
 import rebk_dask as rk
-from benchmarks.contestants import cluster
 from benchmarks.harness import Settings, isolated, our_row, peak_memory, print_table
 from benchmarks.long import FIGURES, SCALE, Report
 from benchmarks.long_problems import require_disk
+from benchmarks.network import separate_cluster
 
 LIMIT = "2GB"
 AGREEMENT = 1e-6
@@ -177,13 +179,18 @@ def _write_panel(path, local):
 
 
 def _cpu_seconds(client):
-    """Of this process, in which the scheduler runs too, and of all the workers."""
-    return np.array([time.process_time(), sum(client.run(time.process_time).values())])
+    """Of the client, of the scheduler, and of each worker."""
+    scheduler = client.run_on_scheduler(lambda: time.process_time())
+    return np.array(
+        [time.process_time(), scheduler, *client.run(lambda: time.process_time()).values()]
+    )
 
 
 def _from_parquet(path, workers):
     """With the client's share of the CPU time."""
-    with cluster(workers) as client:
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        client = stack.enter_context(separate_cluster(folder, workers, ())) if workers else None
         fit = partial(_ours, client=client)
         fit(str(min(path.iterdir())))  # so that every process has loaded its libraries
         before = client and _cpu_seconds(client)

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from rebk_dask.errors import require_memory
 from rebk_dask.matrix.vectors import Vectors
@@ -17,6 +16,7 @@ from rebk_dask.numeric import Array
 from rebk_dask.regression import systems
 from rebk_dask.regression.design import Design, scaled
 from rebk_dask.regression.expressions import Expression
+from rebk_dask.regression.grouping import TableOfSums
 from rebk_dask.regression.pieces import Piece
 from rebk_dask.regression.sample import Sample
 from rebk_dask.regression.solves import Solves
@@ -24,7 +24,7 @@ from rebk_dask.regression.tiles import source_of
 
 _RTOL = 1e-7  # the errors inherit less than this, and the coefficients its square
 _MEAN_ERROR = 1e-13  # of a long sum
-_COPIES = 3  # of the effects of all columns, that this process holds
+_COPIES = 3  # of the effects of all columns, that a process holds
 
 
 @dataclass(frozen=True)
@@ -79,35 +79,33 @@ def _solved(system: systems.System, width: int, solves: Solves) -> tuple[Array, 
     D, B = (source_of(system.rows, key, solves.shelf) for key in ("D", "B"))
     if D is None or B is None:  # the largest effect leaves nothing of the other
         return np.zeros((system.width, width)), _MEAN_ERROR
-    return solves.run(D, Vectors(B, (width,)), _RTOL)
+    try:
+        return solves.run(D, Vectors(B, (width,)), _RTOL)
+    finally:
+        for source in (D, B):  # a cycle may hold them, and with them the workers' memory
+            getattr(source, "futures", {}).clear()
 
 
-#: By level: a row for each column and a last one for the weights. And the design that was summed.
-Sums = tuple[Array, Design]
+#: By level: the weighted sums of the columns, and the weights. And the design that was summed.
+Sums = tuple[TableOfSums, TableOfSums, Design]
 
 
 def _add_sums(
     total: Sums | None, piece: Piece, design: Design, effect: Expression, levels: int
 ) -> Sums:
-    sums = np.zeros((design.width + 1, levels)) if total is None else total[0]
+    total = total or (TableOfSums(levels, design.width), TableOfSums(levels, 1), design)
     for part in piece.cut(design.height()):
         codes, block = part.code(effect).astype(np.intp), design.block(part)
-        weights: Any = 1.0 if design.weights is None else part.number(design.weights)
-        block = block if design.weights is None else scaled(block, weights)
-        np.add.at(sums[-1], codes, weights)
-        if sparse.issparse(block):
-            entries = block.tocoo()
-            np.add.at(sums, (entries.col, codes[entries.row]), entries.data)
-        else:
-            for own, column in zip(sums, block.T, strict=False):
-                np.add.at(own, codes, column)
-    return sums, design
+        weights = np.ones(part.height) if design.weights is None else part.number(design.weights)
+        total[0].add(codes, block if design.weights is None else scaled(block, weights))
+        total[1].add(codes, weights[:, None])
+    return total
 
 
 def _merge(first: Sums, second: Sums) -> Sums:
-    return first[0] + second[0], first[1]
+    return first[0].merged(second[0]), first[1].merged(second[1]), first[2]
 
 
 def _less_means(effect: Expression, total: Sums) -> Design:
-    sums, design = total
-    return design.less({effect: np.divide(sums[:-1].T, sums[-1:].T, order="C")})
+    sums, weights, design = total
+    return design.less({effect: np.divide(sums.total(), weights.total(), order="C")})

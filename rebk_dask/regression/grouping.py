@@ -1,7 +1,6 @@
 """Rows that share a key: which they are, and their sums."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from scipy import sparse
 from rebk_dask.numeric import Array, Tile, sparse_view
 
 _SPARSEST = 8  # keys that fill this share of their range are marked in a table, and not sorted
-_FEW = 2**16  # rows, which are not worth summing before more come
 
 
 def is_compact(low: int, high: int, count: int) -> bool:
@@ -60,35 +58,47 @@ def summed(groups: Array, count: int, values: Tile, weights: Array | None = None
     return adder.tocsr() @ values if sparse.issparse(values) else adder @ values
 
 
-@dataclass
-class KeyedSums:
-    """It takes a few times the memory of the sums, however many rows are added."""
+class TableOfSums:
+    """With a row for every key below ``count``."""
 
-    keys: list[Array] = field(default_factory=list)
-    values: list[Tile] = field(default_factory=list)
-    _waiting: int = 0
+    def __init__(self, count: int, width: int) -> None:
+        self.sums = np.zeros((count, width), order="F")
 
-    def add(self, keys: Array, values: Tile) -> "KeyedSums":
-        if len(keys) and is_compact(int(keys.min()), int(keys.max()), len(keys) // _SPARSEST):
-            keys, groups = distinct(keys)  # now, while they are in the cache
-            values = summed(groups, len(keys), values)
-        self.keys.append(keys)
-        self.values.append(values)
-        self._waiting += len(keys)
-        if self._waiting > max(2 * len(self.keys[0]), _FEW):
-            self.total()
+    def add(self, keys: Array, values: Tile) -> None:
+        keys = keys.astype(np.intp, copy=False)
+        if sparse.issparse(values):
+            places = keys.repeat(np.diff(values.indptr)) + np.intp(len(self.sums)) * values.indices
+            np.add.at(self.sums.reshape(-1, order="F"), places, values.data)
+        else:
+            for sums, column in zip(self.sums.T, values.T, strict=True):
+                np.add.at(sums, keys, column)
+
+    def merged(self, other: "TableOfSums") -> "TableOfSums":
+        self.sums = np.add(self.sums, other.sums, self.sums if self.sums.flags.writeable else None)
         return self
 
-    def merged(self, other: "KeyedSums") -> "KeyedSums":
+    def total(self) -> Tile:
+        return self.sums
+
+
+class ListOfSums:
+    """For keys of which few occur. It keeps the rows, and takes three times their memory to sum."""
+
+    def __init__(self) -> None:
+        self.keys, self.values = list[Array](), list[Tile]()
+
+    def add(self, keys: Array, values: Tile) -> None:
+        self.keys.append(keys)
+        self.values.append(values)
+
+    def merged(self, other: "ListOfSums") -> "ListOfSums":
         self.keys, self.values = self.keys + other.keys, self.values + other.values
         return self
 
-    def total(self) -> tuple[Array, Tile]:
-        """The distinct keys, and the sums for each."""
+    def total(self) -> Tile:
         keys, groups = distinct(np.concatenate(self.keys))
         self.values = [stacked(self.values)]
-        self.keys, self.values, self._waiting = [keys], [summed(groups, len(keys), *self.values)], 0
-        return keys, self.values[0]
+        return summed(groups, len(keys), self.values[0])
 
 
 def stacked(blocks: list[Any]) -> Tile:

@@ -19,6 +19,7 @@ NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
 _INTEGER, _PADDED = r"^-?\d+$", r"^[-+]?0\d"
 _WHOLE = r"^(-?\d+)(\.0*|,00?)$"  # such as 7.0
 _EXACT = 2**53
+_SEARCH_STEPS = 8  # searching for a value costs as much as hashing so many
 
 
 def plain(column: Any) -> Any:
@@ -140,11 +141,27 @@ def _typed(words: Any) -> Any:
     return pc.if_else(pc.is_in(short, words), short, words)
 
 
+def _searched(in_order: Any, values: Any) -> Any:
+    """As Arrow's ``index_in``, which would first hash all that are ``in_order``."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    low, length = np.zeros(len(values), np.int32), len(in_order)
+    while length > 1:
+        half, length = length // 2, length - length // 2
+        beyond = pc.less_equal(in_order.take(low + half), values).to_numpy(zero_copy_only=False)
+        low += half * beyond.astype(np.int32)
+    return pc.if_else(pc.equal(in_order.take(low), values), pa.array(low), None)
+
+
 class Levels:
     """A code is a position among the ``values``."""
 
+    _in_order = False  # as those that release 0.2 has pickled
+
     def __init__(self, values: Any) -> None:
-        self.values = values
+        """``values`` are sorted."""
+        self.values, self._in_order = values, True
 
     @classmethod
     def of(cls, arrays: Sequence[Any], typed: bool) -> "Levels":
@@ -213,7 +230,10 @@ class Levels:
         if own is self.values and self._lookup is not None and not values.null_count:
             low, table = self._lookup
             return table.take(values.to_numpy().clip(low, low + len(table) - 1) - low)
-        codes = pc.index_in(values, own)
+        few = own is self.values and self._in_order and _SEARCH_STEPS * len(values) < len(own)
+        codes = (
+            _searched(own, values) if few and not values.null_count else pc.index_in(values, own)
+        )
         if codes.null_count and is_string(own.type):
             codes = pc.coalesce(codes, pc.index_in(*map(_without_zeros, (values, own))))
         return codes.fill_null(-1).to_numpy()

@@ -4,7 +4,7 @@ import os
 import threading
 import uuid
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from rebk_dask.errors import InputError, require
 from rebk_dask.execution.cluster import ClusterRunner
 from rebk_dask.execution.graph import Runner
 from rebk_dask.execution.local import LocalRunner
+from rebk_dask.host import give_back_memory
 from rebk_dask.planning.memory import current_client, limits_of
 from rebk_dask.readers.arrays.foreign import is_foreign
 from rebk_dask.readers.common.behind import watch_behind
@@ -38,7 +39,8 @@ KEYWORDS = (
     "na_values",
 )
 _TABLES = "regress takes a table and the name of a column, or else a matrix and a vector"
-_THREAD_BYTES = 2**22  # of the limit, that each must have
+#: Of the limit: what each thread must have for a pass, and for each column that it reads.
+_THREAD_BYTES, _COLUMN_BYTES = 2**22, 2**24
 
 
 @dataclass(frozen=True)
@@ -93,19 +95,27 @@ class Source:
             parts = column_parts(table, positions, text, self.context, client, cut)
             if parts.visibility is None or parts.visibility.fault():
                 parts, client = replace(parts, visibility=None), None
-            runner = self._cleanup.enter_context(closing(self._runner(client)))
-            try:
-                return rows.read(runner, parts, work(None if client else self.shelf), progress)
-            except CutInQuotes:
-                continue
+            runner = self._runner(client, _THREAD_BYTES)
+            readers = runner if client else self._runner(None, _COLUMN_BYTES * len(positions))
+            with suppress(CutInQuotes):
+                found, reports = rows.read(
+                    readers, parts, work(None if client else self.shelf), progress
+                )
+                if self.shelf.folder:  # memory is short
+                    give_back_memory()
+                return replace(found, runner=runner), reports
         raise AssertionError("A whole file was cut.")
 
-    def _runner(self, client: Any) -> Runner:
+    def _runner(self, client: Any, thread_bytes: int) -> Runner:
         name, limits = uuid.uuid4().hex, self.limits
+        runner: Runner
         if client is not None:
-            return ClusterRunner(name, self._stop, client, limits.threads)
-        threads = max(1, min(CPU_COUNT, limits.own // _THREAD_BYTES))
-        return LocalRunner(name, self._stop, threads)
+            runner = ClusterRunner(name, self._stop, client, limits.threads)
+        else:
+            runner = LocalRunner(
+                name, self._stop, max(1, min(CPU_COUNT, limits.own // thread_bytes))
+            )
+        return self._cleanup.enter_context(closing(runner))
 
 
 def _paths_of(data: Any) -> list[Any]:

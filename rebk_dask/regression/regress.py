@@ -14,7 +14,6 @@ import numpy as np
 from rebk_dask.errors import InputError, Stopped, suggestion
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.formulation.options import Options
-from rebk_dask.host import give_back_memory
 from rebk_dask.planning.memory import machine_memory
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.tables.cell_tables import CellTable
@@ -177,10 +176,7 @@ def _read(source: Source, model: Model, progress: bool | None) -> Sample:
         if not (in_doubt := census.numeric & census.categorical):
             break
         variables.numbers += sorted(in_doubt)  # the files disagree, and some of them hold numbers
-    sample = sample_of(rows, census, model, table.source, typed=not isinstance(table, CellTable))
-    if source.shelf.folder:  # memory is short
-        give_back_memory()
-    return sample
+    return sample_of(rows, census, model, table.source, typed=not isinstance(table, CellTable))
 
 
 def _fit(

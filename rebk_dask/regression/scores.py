@@ -4,8 +4,8 @@ The scores are whitened before they are squared, or the condition number would b
 sparse design stays sparse, as only its ill-conditioned columns need that.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 from math import ceil, prod
@@ -19,12 +19,12 @@ from rebk_dask.numeric import Array, Tile, norms
 from rebk_dask.regression.absorbing import Absorbed
 from rebk_dask.regression.design import Design, scaled
 from rebk_dask.regression.expressions import Expression
-from rebk_dask.regression.grouping import KeyedSums, joint_keys
+from rebk_dask.regression.grouping import ListOfSums, TableOfSums, joint_keys
 from rebk_dask.regression.pieces import Piece
 from rebk_dask.regression.sample import Sample
 from rebk_dask.regression.triangle import SAFE_PIVOT, gram
 
-_COPIES = 7  # of the sums by cluster, that a thread may hold
+_COPIES = 3  # of the scores, where they are listed
 _BLOCK_CELLS = 2**18
 
 
@@ -50,7 +50,8 @@ class Whitening:
         return cls(order[:count], mixed[:, count:] / lengths[:, None], back)
 
     def gram(self, scores: Tile) -> Array:
-        height, total = max(scores.shape[1], _BLOCK_CELLS // max(1, self.mixed.shape[1])), 0
+        dense = self.mixed.shape[1] if sparse.issparse(scores) else scores.shape[1]
+        height, total = max(scores.shape[1], _BLOCK_CELLS // max(1, dense)), 0
         for start in range(0, scores.shape[0], height):
             some = scores[start : start + height]
             plain, white = some[:, self.plain], some @ self.mixed
@@ -93,27 +94,37 @@ def _add_rows(
     return total
 
 
+Sums = TableOfSums | ListOfSums
+
+
 def _add_clusters(
-    total: KeyedSums | None,
+    total: Sums | None,
     piece: Piece,
     design: Design,
     equations: Equations,
     counts: dict[Expression, int],
     turn: tuple[int, int],
-) -> KeyedSums | None:
+    new: Callable[[], Sums],
+) -> Sums | None:
     """For the clusters whose ``turn`` it is, of so many."""
+
+    def keys_of(some: Piece) -> Array:
+        return joint_keys(list(map(some.code, counts)), list(counts.values()))
+
+    if turn[1] > 1:
+        piece = replace(piece, shelf=None).only(keys_of(piece) % turn[1] == turn[0])
     for part in piece.cut(design.height(equations.residuals.shape[1])):
-        keys = joint_keys(list(map(part.code, counts)), list(counts.values()))
-        if turn[1] > 1:
-            keys, remainders = np.divmod(keys, turn[1])
-            keys, part = keys[remainders == turn[0]], part.only(remainders == turn[0])
-        if part.height:
-            total = (total or KeyedSums()).add(keys, equations.scores(design, part))
+        keys = keys_of(part) // turn[1] if turn[1] > 1 else keys_of(part)
+        (total := total or new()).add(keys, equations.scores(design, part))
     return total
 
 
-def _squared(equations: Equations, sums: KeyedSums | None) -> Any:
-    return 0 if sums is None else equations.grams(sums.total()[1])
+def _merge(first: Any, second: Any) -> Sums:
+    return first.merged(second)
+
+
+def _squared(equations: Equations, sums: Sums | None) -> Any:
+    return 0 if sums is None else equations.grams(sums.total())
 
 
 def _subsets(clusters: list[Expression]) -> Iterator[tuple[Expression, ...]]:
@@ -141,11 +152,12 @@ def meats(
         counts = sample.counts(list(subset))
         if (groups := prod(counts.values())) >= 2**62:
             raise InputError("The clusters have too many combinations. Cluster by fewer columns.")
-        nbytes = min(sample.used * design.row_bytes, groups * 12 * len(equations.columns))
-        nbytes = nbytes * equations.residuals.shape[1] + 16 * min(groups, sample.used)
-        turns = ceil(_COPIES * nbytes / room) | 1  # odd, as counts of levels are often even
+        width = len(equations.columns) * (count := equations.residuals.shape[1])
+        tabled, listed = 8 * groups * width, _COPIES * sample.used * (design.row_bytes * count + 16)
+        turns = ceil(min(tabled, listed) / room) | 1  # odd, as counts of levels are often even
+        new = partial(TableOfSums, ceil(groups / turns), width) if tabled < listed else ListOfSums
         for turn in range(turns):
-            step = _add_clusters, KeyedSums.merged, *given, counts, (turn, turns)
+            step = _add_clusters, _merge, *given, counts, (turn, turns), new
             own = rows.fold("scores", *step, finish=partial(_squared, equations))
             total = total + (own if len(subset) % 2 else -own)
     return equations.whitening.back.T @ total @ equations.whitening.back

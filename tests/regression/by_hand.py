@@ -11,7 +11,7 @@ from scipy import linalg
 
 
 def our_name(name):
-    name = re.sub(r"C\((\w+)\)", r"\1", name)
+    name = re.sub(r"C\(([^()]+)\)", r"\1", name)
     return name.replace("[T.", "[").replace("Intercept", "intercept")
 
 

@@ -132,8 +132,28 @@ def test_many_clusters_take_turns_within_the_limit(cluster):
 
 
 def test_a_refusal_quotes_the_limit_that_was_given_and_one_that_would_do():
-    frame, _ = chain(100_000)
+    frame = chain(100_000)[0].sample(frac=1, random_state=0)
     with pytest.raises(rk.InputError, match="memory_limit is 5 MB, but") as refusal:
         rk.regress(frame, "y ~ x | person + firm", memory_limit="5MB")
     enough = str(refusal.value).partition("at least ")[2].partition(". Raise")[0]
     assert rk.regress(frame, "y ~ x | person + firm", memory_limit=enough).converged
+
+
+@pytest.mark.parametrize("terms", ["x + kind", "x + C(year % 19)"])
+@pytest.mark.parametrize("moves", [0, 0.02, 0.15])
+def test_people_are_eliminated_where_their_rows_lie_together(moves, terms, tmp_path, monkeypatch):
+    """The files cut through some people, and one of them has more firms than are eliminated."""
+    rng, person = np.random.default_rng(1), np.arange(600) // 10
+    firm = (person // 3 + np.cumsum(rng.random((60, 10)) < moves, axis=1).ravel() ** 2) % 25
+    firm[:10] = np.arange(10) if moves else 0
+    frame = panel().assign(person=person, firm=firm, w=rng.uniform(0.1, 3, 600))
+    paths = [tmp_path / f"{k}.parquet" for k in range(3)]
+    for path, rows in zip(
+        paths, np.split(np.arange(600), [205, 433] if moves else [200, 430]), strict=True
+    ):
+        frame.iloc[rows].to_parquet(path)
+    monkeypatch.setattr("rebk_dask.regression.systems._indicated", pytest.fail)
+    fit = rk.regress(paths, f"y ~ {terms} | firm + person", weights="w", cluster="firm")
+    oracle = by_hand(frame, "y", terms, ["firm", "person"], weights="w", cluster=["firm"])
+    assert_same(fit, oracle, fit.names)
+    assert_allclose(frame.y - fit.predict(frame), oracle.rows.residual, atol=1e-6)

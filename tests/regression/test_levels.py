@@ -96,3 +96,14 @@ def test_references():
     for wrong, message in [({"dose": "lwo"}, "no level 'lwo'"), ({"x": 1}, "no category")]:
         with pytest.raises(rk.InputError, match=message):
             rk.regress(frame, "y ~ dose + x", reference_levels=wrong)
+
+
+@pytest.mark.parametrize("spell", ["é{}".format, lambda k: k * 10**9, lambda k: k + 0.5])
+def test_a_few_rows_find_their_levels_among_many(spell):
+    frame = panel(2000).assign(firm=lambda it: list(map(spell, it.index // 2)))
+    fit, new = (
+        rk.regress(frame, "y ~ 1 | firm"),
+        {"firm": [spell(k) for k in (0, 999, 1000, 501, -1)]},
+    )
+    with pytest.warns(UserWarning, match="not seen.*2 rows"):
+        assert_allclose(fit.predict(new), frame.groupby("firm").y.mean().reindex(new["firm"]))
