@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 OLDEST := .venv-oldest
-PYTEST := python -m pytest --dist loadfile
+PYTEST := python -m pytest --dist loadfile --no-loadscope-reorder
 TYPES := types-linux types-darwin types-win32
 TESTS := test test-slow test-oldest test-s3
 
@@ -40,8 +40,10 @@ lint: $(VENV)/.dev
 	$(MAKE) --no-print-directory -j3 $(TYPES)
 	$(BIN)/lint-imports
 
+# Between systems only the standard library differs, and the other libraries take most of the time.
+types-darwin types-win32: MYPY := --no-site-packages --no-warn-unused-ignores
 $(TYPES): types-%:
-	$(BIN)/mypy --platform $* --cache-dir .mypy_cache/$*
+	$(BIN)/mypy --platform $* --cache-dir .mypy_cache/$* $(MYPY)
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict

@@ -17,6 +17,11 @@ from tests.helpers import patched_workers, start_cluster, take_route
 from tests.host.pretending import HIDDEN, pretend
 
 CLUSTERS = {"client", "mortal"}  # fixtures
+# These files go first, so that the run does not end with one process at work on one of them.
+LONGEST = {
+    *("test_examples", "test_failed_requests", "test_docs", "test_notebook", "test_contract"),
+    *("test_honesty", "test_hard_problems", "test_sites", "test_driver_faults", "test_rungs"),
+}
 # By default, each idle cluster spends a seventh of a core on watching itself.
 QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -65,6 +70,10 @@ def pytest_itemcollected(item):
         item.add_marker("s3")
     if {*CLUSTERS, "page", "s3"} & fixtures_of(item):
         item.add_marker("slow")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in LONGEST)
 
 
 def pytest_collection_finish():

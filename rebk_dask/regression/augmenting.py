@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rebk_dask.errors import InputError, require
+from rebk_dask.errors import InputError, require, writing
 from rebk_dask.readers.files import would_read
 from rebk_dask.readers.tables.cell_tables import CellTable
 from rebk_dask.readers.tables.cells import is_gap
@@ -62,7 +62,7 @@ class _Writer:
     def _as_kept(self, name: str, column: Column) -> Any:
         import pyarrow as pa
 
-        values = column.values if column.declared else plain(column.values)
+        values = plain(column.values) if column.declared is False else column.values
         if name in self.whole and pa.types.is_floating(values.type):
             with suppress(ValueError):
                 return pa.array(values.to_numpy(), from_pandas=True).cast("int64")
@@ -101,6 +101,8 @@ def _folder_for(target: Location, token: str) -> Iterator[Location]:
     """On a disk it appears whole or not at all. In a bucket, a failure takes back our files."""
     is_file = target.name.lower().endswith((".parquet", ".parq", ".pq"))
     if target.local:
+        with writing(target):
+            os.makedirs(os.path.dirname(os.path.abspath(target.address)), exist_ok=True)
         with replacing(target.address) as fresh:
             (folder := fresh.with_name("parts") if is_file else fresh).mkdir()
             yield Location(str(folder))

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from rebk_dask.errors import InputError
 from rebk_dask.numeric import Array
-from rebk_dask.regression.levels import NUMBER, is_string, plain
+from rebk_dask.regression.levels import NUMBER, as_truths, is_string, plain
 
 _STRAY_SHARE, _STRAY_CELLS = 0.1, 2  # within either, words among numbers are mistakes
 _IDENTIFIER_SHARE, _LEAST_LEVELS = 0.8, 8
@@ -53,7 +53,9 @@ def numbers_of(column: Any, name: str) -> Any:
 
     if is_matrix(column):
         return column
-    if is_string((column := plain(column)).type):
+    if is_string((column := plain(column)).type) and _are_truths(column):
+        column = as_truths(column)
+    elif is_string(column.type):
         words = pc.invert(pc.match_substring_regex(column, NUMBER))
         if (row := pc.index(words, True).as_py()) >= 0:
             raise BadRow(row, f"{name!r} holds {column[row].as_py()[:80]!r}, not a number.")
@@ -62,6 +64,12 @@ def numbers_of(column: Any, name: str) -> Any:
         return column.cast("float64", safe=False).to_numpy(zero_copy_only=False)
     except NotImplementedError:
         raise InputError(f"The column {name!r} holds {column.type}, not numbers.") from None
+
+
+def _are_truths(words: Any) -> bool:
+    return as_truths(words[:1]).null_count == words[:1].null_count and (
+        as_truths(words).null_count == words.null_count
+    )
 
 
 @dataclass

@@ -184,8 +184,9 @@ class Coder:
                 variable
             )
             column = batch.columns[variable[1]] if variable[0] == "column" else Column(None)
-            if order := _declared_order(column):
-                census.declared[variable].add(order)
+            if column.declared is not False or column.labels:
+                if variable in variables.ordered and column.declared is not None:
+                    census.declared[variable].add(_declared_order(column))
             elif variable in categorical and (words := Words.among(levels, codes)):
                 words.first = first_row + int(batch.places[words.first])
                 if (earlier := census.words.setdefault(variable, words)) is not words:
@@ -218,9 +219,7 @@ class Coder:
             census.typical[variable] = np.sort(first, axis=0)[len(first) // 2].astype(float)
 
 
-def _declared_order(column: Column) -> tuple[Any, ...] | None:
+def _declared_order(column: Column) -> tuple[Any, ...]:
     if column.labels:
         return tuple(column.labels.values())
-    if not column.declared:
-        return None
     return tuple(plain(column.values.dictionary[:MOST_INDICATORS]).to_pylist())

@@ -84,7 +84,7 @@ class _Builder:
         """Its codes, with that of the reference first."""
         model, variable = self.model, factor.variable
         levels, declared = self.sample.levels[variable], self.sample.census.declared.get(variable)
-        first = _codes_of(_agreed(declared), levels) if declared and model.in_declared_order else []
+        first = _codes_of(_agreed(declared), levels) if declared else []
         if variable in model.references:
             wanted, labels = model.references[variable], levels.labels()
             found = [labels.index(it) for it in [label_of(wanted)] if it in labels]

@@ -14,8 +14,8 @@ from rebk_dask.errors import InputError
 from rebk_dask.numeric import Array
 from rebk_dask.readers.tables.column_parts import Column
 from rebk_dask.regression.cells import gaps_of, numbers_of
-from rebk_dask.regression.expressions import COMPARISONS, Expression
-from rebk_dask.regression.levels import composed, is_numeric, is_string, plain
+from rebk_dask.regression.expressions import COMPARISONS, Expression, is_no_double
+from rebk_dask.regression.levels import as_numbers, composed, is_numeric, is_string, plain
 
 _MIRRORED = {"less": "greater", "less_equal": "greater_equal"}
 _MIRRORED |= {mirror: name for name, mirror in _MIRRORED.items()}
@@ -87,7 +87,9 @@ class Evaluator:
         if is_string(own.type) and isinstance(value, bool):
             own, value = pc.utf8_lower(own), str(value).lower()
         elif is_string(own.type) and not isinstance(value, str):
-            return None
+            if not is_no_double(value):
+                return None
+            own = as_numbers(own)
         try:
             own, value = _comparable(own, value)
             if value is None:
@@ -101,7 +103,7 @@ class Evaluator:
             ) from None
         if pa.types.is_floating(own.type):
             outcome = pc.if_else(pc.is_nan(own), None, outcome)
-        return _as_numbers(outcome.take(column.indices) if coded else outcome)
+        return _zero_or_one(outcome.take(column.indices) if coded else outcome)
 
     def _with_a_column(self, test: str, *slots: int) -> Array | None:
         import pyarrow.compute as pc
@@ -109,7 +111,7 @@ class Evaluator:
         columns = [plain(self._columns[slot].values) for slot in slots]
         if columns[0].type != columns[1].type or is_numeric(columns[0].type):
             return None
-        return _as_numbers(getattr(pc, test)(*map(composed, columns)))
+        return _zero_or_one(getattr(pc, test)(*map(composed, columns)))
 
 
 def _comparable(column: Any, value: Any) -> tuple[Any, Any]:
@@ -129,7 +131,7 @@ def _comparable(column: Any, value: Any) -> tuple[Any, Any]:
     return column, pa.scalar(value).cast(column.type)
 
 
-def _as_numbers(truths: Any) -> Array:
+def _zero_or_one(truths: Any) -> Array:
     return truths.cast("float64").to_numpy(zero_copy_only=False)
 
 

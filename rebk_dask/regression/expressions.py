@@ -52,6 +52,10 @@ _QUOTED = "_rebk_quoted_"
 _DEEPEST = 60
 
 
+def is_no_double(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, int) and abs(value) >= 2**53)
+
+
 def slots_of(expression: Expression) -> Iterator[int]:
     for part in parts_of(expression):
         if part[0] == "column":

@@ -116,7 +116,7 @@ def add_formula(text: str, drafter: Drafter) -> None:
         )
     terms = formula.terms(first[1], with_intercept=True)
     model.intercept &= () in terms
-    model.regressors, model.in_declared_order = list(filter(None, terms)), True
+    model.regressors = list(filter(None, terms))
     if "." in map(str.strip, _split(first[1], "+-")):  # which means those with no other role
         taken = {*model.endogenous, *model.instruments}
         model.regressors = [term for term in model.regressors if term not in taken]
@@ -124,3 +124,4 @@ def add_formula(text: str, drafter: Drafter) -> None:
         name = ":".join(model.name(factor.variable) for factor in term)
         raise formula.error(f"{name} is endogenous, so it can stand nowhere else.")
     model.instruments = [term for term in model.instruments if term not in model.regressors]
+    model.variables.ordered = [factor.variable for factor in model.factors]

@@ -108,7 +108,7 @@ def _matching(words: Any, pattern: str) -> Any:
     return pc.if_else(pc.match_substring_regex(words, pattern), words, None)
 
 
-def _parsed(words: Any) -> Any:
+def as_numbers(words: Any) -> Any:
     """Integers if all the numbers are. A word that is no number is null."""
     import pyarrow.compute as pc
 
@@ -119,7 +119,7 @@ def _parsed(words: Any) -> Any:
     return pc.add(numbers.cast("float64"), 0.0)
 
 
-def _truths(words: Any) -> Any:
+def as_truths(words: Any) -> Any:
     return _matching(words, "(?i)^(true|false|0|1)$").cast("bool")
 
 
@@ -128,14 +128,14 @@ def _typed(words: Any) -> Any:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if not (numbers := _parsed(words)).null_count:
+    if not (numbers := as_numbers(words)).null_count:
         values = numbers.to_numpy()
         unsure = pa.array((values % 1 != 0) | (np.abs(values) >= _EXACT))
         spellings = _without_zeros(words).filter(unsure).unique()
         padded = pc.match_substring_regex(words, _PADDED).true_count
         if not padded and len(numbers.filter(unsure).unique()) == len(spellings):
             return numbers
-    elif not (truths := _truths(words)).null_count:
+    elif not (truths := as_truths(words)).null_count:
         return truths
     short = _without_zeros(words)
     return pc.if_else(pc.is_in(short, words), short, words)
@@ -209,7 +209,7 @@ class Levels:
         if not is_string((words := self.values).type):
             return None
         bare = pc.replace_substring_regex(pc.utf8_lower(words), r"[\s\pZ\x{200B}\x{FEFF}]+", "")
-        for form in (bare, _parsed(words)):
+        for form in (bare, as_numbers(words)):
             if not (form.equals(words) or form.null_count):
                 codes = form.dictionary_encode().indices.to_numpy()
                 if len(twice := np.flatnonzero(np.bincount(codes) > 1)):
@@ -223,9 +223,9 @@ class Levels:
 
         own, is_text = self.values, is_string(values.type)
         if is_text and is_numeric(own.type):
-            values = _parsed(values)
+            values = as_numbers(values)
         elif is_text and pa.types.is_boolean(own.type):
-            values = _truths(values)
+            values = as_truths(values)
         own, values = _alike(own, values)
         if own is self.values and self._lookup is not None and not values.null_count:
             low, table = self._lookup

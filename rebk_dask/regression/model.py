@@ -12,6 +12,7 @@ from rebk_dask.regression.expressions import (
     Expression,
     Parser,
     Syntax,
+    is_no_double,
     parts_of,
     slots_of,
 )
@@ -37,6 +38,8 @@ class Variables:
     levels: list[Expression] = field(default_factory=list)
     either: list[Expression] = field(default_factory=list)  # as their cells turn out
     outcomes: list[Expression] = field(default_factory=list)
+    #: Those whose levels go in the order that a categorical column declares.
+    ordered: list[Expression] = field(default_factory=list)
     weights: Expression | None = None
     frequencies: bool = False  # the weights count rows
     where: Expression | None = None
@@ -49,14 +52,15 @@ class Variables:
     @property
     def as_text(self) -> set[int]:
         """The slots whose cells a text file should leave as they are."""
-        text = {variable[1] for variable in self.levels if variable[0] == "column"}
+        levels = {variable[1] for variable in self.levels if variable[0] == "column"}
         numbers = {it[1] for it in (*self.numbers, *self.either) if it[0] == "column"}
+        compared, computed = set[int](), set[int]()
         trees = (part for it in (*self.all, self.where) if it for part in parts_of(it))
         for operation, *given in (tree for tree in trees if tree[0] not in ("column", "value")):
-            words = any(tree[0] == "value" and isinstance(tree[1], str) for tree in given)
+            exact = any(tree[0] == "value" and is_no_double(tree[1]) for tree in given)
             slots = {tree[1] for tree in given if tree[0] == "column"}
-            (text if words and operation in COMPARISONS.values() else numbers).update(slots)
-        return text - numbers
+            (compared if exact and operation in COMPARISONS.values() else computed).update(slots)
+        return (levels | (compared - computed)) - numbers
 
 
 @dataclass
@@ -69,7 +73,6 @@ class Model:
     effects: list[Expression] = field(default_factory=list)
     clusters: list[Expression] = field(default_factory=list)
     intercept: bool = True
-    in_declared_order: bool = False  # the levels of a categorical column
     references: dict[Expression, Any] = field(default_factory=dict)
     named: bool = True  # or else the names are positions
 

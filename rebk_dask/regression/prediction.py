@@ -116,7 +116,7 @@ class Predictor:
 
     def positions(self, table: Any, slots: Sequence[int]) -> list[int]:
         drafter = Drafter(table)
-        found = [drafter.column(self.variables.columns[slot]) for slot in slots]
+        found = [drafter.columns(self.variables.columns[slot])[0] for slot in slots]
         return [drafter.model.positions[variable[1]] for variable in found]
 
     def batch(self, slots: Sequence[int], columns: list[Column]) -> Batch:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dask.base import is_dask_collection
 from dask.system import CPU_COUNT
 
 from rebk_dask.errors import InputError, require
@@ -20,7 +21,7 @@ from rebk_dask.readers.arrays.foreign import is_foreign
 from rebk_dask.readers.common.behind import watch_behind
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.dependencies import Dependency
-from rebk_dask.readers.common.selection import Selection
+from rebk_dask.readers.common.selection import Selection, names_a_column
 from rebk_dask.readers.common.workers import Visibility
 from rebk_dask.readers.files import Files, find_files, holds_a_table, table_in
 from rebk_dask.readers.tables.arrow import ArrowTable
@@ -66,7 +67,8 @@ class Source:
         require("pyarrow", "tables", "regress")
         self._data, self._cleanup, self._stop, self._reads = data, cleanup, stop, 0
         self.client = current_client(client, data)
-        self.limits = limits_of(reading.limit, self.client, stop)
+        is_far = _paths_of(data) or is_dask_collection(data) or hasattr(type(data), "parts")
+        self.limits = limits_of(reading.limit, self.client if is_far else None, stop)
         selection = Selection(**reading.settings, missing="drop")
         self.context = Context.of(
             self.limits.each, cleanup, storage_options, selection, self.client
@@ -123,9 +125,11 @@ def _paths_of(data: Any) -> list[Any]:
     return paths if all(isinstance(path, str | os.PathLike) for path in paths) else []
 
 
-def is_table(data: Any, context: Context) -> bool:
+def is_table(data: Any, target: Any, context: Context) -> bool:
+    """Files are looked at only where the target could be a file too, or be found in a store."""
     if paths := _paths_of(data):
-        return holds_a_table(find_files(paths[0], context))
+        in_doubt = target is None or (isinstance(target, str) and not names_a_column(target))
+        return not in_doubt or holds_a_table(find_files(paths[0], context))
     return is_frame(data) or (isinstance(data, Mapping) and not is_foreign(data))
 
 

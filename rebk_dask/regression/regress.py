@@ -148,7 +148,7 @@ def _attempt(data: Any, request: Request, how: Reading, options: Options) -> dic
         if (
             request.holds_values
             or isinstance(request.target, os.PathLike)
-            or not reading.is_table(data, context)
+            or not reading.is_table(data, request.target, context)
         ):
             data, request = request.for_a_matrix(data, options, cleanup, stop)
             matrix, how = data.regressors, replace(how, settings={})

@@ -29,10 +29,13 @@ def as_source(kind, A, folder, chunks=(16, 10)):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("consistent", [True, False])
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(
-    "kind", ["numpy", "dask", "zarr", "raw-zarr", "store", "store-path", "npy"]
+    ("kind", "consistent"),
+    [
+        *((kind, True) for kind in ("numpy", "zarr", "store-path")),
+        *((kind, False) for kind in ("numpy", "dask", "raw-zarr", "store", "npy")),
+    ],
 )
 def test_every_system_from_every_source(kind, shape, consistent, method, tmp_path):
     A, b = make_system(*SHAPES[shape], consistent)

@@ -77,6 +77,18 @@ def csv_file(A, b, place):
     return {"A": place.folder / "table.csv", "target": target}
 
 
+def feather_file(A, b, place):
+    frame, target = _frame(A, b)
+    frame.to_feather(place.folder / "table.feather", chunksize=1000)
+    return {"A": place.folder / "table.feather", "target": target}
+
+
+def stata_file(A, b, place):
+    frame, target = _frame(A, b)
+    frame.to_stata(place.folder / "table.dta", write_index=False)
+    return {"A": place.folder / "table.dta", "target": target}
+
+
 def parquet_folder(A, b, place):
     """Of several files, so that a solve can stop part of the way through."""
     (frame, target), height = _frame(A, b), -(-len(A) // 3)
@@ -159,6 +171,8 @@ CASES = {
     "short table": Case(csv_file),
     "long Parquet": Case(parquet_folder, LONGER, TIGHT, plan_says="triangle", most_passes=2),
     "long CSV": Case(csv_file, LONG, TIGHT, plan_says="triangle", most_passes=2, overhead=16e6),
+    "long Feather": Case(feather_file, LONG, TIGHT, plan_says="triangle", most_passes=2),
+    "Stata": Case(stata_file),
     "lazy frame": Case(lazy_frame),
     "own gaps, small design": Case(keywords=DROP, targets=(12,), patterns=12, plan_says="gaps"),
     "own gaps, by pattern": Case(

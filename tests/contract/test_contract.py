@@ -41,7 +41,7 @@ REFUSED = [
 #: On a cluster every case gets these, which share two solves, unless it runs just as another does.
 SHARED = "answer", "callback_is_called", "callback_is_obeyed", "history", "events", "plan", "passes"
 ALIKE = {"rank-deficient", "damping", "short table", "rdbk", "rabk", "dsbgs"}
-ALIKE |= {"lazy array, wide"}
+ALIKE |= {"lazy array, wide", "Stata"}
 #: These cases, which run in the most different ways, get these promises too.
 FURTHER = product(
     ["store", "long Parquet", "own gaps, small design", "batches"],

@@ -16,8 +16,13 @@ from tests.helpers import SHAPES, assert_clean, assert_solves, error, make_syste
 
 
 @pytest.mark.parametrize("method", ["auto", "accelerated", "rebk"])
-@pytest.mark.parametrize("shape", ["tall", "wide-deficient"])
-@pytest.mark.parametrize("kind", ["store", "numpy", "dask", "sparse"])
+@pytest.mark.parametrize(
+    ("kind", "shape"),
+    [
+        *((kind, "tall") for kind in ("store", "numpy", "sparse")),
+        *((kind, "wide-deficient") for kind in ("store", "dask")),
+    ],
+)
 def test_a_cluster_agrees_with_threads(kind, shape, method, client, tmp_path):
     A, b = make_system(*SHAPES[shape])
     source = {

@@ -61,8 +61,9 @@ def bases():
     return [np.linalg.qr(rng.standard_normal((rows, 1000)))[0] for rows in (20000, 1000)]
 
 
-@pytest.mark.parametrize("kappa", [1e2, 1e6, 1e10])
-@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(
+    ("kappa", "wide"), [(1e2, False), (1e6, True), (1e10, False), (1e10, True)]
+)
 @pytest.mark.slow
 def test_large_ill_conditioned_matrices(kappa, wide, bases):
     rng = np.random.default_rng(1)

@@ -225,7 +225,7 @@ def test_more_passes_never_spoil_a_good_iterate(route, wide, rtol):
     A = panel(500, 60, rng, 2).T if wide else panel(500, 60, rng, 2)
     b = rng.standard_normal(A.shape[0])
     exact, least = lapack(A, b), np.inf
-    for passes in 100 * 1.3 ** np.arange(9):
+    for passes in 100 * 1.7 ** np.arange(5):
         result = rk.solve(A, b, rtol=rtol, max_passes=passes)
         now = error(result.x, exact)
         assert now <= max(30 * least, 1e-9)

@@ -146,12 +146,12 @@ def check(seed, folder, client=None):
         assert_allclose(observed - fit.predict(oracle.rows), oracle.rows.residual, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(CASES // 2))
+@pytest.mark.parametrize("seed", range(3 * CASES // 4))
 def test_against_a_dense_calculation(seed, tmp_path):
     check(seed, tmp_path)
 
 
-@pytest.mark.parametrize("seed", range(1000, 1000 + CASES // 12))
+@pytest.mark.parametrize("seed", range(1000, 1000 + CASES // 10))
 def test_on_a_cluster(seed, tmp_path, client):
     check(seed, tmp_path, client)
     assert_clean(client)

@@ -38,8 +38,8 @@ FRAME = panel().assign(
 )
 @pytest.mark.parametrize("as_text", [False, True])
 def test_a_filter_selects_what_pandas_does(where, as_text, tmp_path):
-    if as_text and where.startswith(("size", "key", "flag and")):
-        where = "'b' == kind"  # text has no order of levels, no long integers and no truths
+    if as_text and where.startswith("size"):
+        where = "'b' < kind"  # text has no order but that of the alphabet
     FRAME.to_csv(tmp_path / "t.csv", index=False)
     fit, rows = (
         rk.regress(tmp_path / "t.csv" if as_text else FRAME, "y ~ x", where=where),

@@ -5,6 +5,7 @@ import unicodedata
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
@@ -107,3 +108,9 @@ def test_a_few_rows_find_their_levels_among_many(spell):
     )
     with pytest.warns(UserWarning, match="not seen.*2 rows"):
         assert_allclose(fit.predict(new), frame.groupby("firm").y.mean().reindex(new["firm"]))
+
+
+def test_only_an_enum_of_polars_declares_an_order():
+    frame = pl.from_pandas(panel().sort_values("kind", ascending=False))
+    for kind, first in [(pl.Categorical, "b"), (pl.Enum(list("cab")), "a")]:
+        assert rk.regress(frame.cast({"kind": kind}), "y ~ kind").names[1] == f"kind[{first}]"

@@ -17,7 +17,9 @@ _TEXT_CELLS = 16  # that a cell of text counts for, whose length is not known
 
 class Column(NamedTuple):
     values: Any  # an Arrow array, which may be dictionary-encoded; or the rows of a matrix
-    declared: bool = False  # as categorical, so that its dictionary has the levels in their order
+    #: As categorical, so that its dictionary has the levels in their order. None if it is
+    #: categorical and they have none.
+    declared: bool | None = False
     labels: Mapping[float, str] | None = None  # of its numbers
 
 

@@ -110,6 +110,13 @@ def _of_cells(
     return [AtHand(table.source, partial(cells, table.batches(parser, budget)))]
 
 
+def _is_declared(field: Any) -> bool | None:
+    import pyarrow as pa
+
+    as_met = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())  # by Polars
+    return None if as_met else pa.types.is_dictionary(field.type)
+
+
 class _ArrowColumns(ColumnPart):
     def __init__(self, part: Any, names: Sequence[str], limit: int) -> None:
         self.source, self.first_row, self.rows = part.source, part.first_row, part.rows
@@ -124,8 +131,7 @@ class _ArrowColumns(ColumnPart):
         import pyarrow as pa
 
         described = {
-            name: (pa.types.is_dictionary(field.type), labels_of(field))
-            for name, field in self._fields.items()
+            name: (_is_declared(field), labels_of(field)) for name, field in self._fields.items()
         }
         for batch in filter(
             len, self._part.batches(list(dict.fromkeys(self._names)), self._height)
