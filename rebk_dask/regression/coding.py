@@ -60,11 +60,13 @@ class Batch:
 
     def keep(self, rows: Array) -> int:
         """Returns the number of the others."""
+        import pyarrow as pa
+
         if rows.all():
             return 0
-        self.places = self.places[rows]
+        self.places, mask = self.places[rows], pa.array(rows)
         self.columns = [
-            it._replace(values=it.values[rows] if is_matrix(it.values) else it.values.filter(rows))
+            it._replace(values=it.values[rows] if is_matrix(it.values) else it.values.filter(mask))
             for it in self.columns
         ]
         self._evaluate = Evaluator(self._names, self.columns, len(self))

@@ -184,7 +184,7 @@ class Levels:
 
     def only(self, kept: Array) -> "Levels":
         (some := object.__new__(type(self))).__dict__.update(self.__getstate__())
-        some.values = self.values.filter(kept)
+        some.values = self.values.take(np.flatnonzero(kept))
         return some
 
     def order(self) -> Array:
