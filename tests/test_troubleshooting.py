@@ -148,14 +148,14 @@ MISTAKES = {
     "A counts as of rank": lambda: rk.solve(np.hstack([A, A]), b).summary(),
     "Centre such columns": fit_powers_of_years,
     "Not identified, being collinear": lambda: rk.regress(TABLE.assign(twice=2 * TABLE.x), "y"),
+    "has levels that the fit has not seen": lambda: rk.regress(TABLE, "y").predict(
+        TABLE.assign(kind="c")
+    ),
     "do not determine some combinations of values": lambda: rk.regress(
         TABLE.assign(flat=1.0), "y"
     ).predict(TABLE.assign(flat=2.0)),
     "has levels that differ only in case": lambda: rk.regress(
         TABLE.assign(kind=TABLE.kind.mask(TABLE.x > 0, TABLE.kind.str.upper())), "y"
-    ),
-    "has levels that the fit has not seen": lambda: rk.regress(TABLE, "y").predict(
-        TABLE.assign(kind="c")
     ),
 }
 

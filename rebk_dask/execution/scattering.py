@@ -26,7 +26,7 @@ def parents(homes: list[Home], nbytes: float) -> dict[Home, Home]:
     return {home: homes[k // fan] for k, home in enumerate(homes) if k}
 
 
-def _pickled_bytes(value: Any) -> int:
+def pickled_bytes(value: Any) -> int:
     if value is None or isinstance(value, TaskRef | int | float | range | slice):
         return 0
     buffers: list[Any] = []
@@ -70,7 +70,7 @@ class ScatteringGraph(Graph):
         if (lazy := super().argument(value, home)) is not value or isinstance(value, Task):
             return lazy
         if id(value) not in self._met:
-            self._met[id(value)] = _Argument(value, _pickled_bytes(value))
+            self._met[id(value)] = _Argument(value, pickled_bytes(value))
         return self._met[id(value)].at.setdefault(home, value)
 
     def finish(self) -> None:

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from rebk_dask.numeric import Array, norm, norms
-from rebk_dask.regression import display
+from rebk_dask.numeric import Array
 from rebk_dask.regression.absorbing import effects_on
 from rebk_dask.regression.connections import Connections
-from rebk_dask.regression.covariance import Covariance
+from rebk_dask.regression.description import facts, remarks
 from rebk_dask.regression.design import Design
 from rebk_dask.regression.estimation import Estimate
 from rebk_dask.regression.fit import Fit
+from rebk_dask.regression.goodness import constant_of, goodness
 from rebk_dask.regression.inference import Inference
 from rebk_dask.regression.model import JOINT, Model
 from rebk_dask.regression.prediction import Predictor
@@ -31,7 +31,6 @@ class Assembly:
     estimate: Estimate
     inference: Inference
     connections: Connections
-    errors: str | None
     reading: Reading
     matrix: list[str] | None
 
@@ -39,16 +38,6 @@ class Assembly:
     def _regressors(self) -> Array:
         layout = self.estimate.layout
         return np.concatenate([layout.exogenous, layout.endogenous])
-
-    @cached_property
-    def _constant(self) -> Array | None:
-        """The combination of the kept regressors that is constant, if the effects have none."""
-        layout, X = self.estimate.layout, self.estimate.X
-        if layout.intercept or self.model.effects:
-            return np.eye(1, len(X.kept))[0] if layout.intercept else None
-        combination = linalg.solve_triangular(X.top[:, X.kept], X.top[:, -1])
-        floor = 1e-10 * norm(X.R[:, -1]) + np.abs(combination) @ self.estimate.rounding[X.kept]
-        return combination if norm(X.R[len(X.kept) :, -1]) <= floor else None
 
     def fit(self, outcome: int, converged: bool) -> Fit:
         model, sample, estimate, inference = self.model, self.sample, self.estimate, self.inference
@@ -63,132 +52,34 @@ class Assembly:
             (model.name(it), sample.levels[it], values[:, 0] + offset * (not k))
             for k, (it, values) in enumerate(predictor.effects)
         ]
-        factors, covariance, remarks = None, None, list[str]()
-        statistics = self._statistics(outcome)
+        factors, covariance, notes = None, None, tuple[str, ...]()
         if inference.covariances is not None:
             own, root = inference.covariances[outcome], np.zeros((len(names), len(estimate.Z.kept)))
             root[kept] = own.root
             root[: layout.intercept] -= shifts[estimate.X.kept] @ own.root
             covariance = (factors := replace(own, root=root)).matrix()
             covariance[~kept] = covariance[:, ~kept] = np.nan
-            remarks = self._remarks(
-                factors, [names[k] for k in np.flatnonzero(kept & np.isnan(covariance.diagonal()))]
-            )
+            unknown = [names[k] for k in np.flatnonzero(kept & np.isnan(covariance.diagonal()))]
+            notes = remarks(factors, unknown, self.connections.exact)
+        figures = goodness(estimate, inference, outcome)
         return Fit(
-            names,
-            coefficients,
-            covariance,
-            sample.used,
-            sample.dropped.total(),
-            statistics.pop("r_squared"),
-            converged,
-            0 if factors is None else factors.freedom,
-            self._facts(outcome, factors),
-            effects,
-            predictor,
-            **statistics,
+            names=names,
+            coefficients=coefficients,
+            covariance=covariance,
+            rows_used=sample.used,
+            rows_dropped=sample.dropped.total(),
+            converged=converged,
+            **figures,
+            _freedom=0 if factors is None else factors.freedom,
+            _facts=facts(model, sample, layout, inference, outcome, figures),
+            _effects=effects,
+            _predictor=predictor,
             _factors=factors,
+            _constant=constant_of(estimate),
             _observations=inference.observations,
             _clusters=tuple((model.name(it), n) for it, n in sample.counts(model.clusters).items()),
-            _remarks=tuple(remarks),
+            _remarks=notes,
         )
-
-    def _statistics(self, outcome: int) -> dict[str, float]:
-        estimate, inference, X = self.estimate, self.inference, self.estimate.X
-        moments, column = estimate.moments, estimate.layout.outcomes[outcome]
-        N, squares, y = inference.observations, inference.squares[outcome], X.R[:, column]
-        total, centred = (
-            moments.squares[column],
-            bool(self.model.effects) or self._constant is not None,
-        )
-        if self.model.effects:
-            total -= moments.sums[column] ** 2 / moments.weight
-        elif centred:
-            ones = X.R[:, 0 if estimate.layout.intercept else -1]
-            total = norm(y - ones * (ones @ y) / (ones @ ones)) ** 2
-        floor, freedom = estimate.rounding[column] ** 2, N - inference.parameters
-        unexplained = squares / total if total > floor else np.nan
-        is_within = self.model.effects and y @ y > floor
-        statistics = {
-            "r_squared": 1 - unexplained,
-            "adjusted_r_squared": 1 - unexplained * (N - centred) / freedom
-            if freedom > 0
-            else np.nan,
-            "within_r_squared": 1 - squares / (y @ y) if is_within else np.nan,
-            "rmse": np.sqrt(squares / N),
-            "f_statistic": np.nan,
-            "first_stage_f": np.min(list(inference.first_stage.values()) or np.nan),
-        }
-        if inference.covariances is not None and len(X.kept):
-            slopes, lengths = np.eye(len(X.kept)), norms(X.R[:, X.kept])
-            if (constant := self._constant) is not None:  # all that is left is some multiple of it
-                k = np.abs(constant * lengths).argmax()
-                slopes[:, k] -= constant / constant[k]
-                slopes = np.delete(slopes, k, axis=0)
-            test = inference.covariances[outcome].test(slopes, slopes @ estimate.x[:, outcome])
-            statistics["f_statistic"] = test.statistic
-        return {name: float(value) for name, value in statistics.items()}
-
-    def _remarks(self, covariance: Covariance, unknown: list[str]) -> list[str]:
-        remarks = []
-        if not np.isfinite(covariance.meat).all():
-            remarks.append("There are no more rows than parameters, so there are no errors.")
-        elif unknown:
-            remarks.append(
-                "The scores cancel, or give a negative variance, so the data determine no error "
-                f"for {display.listing(unknown)}."
-            )
-        elif covariance.meat.size and not covariance.meat.any():
-            remarks.append("The fit is exact to within rounding, so there are no t values.")
-        if not self.connections.exact:
-            remarks.append(
-                "With more than two effects the degrees of freedom are conservative: the errors "
-                "may be slightly too large."
-            )
-        return remarks
-
-    def _facts(self, outcome: int, covariance: Covariance | None) -> dict[str, str]:
-        model, sample, inference = self.model, self.sample, self.inference
-        layout, variables, figures = (
-            self.estimate.layout,
-            model.variables,
-            self._statistics(outcome),
-        )
-        rows = [f"{sample.used:,} used"]
-        rows += [f"{count:,} dropped {cause}" for cause, count in sample.dropped.items()]
-        rows += [f"{count:,} not selected" for count in [sample.census.filtered] if count]
-        errors = {"classical": "classical", "robust": "robust (HC1)", None: "none"}[self.errors]
-        if clusters := sample.counts(model.clusters):
-            counts = " and ".join(f"{count:,}" for count in clusters.values())
-            errors = (
-                f"clustered by {' and '.join(map(model.name, clusters))} (CR1, {counts} clusters)"
-            )
-        weights = "" if variables.weights is None else model.name(variables.weights)
-        shares = {"": "r_squared", "adjusted ": "adjusted_r_squared", "within ": "within_r_squared"}
-        facts = {
-            "Target": model.name(sample.outcomes[outcome]),
-            "Names": "" if model.named else "positions, since the table has no header",
-            "Rows": ", ".join(rows),
-            "Weights": weights
-            + f", as frequencies that add up to {inference.observations:,}" * variables.frequencies,
-            "Absorbed": ", ".join(
-                f"{model.name(it)} ({n:,} levels)" for it, n in sample.counts(model.effects).items()
-            ),
-            "Reference": ", ".join(layout.references),
-            "Instruments": ", ".join(layout.names[j] for j in layout.instruments),
-            "First stage": ", ".join(
-                f"F = {f:.4g} for {it}" for it, f in inference.first_stage.items()
-            ),
-            "Errors": f"{errors}, {covariance.freedom:,} degrees of freedom"
-            if covariance
-            else errors,
-            "R-squared": ", ".join(
-                f"{word}{figures[key]:.4f}"
-                for word, key in shares.items()
-                if not (word and np.isnan(figures[key]))
-            ),
-        }
-        return {name: value for name, value in facts.items() if value}
 
     def _predictor(self, outcome: int) -> Predictor:
         model, estimate, X = self.model, self.estimate, self.estimate.X
@@ -197,9 +88,8 @@ class Assembly:
         if len(lost := np.setdiff1d(columns, X.kept)):
             # One random mixture of the dependencies is broken by any row that breaks one of them.
             sizes = np.sqrt(estimate.moments.squares[lost] / estimate.moments.weight)
-            shares = np.random.default_rng(0).uniform(1, 2, len(lost)) / np.where(
-                sizes > 0, sizes, 1
-            )
+            draws = np.random.default_rng(0).uniform(1, 2, len(lost))
+            shares = draws / np.where(sizes > 0, sizes, 1)
             (mixture := np.zeros(layout.design.width))[lost] = shares
             mixture[X.kept] = -linalg.solve_triangular(X.top[:, X.kept], X.top[:, lost] @ shares)
             noise = np.abs(mixture) @ estimate.rounding / np.sqrt(estimate.moments.weight)

@@ -30,9 +30,11 @@ class Covariance:
 
     def matrix(self) -> Array:
         """NaN for a coefficient whose scores cancel, or whose variance comes out negative."""
-        matrix = self.root @ self.meat @ self.root.T
+        diagonal = self.meat.diagonal()
+        is_diagonal = np.count_nonzero(self.meat) == np.count_nonzero(diagonal)
+        matrix = (self.root * diagonal if is_diagonal else self.root @ self.meat) @ self.root.T
         if self.meat.any():
-            terms = np.abs(self.root) @ np.sqrt(np.abs(self.meat.diagonal()))
+            terms = np.abs(self.root) @ np.sqrt(np.abs(diagonal))
             noise = _ROUNDING * terms**2 + self.floor * (self.root**2).sum(axis=1)
             unknown = ~(matrix.diagonal() > noise)
             matrix[unknown] = matrix[:, unknown] = np.nan

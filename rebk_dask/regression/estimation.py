@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from rebk_dask.errors import InputError
+from rebk_dask.execution import lapack
 from rebk_dask.numeric import Array, norms
 from rebk_dask.regression.absorbing import Absorbed, absorb
 from rebk_dask.regression.contrasts import Layout
@@ -108,7 +109,7 @@ def estimate(
 
 def _pseudoinverse(A: Array, X: Sifted, Z: Sifted, layout: Layout, rounding: Array) -> Array:
     if X is Z:
-        return linalg.solve_triangular(A, np.eye(len(A)))
+        return lapack.triangular_inverse(A)[0]
     projected = sift(
         np.hstack([A, np.eye(len(A))]),
         np.arange(len(X.kept)),

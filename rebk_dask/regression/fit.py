@@ -23,6 +23,14 @@ _TABLE_HEADINGS = {
     "lower_95": "ci95l",
     "upper_95": "ci95u",
 }
+_TABLE_FIGURES = {
+    "r2": "r_squared",
+    "adj_r2": "adjusted_r_squared",
+    "r2_within": "within_r_squared",
+    "rmse": "rmse",
+    "fvalue": "f_statistic",
+    "f_statistic": "first_stage_f",  # which is what it means for pyfixest
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +91,9 @@ class Fit:
     adjusted_r_squared: float = field(default=np.nan, repr=False)
     within_r_squared: float = field(default=np.nan, repr=False)
     rmse: float = field(default=np.nan, repr=False)
-    f_statistic: float = field(default=np.nan, repr=False)
     first_stage_f: float = field(default=np.nan, repr=False)
     _factors: Covariance | None = field(default=None, repr=False)
+    _constant: Array | None = field(default=None, repr=False)  # see `constant_of`
     _observations: int | None = field(default=None, repr=False)
     _clusters: tuple[tuple[str, int], ...] = field(default=(), repr=False)
     _remarks: tuple[str, ...] = field(default=(), repr=False)
@@ -101,6 +109,17 @@ class Fit:
     @cached_property
     def p_values(self) -> Array | None:
         return self._columns().get("p_value")
+
+    @cached_property
+    def f_statistic(self) -> float:
+        if self._factors is None:
+            return np.nan
+        kept = ~np.isnan(self.coefficients)
+        slopes = np.eye(len(kept))[kept]
+        if self._constant is not None:  # all that is left is some multiple of it
+            k = np.abs(self._constant).argmax()
+            slopes = np.delete(slopes - np.outer(self._constant, slopes[k]), k, axis=0)
+        return self._factors.test(slopes, slopes[:, kept] @ self.coefficients[kept]).statistic
 
     @cached_property
     def effects(self) -> dict[str, Any]:
@@ -205,15 +224,10 @@ class Fit:
 
     def __maketables_stat__(self, key: str) -> Any:
         kind, clusters = self.__maketables_vcov_info__.values()
-        value = {
+        others = {
             "N": self._observations or self.rows_used,
-            "r2": self.r_squared,
-            "adj_r2": self.adjusted_r_squared,
-            "r2_within": self.within_r_squared,
-            "rmse": self.rmse,
-            "fvalue": self.f_statistic,
-            "f_statistic": self.first_stage_f,  # which is what it means for pyfixest
             "n_clusters": min((count for _, count in self._clusters), default=None),
             "se_type": f"by: {'+'.join(clusters)}" if clusters else kind,
-        }.get(key)
+        }
+        value = getattr(self, _TABLE_FIGURES[key]) if key in _TABLE_FIGURES else others.get(key)
         return None if isinstance(value, float) and np.isnan(value) else value

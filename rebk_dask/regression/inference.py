@@ -31,7 +31,6 @@ def infer(
     model: Model,
     estimate: Estimate,
     connections: Connections,
-    errors: str | None,
     room: float,
 ) -> Inference:
     layout, X, Z, frequencies = estimate.layout, estimate.X, estimate.Z, model.variables.frequencies
@@ -49,19 +48,20 @@ def infer(
     residuals = np.column_stack([*map(estimate.residual, range(len(layout.outcomes))), stages])
     lengths, noise = norms(X.R @ residuals), np.maximum(estimate.errors, estimate.rounding / 50)
     count, parameters = len(layout.outcomes), len(X.kept) + connections.parameters(False)
-    if errors is None:
+    if model.errors is None:
         return Inference(N, parameters, lengths[:count] ** 2, None, {})
 
-    sandwich = len(R) and (errors == "robust" or bool(clusters))
+    inverse = estimate.root if X is Z else linalg.solve_triangular(R, np.eye(len(R)))
+    sandwich = len(R) and (model.errors == "robust" or bool(clusters))
     if sandwich:
         design = estimate.absorbed.design
         equations = Equations(
-            Z.kept, residuals, Whitening.of(R, design.sparse and not design.effects)
+            Z.kept, residuals, Whitening.of(R, inverse, design.sparse and not design.effects)
         )
         middles = meats(sample, estimate.absorbed, equations, model.clusters, frequencies, room)
     covariances, groups = [], min(clusters.values(), default=0)
     for k, length in enumerate(lengths):
-        root = estimate.root if k < count else linalg.solve_triangular(R, np.eye(len(R)))
+        root = estimate.root if k < count else inverse
         K = len(root) + connections.parameters(bool(clusters))
         freedom, variance = groups - 1 if groups else N - K, length**2 / N
         factor = ((N - 1) * groups / (groups - 1) if groups else N) / (N - K) if N > K else np.nan

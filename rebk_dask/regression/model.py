@@ -73,6 +73,7 @@ class Model:
     effects: list[Expression] = field(default_factory=list)
     clusters: list[Expression] = field(default_factory=list)
     intercept: bool = True
+    errors: str | None = "classical"
     references: dict[Expression, Any] = field(default_factory=dict)
     named: bool = True  # or else the names are positions
 

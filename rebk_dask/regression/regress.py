@@ -161,7 +161,7 @@ def _attempt(data: Any, request: Request, how: Reading, options: Options) -> dic
             for sample in by_outcome(whole, model):
                 if request.singletons == "drop":
                     sample = without_singletons(sample, model)
-                fits |= _fit(model, sample, solves, source, request.errors, how, matrix)
+                fits |= _fit(model, sample, solves, source, how, matrix)
         except Stopped:
             raise KeyboardInterrupt from None
     return {name: fits[name] for name in map(model.name, model.variables.outcomes)}
@@ -184,7 +184,6 @@ def _fit(
     sample: Sample,
     solves: Solves,
     source: Source,
-    errors: str | None,
     how: Reading,
     matrix: list[str] | None,
 ) -> dict[str, Fit]:
@@ -193,7 +192,7 @@ def _fit(
     room = _SCORES_SHARE * source.limits.each / source.limits.threads
     with blas_threads(1 if layout.design.width < _WIDE else None):
         found = estimate(sample, model.effects, layout, solves, probe=not connections.exact)
-        inference = infer(sample, model, found, connections, errors, room)
-        assembly = Assembly(model, sample, found, inference, connections, errors, how, matrix)
+        inference = infer(sample, model, found, connections, room)
+        assembly = Assembly(model, sample, found, inference, connections, how, matrix)
         fits = (assembly.fit(k, solves.converged) for k in range(len(sample.outcomes)))
         return dict(zip(map(model.name, sample.outcomes), fits, strict=True))

@@ -100,6 +100,7 @@ class Request:
         drafter = Drafter(table)
         model, variables = drafter.model, drafter.model.variables
         model.intercept, variables.drops = self.intercept, self.missing == "drop"
+        model.errors = self.errors
         model.effects, model.clusters = drafter.groups(self.absorb), drafter.groups(self.cluster)
         if self.weights is not None:
             variables.weights = drafter.one("weights", self.weights)

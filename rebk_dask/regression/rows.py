@@ -15,6 +15,7 @@ from tqdm import tqdm
 from rebk_dask.errors import InputError
 from rebk_dask.execution.blas import blas_threads
 from rebk_dask.execution.graph import Call, Graph, Home, Merge, Runner, share_out
+from rebk_dask.execution.scattering import pickled_bytes
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.host.heap import reusing_memory
 from rebk_dask.numeric import Array
@@ -22,6 +23,8 @@ from rebk_dask.readers.tables.column_parts import Column, ColumnPart, Parts
 from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.regression.cells import BadRow, is_matrix
 from rebk_dask.regression.pieces import Piece, Run
+
+_IN_THE_GRAPH = 2**20  # bytes
 
 #: Given a part's number and its batches: its pieces, and any report on them.
 Work = Callable[[int, Iterator[list[Column]]], Run]
@@ -83,6 +86,9 @@ def _read_by(runner: Runner, parts: Parts, work: Work) -> Iterator[tuple[Any, Re
             yield from ((run, run.report) for run in runs)
         return
 
+    # A fit's levels would travel with each task.
+    shared = runner.share(work) if pickled_bytes(work) > _IN_THE_GRAPH else work
+
     def build(graph: Graph) -> list[Any]:
         graph.tasks.update(parts.graph)
         outputs: list[Any] = []
@@ -93,7 +99,7 @@ def _read_by(runner: Runner, parts: Parts, work: Work) -> Iterator[tuple[Any, Re
                     list(map(_argument, items[k].inputs)),
                     None if items[k].inputs else home,
                 )
-                run = graph.task("read", _read, k, items[k], work, inputs, home=home)
+                run = graph.task("read", _read, k, items[k], _argument(shared), inputs, home=home)
                 outputs += run, graph.task("report", _report_of, run, home=home)
         return outputs
 

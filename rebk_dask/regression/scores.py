@@ -22,32 +22,29 @@ from rebk_dask.regression.expressions import Expression
 from rebk_dask.regression.grouping import ListOfSums, TableOfSums, joint_keys
 from rebk_dask.regression.pieces import Piece
 from rebk_dask.regression.sample import Sample
-from rebk_dask.regression.triangle import SAFE_PIVOT, gram
+from rebk_dask.regression.triangle import gram
 
 _COPIES = 3  # of the scores, where they are listed
+_MOST_INFLATION = 300  # of a column's error by the others, for it to be squared as it is
 _BLOCK_CELLS = 2**18
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """A well-conditioned basis: the columns ``plain`` as they are, and then X times ``mixed``."""
+    """X·R⁻¹ is [the columns ``plain``, X·mixed]·back, and none of that product's terms is large."""
 
     plain: Array
     mixed: Array
-    back: Array  # from that basis to the orthonormal one
+    back: Array
 
     @classmethod
-    def of(cls, R: Array, is_sparse: bool) -> "Whitening":
-        width = len(R)
+    def of(cls, R: Array, inverse: Array, is_sparse: bool) -> "Whitening":
         if not is_sparse:
-            return cls(np.arange(0), linalg.solve_triangular(R, np.eye(width)), np.eye(width))
-        lengths = norms(R)
-        Q, U, order = linalg.qr(R / lengths, pivoting=True)
-        count, mixed = int((U.diagonal() ** 2 > SAFE_PIVOT).sum()), np.empty(R.shape)
-        mixed[order] = linalg.solve_triangular(U, np.eye(width))
-        back = np.vstack([mixed[order[:count], :count] @ Q[:, :count].T, Q[:, count:].T])
-        back[:count] /= lengths[order[:count], None]
-        return cls(order[:count], mixed[:, count:] / lengths[:, None], back)
+            return cls(np.arange(0), inverse, np.eye(len(R)))
+        inflated = norms(R) * norms(inverse.T) > _MOST_INFLATION
+        Q, T = linalg.qr(inverse[inflated].T, mode="economic")
+        (mixed := np.zeros(Q.shape))[inflated] = T.T
+        return cls(np.flatnonzero(~inflated), mixed, np.vstack([inverse[~inflated], Q.T]))
 
     def gram(self, scores: Tile) -> Array:
         dense = self.mixed.shape[1] if sparse.issparse(scores) else scores.shape[1]

@@ -18,7 +18,7 @@ from rebk_dask.regression.pieces import Piece
 from rebk_dask.regression.rows import Rows
 
 _FREE_FLOPS = 1e8  # of QR: too few to avoid
-SAFE_PIVOT = 1e-4  # of the scaled XᵀX, above which forming it costs no digit that matters
+_SAFE_PIVOT = 1e-4  # of the scaled XᵀX, above which forming it costs no digit that matters
 _SMALL = 1e-7  # what is left of a column, below which it is worth a second look
 _NOISE = 1e-12  # the share of a column that R may be wrong by
 _SUSPECT = 1e-3  # what is left of a column, below which the rounding of the others counts
@@ -65,7 +65,7 @@ def triangle(rows: Rows, given: Any, height: int, width: int) -> Array:
         return rows.fold("triangle", _add_rest, _merge_rests, given, None)[0]
     lengths = np.sqrt(G.diagonal())
     G *= np.outer(*[ratio(1.0, lengths)] * 2)
-    U, order, rank = lapack.pivoted_cholesky(np.asfortranarray(G), SAFE_PIVOT)
+    U, order, rank = lapack.pivoted_cholesky(np.asfortranarray(G), _SAFE_PIVOT)
     root = np.zeros((width, width))
     root[:rank, order] = np.triu(U[:rank]) * lengths[order]
     safe, others = order[:rank], order[rank:][lengths[order[rank:]] > 0]
@@ -98,12 +98,12 @@ class Sifted:
 
 def sift(R: Array, columns: Array, rounding: Array) -> Sifted:
     """Keeps each column of which those before leave more than the ``rounding`` of their data."""
-    R, lengths, kept = R.copy(), norms(R), list[int]()
+    R, lengths, kept = np.array(R, order="F"), norms(R), list[int]()
     left, floors = np.zeros(len(columns)), np.maximum(rounding, _NOISE * lengths)[columns]
     for k, j in enumerate(columns):
         rank = len(kept)
-        below = R[rank : rank + len(np.trim_zeros(R[rank:, j], "b"))]
-        left[k] = norm(below[:, j]) if len(below) else 0.0
+        below = R[rank : rank + np.flatnonzero(R[rank:, j]).max(initial=-1) + 1]
+        left[k] = norm(below[:, j]) if len(below) > 1 else np.abs(below[:, j]).sum()
         if rank and floors[k] < left[k] < _SUSPECT * lengths[j]:
             shares = linalg.solve_triangular(R[:rank, kept], R[:rank, j])
             floors[k] += np.abs(shares) @ rounding[kept]

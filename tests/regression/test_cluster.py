@@ -99,3 +99,13 @@ def test_a_checkpoint_of_an_earlier_release_is_left_as_it_is(tmp_path):
     with pytest.warns(UserWarning, match="starts afresh"):
         assert_right(rk.regress(FRAME, FORMULA, checkpoint=path, **KEYWORDS))
     assert path.read_bytes() == before
+
+
+def test_a_large_fit_predicts_on_the_workers(folder, client, monkeypatch):
+    monkeypatch.setattr(rows, "_IN_THE_GRAPH", 0)
+    fit = rk.regress(FRAME, FORMULA)
+    expected = np.concatenate([fit.predict(FRAME[k::4]) for k in range(4)])
+    with client.as_current(), monkeypatch.context() as here:
+        here.setattr(coding.Batch, "__init__", pytest.fail)
+        assert_allclose(fit.predict(f"{folder}/*.parquet"), expected)
+    assert_clean(client)

@@ -216,8 +216,11 @@ def test_released_command_lines_still_parse(name, old):
     new = command_line(name)
     count = len(old["arguments"])
     assert new["arguments"][:count] == old["arguments"]
-    for flag, was in old["options"].items():  # one that was required may have become optional
-        assert new["options"].get(flag) in (was, was | {"required": False}), flag
+    for flag, was in old["options"].items():  # it may have become optional, or repeatable
+        now = new["options"].get(flag, {})
+        looser = {"required": was["required"] and now.get("required")}
+        looser["multiple"] = was["multiple"] or now.get("multiple")
+        assert now == was | looser, flag
     added = [details for flag, details in new["options"].items() if flag not in old["options"]]
     assert not any(details["required"] for details in added + new["arguments"][count:])
 

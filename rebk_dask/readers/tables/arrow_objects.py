@@ -27,9 +27,11 @@ def is_arrow_table(source: Any) -> bool:
 
 
 def _is_stream(source: Any) -> bool:
-    """Of another library, such as a DuckDB query. Those of pandas have readers of their own."""
-    is_ours = is_arrow_column(source) or is_a(source, "pandas", "DataFrame", "Series")
-    return hasattr(type(source), "__arrow_c_stream__") and not is_ours
+    """Of another library, such as a DuckDB query. pandas and xarray offer one too, but have
+    dimensions, and are read by those."""
+    kind = type(source)
+    has_a_reader = is_arrow_column(source) or hasattr(kind, "ndim") or hasattr(kind, "dims")
+    return hasattr(kind, "__arrow_c_stream__") and not has_a_reader
 
 
 def is_arrow_column(source: Any) -> bool:
