@@ -60,7 +60,7 @@ def by_hand(
     basis = linalg.orth(roots * np.hstack(D), 1e-10) if D else np.zeros((len(frame), 0))
 
     def design(formula):
-        table = pd.DataFrame(model_matrix(formula, frame, context={"sqrt": np.sqrt}))
+        table = pd.DataFrame(model_matrix(formula, frame))
         table = table.drop(columns="Intercept") if D and "Intercept" in table else table
         values = roots * table.to_numpy(float)
         return list(map(our_name, table)), values - basis @ (basis.T @ values), values

@@ -19,7 +19,7 @@ REGRESSORS = [
     "x * C(sector) + log(pay)",
     "x + dose + x:dose",
     "sector * dose + x",
-    "sector:dose + sqrt(pay)",
+    "sector:dose + np.sqrt(pay)",
     "x + x:C(sector) + I(age > 40)",
     "0 + dose + x",
     "x + age - 1",
@@ -163,6 +163,7 @@ def test_against_pyfixest(seed):
     import pyfixest
 
     frame, _, _, model, keywords, where, _ = drawn(seed)
+    frame = frame.assign(z2=frame.z2 - 1000)  # or its normal equations would lose digits
     # It counts the parameters of effects rightly only where they connect, and none is nested.
     effects = " + ".join([*model["effects"][:1], *["year"] * bool(model["effects"][1:])])
     stage, cluster = model["stage"] and "tenure ~ z1 + z2", keywords.get("cluster", [])[:2]
@@ -180,7 +181,7 @@ def test_against_pyfixest(seed):
             weights=keywords.get("weights"),
             weights_type="fweights" if "weight_type" in keywords else "aweights",
             fixef_rm={"keep": "none", "drop": "singleton"}[keywords["singletons"]],
-            fixef_tol=1e-12,
+            fixef_tol=1e-9,
             collin_tol=1e-14,
         )
     fit = rk.regress(frame, formula, where=where, **keywords)
