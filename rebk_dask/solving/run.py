@@ -65,4 +65,5 @@ def _drive_here(call: Call, jobs: Iterator[Job], why: str | None) -> Result:
             driver.say(f"The client drives the solve. {why}")
         while not driver.run(next(jobs), call.watch):
             pass
+        call.watch.end()
         return driver.result()

@@ -47,13 +47,18 @@ class Watch:
         if lasting:
             self.lasting.add(path)
         if path not in self._known:
-            look = look or partial(stamps_of, path)
+            look, started = look or partial(stamps_of, path), time.monotonic()
             self._known[path] = look, look()
+            self._due = max(self._due, started + (time.monotonic() - started) / _TIME_SHARE)
 
     def keep_only(self, paths: set[str]) -> None:
         """The others have been read for the last time, and are free to change."""
         self._compare(self._known.keys() - paths)
         self._known = {path: known for path, known in self._known.items() if path in paths}
+
+    def end(self) -> None:
+        """After a check since which nothing has been read. Many files take long to look at."""
+        self._known = {}
 
     def versions(self) -> list[tuple[str, str]]:
         """Of every file, as it was when it was added."""
