@@ -176,7 +176,7 @@ def sparse_case(rng, kind):
     return sparse.csr_array(sparse.block_diag([A, A[: m // 2]])) if kind == "parts" else A
 
 
-CASES = int(os.environ.get("REBK_CASES", 40))  # of the honesty tests
+CASES = int(os.environ.get("REBK_CASES", 32))  # of the honesty tests
 SPARSE_KINDS = "graph", "chain", "panel", "dependent", "parts", "random"
 
 

@@ -12,6 +12,8 @@ from tests.bounds import cases as bounded
 from tests.helpers import CASES, RUNGS, SPARSE_KINDS, error, sparse_case, take_route, with_spectrum
 from tests.operators import Duck
 
+pytestmark = pytest.mark.slow
+
 EPS = np.finfo(float).eps
 LONG = 150_000  # entries, from which a table is solved as it is read
 ONCE_WRONG = 172, 253, 417, 428, 495, 510, 545, 558, 691, 780, 909, 940, 1005, 1348, 3759, 3930

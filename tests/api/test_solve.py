@@ -67,6 +67,7 @@ def test_random_shapes_ranks_and_chunkings(seed, method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("shape", [(6000, 100, 100), (100, 6000, 75)])
+@pytest.mark.slow
 def test_a_matrix_several_times_the_memory_limit(shape, method, tmp_path):
     A, b = make_system(*shape, kappa=1.5)
     store = rk.prepare(A, tmp_path / "A.zarr", memory_limit="1.5MB")

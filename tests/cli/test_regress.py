@@ -41,7 +41,7 @@ def table(tmp_path):
         ("--categories shop --weights w", "x + kind + C(shop)", {}),
         ("--absorb shop,kind", "x + w + kind + C(shop)", {}),
         ("--cluster shop --memory-limit 200MB --rtol 1e-10", "x + kind + w", CLUSTERED),
-        ("--columns 1-2 --workers 1", "x + kind", {}),
+        pytest.param("--columns 1-2 --workers 1", "x + kind", {}, marks=pytest.mark.slow),
     ],
 )
 def test_the_flags_give_statsmodels_figures(flags, formula, covariance, rebk):

@@ -16,6 +16,8 @@ from rebk_dask.matrix.store import layout
 from rebk_dask.storage.location import Location
 from tests.helpers import ROOT, assert_solves, make_system, posix_only
 
+pytestmark = pytest.mark.slow
+
 A, b = make_system(1200, 128)
 
 

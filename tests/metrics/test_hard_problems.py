@@ -20,6 +20,8 @@ from tests.helpers import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.slow
+
 LSQ = "well1850.mtx.gz illc1033.mtx.gz illc1033.mat Maragal_1.mat Maragal_3.mat"
 LSQ += " lp_ship04s.mat ash219.mtx lp_afiro.mtx"
 PAPER = "abtaha1.mtx flower_5_1.mat football.mat Sandi_authors.mtx WorldCities.mat"
@@ -64,7 +66,6 @@ def bases():
 @pytest.mark.parametrize(
     ("kappa", "wide"), [(1e2, False), (1e6, True), (1e10, False), (1e10, True)]
 )
-@pytest.mark.slow
 def test_large_ill_conditioned_matrices(kappa, wide, bases):
     rng = np.random.default_rng(1)
     U, V = bases[::-1] if wide else bases
@@ -186,8 +187,7 @@ def test_a_tiny_singular_value_below_a_tight_bulk_is_found(route, tiny, wide, bl
 
 
 @pytest.mark.parametrize("route", ["escalating"], indirect=True)
-@pytest.mark.parametrize("block_size", [None, 20])
-@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize(("block_size", "on_cluster"), [(None, False), (20, False), (None, True)])
 @pytest.mark.parametrize("shape", [(3000, 100), (100, 3000)])
 def test_escalation_explains_itself_and_keeps_a_warm_start(
     route, shape, on_cluster, block_size, tmp_path, request

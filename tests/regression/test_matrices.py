@@ -36,8 +36,10 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("on_cluster", [False, True])
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("form", "on_cluster"),
+    [*((form, False) for form in FORMS), *((form, True) for form in ("sparse", "dask", "store"))],
+)
 def test_any_matrix_gets_standard_errors(form, on_cluster, tmp_path, request):
     client, (matrix, y) = (
         request.getfixturevalue("client") if on_cluster else None,

@@ -100,6 +100,7 @@ def test_a_diverging_step_size_is_reported(system, relative_stepsize, memory_lim
 @pytest.mark.parametrize("method", ["auto", "accelerated", "rebk"])
 @pytest.mark.parametrize("shape", [(1200, 96, 96), (96, 1200, 70)])
 @pytest.mark.parametrize("memory_limit", ["200kB", "700kB"])
+@pytest.mark.slow
 def test_passes_are_the_tiles_really_read(shape, method, memory_limit, tmp_path, monkeypatch):
     A, b = make_system(*shape, kappa=1.5)
     store = rk.prepare(A, tmp_path / "A.zarr", block_size=24)

@@ -22,6 +22,8 @@ from tests.helpers import (
     take_route,
 )
 
+pytestmark = pytest.mark.slow
+
 M, LIMIT = 60_000, "2MB"  # the vectors would take 2.4 MB
 
 
@@ -215,7 +217,6 @@ def test_what_needs_long_vectors_is_refused_unread_with_a_figure_that_is_enough(
 
 
 @pytest.mark.parametrize("route", ["diagonal"], indirect=True)
-@pytest.mark.slow
 def test_a_lost_worker_is_sent_its_vectors_again(route):
     A, b, weights = system()
     with start_cluster(silence_logs=50) as own, patched_workers(own, partial(take_route, route)):
