@@ -31,7 +31,7 @@ def _small():
 
 def _checksum_cost(work):
     """The best times with and without verification, taken in turns."""
-    from rebk_dask.matrix.store.prepared import StoreTiles
+    from rebk_dask.matrix.store import StoreTiles
 
     verified, best = StoreTiles.tile, {True: np.inf, False: np.inf}
     for verify in [True, False] * 6:

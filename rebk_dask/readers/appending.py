@@ -8,7 +8,7 @@ import numpy as np
 from rebk_dask.errors import InputError
 from rebk_dask.matrix.norms import not_finite
 from rebk_dask.matrix.store import PreparedMatrix, StoreTiles, commit, ingest
-from rebk_dask.matrix.store.prepared import stored_b
+from rebk_dask.matrix.store.tiles import stored_b
 from rebk_dask.matrix.store.writer import StoreWriter
 from rebk_dask.matrix.stream import Sink, Stream, check_chunks
 from rebk_dask.matrix.tiles.stacked import stacked_vectors

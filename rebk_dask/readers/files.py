@@ -12,8 +12,9 @@ from fsspec.utils import glob_translate
 
 from rebk_dask.errors import InputError, StoreError
 from rebk_dask.matrix.store import PreparedMatrix, StoreTiles, layout
+from rebk_dask.matrix.store.files import small_arrays
 from rebk_dask.matrix.store.growth import StoreLook
-from rebk_dask.matrix.store.prepared import maps_b, small_arrays, stored_b
+from rebk_dask.matrix.store.tiles import maps_b, stored_b
 from rebk_dask.readers.arrays import zarr_arrays
 from rebk_dask.readers.common.context import Context, Found, Opened
 from rebk_dask.readers.common.lines import COMPRESSIONS, TextFile

@@ -12,7 +12,7 @@ import zarr
 
 import rebk_dask as rk
 from rebk_dask.matrix.store import StoreTiles, strips, writer
-from rebk_dask.matrix.store.prepared import stored_b
+from rebk_dask.matrix.store.tiles import stored_b
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.storage.location import Location
 
