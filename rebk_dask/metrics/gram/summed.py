@@ -67,6 +67,12 @@ def is_panel(equations: Equations) -> bool:
     """
     if (count := round(row_length(equations))) not in range(2, MOST_EFFECTS + 1):
         return False
+    if "panel" not in equations.notes:  # the planner asks each time that it weighs the rungs
+        equations.notes["panel"] = _splits_evenly(equations, count)
+    return equations.notes["panel"]
+
+
+def _splits_evenly(equations: Equations, count: int) -> bool:
     matrix, largest = equations.B.matrix, equations.scale.max()
     damp = matrix.damp * (matrix.damp_axis == equations.wide and matrix.penalty is None)
     sums = np.cumsum(((equations.scale / largest) ** 2 - (damp / largest) ** 2).clip(0))
