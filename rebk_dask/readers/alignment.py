@@ -42,7 +42,7 @@ def aligned(A: Any, b: Any, weights: Any, client: Any = None) -> tuple[Any, Any,
     sources = dict(zip(lazy, plan.frames if lazy else (), strict=True))
     sources |= {name: a for name, side in sides.items() if (a := _dask_array(side)) is not None}
     for first, second in combinations(given, 2):
-        _require_same_labels(sides[first], sides[second], first, second)
+        require_same_labels(sides[first], sides[second], first, second)
     require_shared_shuffles({name: sources.get(name) for name in given}, client)
     if lazy and len(lazy) + len(indexes) > 1:
         known = {name: Labels.of(index) for name, index in indexes.items()}
@@ -154,7 +154,7 @@ def _rows_first(sides: dict[str, Any]) -> dict[str, Any]:
     return sides
 
 
-def _require_same_labels(first: Any, second: Any, first_name: str, name: str) -> None:
+def require_same_labels(first: Any, second: Any, first_name: str, name: str) -> None:
     ours, theirs = _index(first), _index(second)
     by_position = f"by position with {name}.to_numpy()"
     if ours is not None and theirs is not None and len(ours) == len(theirs):

@@ -15,7 +15,7 @@ from rebk_dask.regression.estimation import Estimate
 from rebk_dask.regression.fit import Fit
 from rebk_dask.regression.goodness import constant_of, goodness
 from rebk_dask.regression.inference import Inference
-from rebk_dask.regression.model import JOINT, Model
+from rebk_dask.regression.model import Model, members
 from rebk_dask.regression.prediction import Predictor
 from rebk_dask.regression.reading import Reading
 from rebk_dask.regression.sample import Sample
@@ -111,7 +111,7 @@ class Assembly:
             model.variables,
             names=model.variables.names | {it: model.name(it) for it in grouped},
             numbers=list(dict.fromkeys(it for term in terms for it in term.numbers)),
-            levels=[own for it in grouped for own in (it[1:] if it[0] == JOINT else [it])],
+            levels=[own for it in grouped for own in members(it)],
             either=[],
             outcomes=[self.sample.outcomes[outcome]],
             where=None,

@@ -47,6 +47,13 @@ class _Writer:
             file.write(_packed(first, tables, most))
         return Run([], doubts)
 
+    def afresh(self, _: Any) -> "_Writer":
+        """A read that has to start again may cut the table elsewhere."""
+        for name in self.folder.listing():
+            if name.endswith(f"-{self.token}.parquet"):
+                (self.folder / name).delete()
+        return self
+
     def _table(self, columns: list[Column], doubts: Doubts) -> Any:
         import pyarrow as pa
 
@@ -176,7 +183,7 @@ def augment(
         (mark := folder / f"_{token}").write(token.encode())
         cleanup.callback(mark.delete)
         _, reports = source.read(
-            [*positions, *kept] or [0], text, lambda _: writer, needs=[Ends(mark)]
+            [*positions, *kept] or [0], text, writer.afresh, writes=[Ends(mark)]
         )
         if not any(report.rows for report in reports):
             raise InputError(f"{table.source} has no rows.")

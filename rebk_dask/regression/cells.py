@@ -8,14 +8,11 @@ from scipy import sparse
 
 from rebk_dask.errors import InputError
 from rebk_dask.numeric import Array
+from rebk_dask.readers.tables.parts import BadRow
 from rebk_dask.regression.levels import NUMBER, as_truths, is_string, plain
 
 _STRAY_SHARE, _STRAY_CELLS = 0.1, 2  # within either, words among numbers are mistakes
 _IDENTIFIER_SHARE, _LEAST_LEVELS = 0.8, 8
-
-
-class BadRow(Exception):
-    """Its arguments are the row, and what is wrong with it. Each caller counts from further up."""
 
 
 def is_matrix(values: Any) -> bool:

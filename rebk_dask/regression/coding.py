@@ -13,7 +13,8 @@ from scipy import sparse
 from rebk_dask.errors import DROP_GAPS, InputError
 from rebk_dask.numeric import Array
 from rebk_dask.readers.tables.column_parts import Column
-from rebk_dask.regression.cells import BadRow, Words, gaps_of, is_matrix, rows_where
+from rebk_dask.readers.tables.parts import BadRow
+from rebk_dask.regression.cells import Words, gaps_of, is_matrix, rows_where
 from rebk_dask.regression.evaluation import Evaluator
 from rebk_dask.regression.expressions import Expression, slots_of
 from rebk_dask.regression.levels import composed, encoded, is_numeric, label_of, plain

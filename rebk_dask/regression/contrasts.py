@@ -21,7 +21,8 @@ from rebk_dask.regression.model import Factor, Model, Term
 from rebk_dask.regression.sample import Sample
 
 _SQUARES = 8  # of the design's width, that the triangle and the covariance take
-_DOUBLE_NOISE, _SINGLE_NOISE = 50 * EPS, 2e-7
+ROUNDINGS = 50  # that a value in the data may have gone through
+_DOUBLE_NOISE, _SINGLE_NOISE = ROUNDINGS * EPS, 2e-7
 
 Coding = dict[Expression, bool]  # for each category of a term, whether it keeps all its levels
 

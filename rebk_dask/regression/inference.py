@@ -8,6 +8,7 @@ from scipy import linalg
 from rebk_dask.errors import InputError
 from rebk_dask.numeric import Array, norms
 from rebk_dask.regression.connections import Connections
+from rebk_dask.regression.contrasts import ROUNDINGS
 from rebk_dask.regression.covariance import Covariance
 from rebk_dask.regression.estimation import Estimate
 from rebk_dask.regression.model import Model
@@ -46,7 +47,8 @@ def infer(
     stages = np.eye(layout.design.width)[:, endogenous]
     stages[Z.kept] = -linalg.solve_triangular(R, Z.top[:, endogenous])
     residuals = np.column_stack([*map(estimate.residual, range(len(layout.outcomes))), stages])
-    lengths, noise = norms(X.R @ residuals), np.maximum(estimate.errors, estimate.rounding / 50)
+    lengths = norms(X.R @ residuals)
+    noise = np.maximum(estimate.errors, estimate.rounding / ROUNDINGS)
     count, parameters = len(layout.outcomes), len(X.kept) + connections.parameters(False)
     if model.errors is None:
         return Inference(N, parameters, lengths[:count] ** 2, None, {})

@@ -17,6 +17,7 @@ from rebk_dask.matrix.csr import canonical
 from rebk_dask.matrix.tiles.sources import TileSource, stand_in
 from rebk_dask.matrix.vectors import Vectors
 from rebk_dask.numeric import Tile
+from rebk_dask.readers.alignment import require_same_labels
 from rebk_dask.readers.arrays.persisted import PersistedTiles
 from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.dependencies import DependencyScan, Reachable
@@ -43,6 +44,7 @@ class MatrixTable:
         self._tiles, (height, width) = found.tiles, found.tiles.shape
         self.regressors = list(found.column_names or (f"x{k + 1}" for k in range(width)))
         self.names, self.outcomes, self.has_b = [MATRIX], list[int](), data.b is not None
+        self._labelled = {"A": X, "b": y, "weights": options.weights}
         self._vectors: list[Any] = []  # each is some column of `Vectors`, or a frame of one column
         if self.has_b:
             b = as_vectors(data.b, "y")
@@ -75,7 +77,12 @@ class MatrixTable:
         if given is None:
             return []
         several = isinstance(given, list | tuple) and all(np.ndim(it) == 1 for it in given)
-        frames = [pd.DataFrame(it) for it in (given if several else [given]) if np.ndim(it)]
+        frames = []
+        for labels in filter(np.ndim, given if several else [given]):
+            for name, other in self._labelled.items():
+                require_same_labels(other, labels, name, role)
+            self._labelled.setdefault(role, labels)
+            frames.append(pd.DataFrame(labels))
         if not frames or any(len(frame) != self._tiles.shape[0] for frame in frames):
             raise InputError(f"Beside a matrix, {role} must hold a label for each of its rows.")
         columns = [frame.iloc[:, [k]] for frame in frames for k in range(frame.shape[1])]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from rebk_dask.errors import InputError, suggestion
-from rebk_dask.readers.common.selection import named, positions_of
+from rebk_dask.readers.common.selection import listed, named, positions_of
 from rebk_dask.regression.expressions import (
     COMPARISONS,
     Expression,
@@ -189,7 +189,7 @@ class Drafter:
                 raise InputError(
                     f"{model.name(outcome)!r} is the target, so it cannot be in {role} too."
                 )
-        groups = (own for it in model.effects + model.clusters for own in _members(it))
+        groups = (own for it in model.effects + model.clusters for own in members(it))
         variables.numbers = [*variables.outcomes, *filter(None, [variables.weights])]
         variables.levels = [it.variable for it in model.factors if it.category]
         variables.levels = list(dict.fromkeys([*variables.levels, *groups]))
@@ -209,11 +209,5 @@ def joint(variables: list[Expression]) -> Expression:
     return (JOINT, *own) if own[1:] else own[0]
 
 
-def _members(group: Expression) -> Iterable[Expression]:
+def members(group: Expression) -> Iterable[Expression]:
     return group[1:] if group[0] == JOINT else [group]
-
-
-def listed(items: Any) -> list[Any]:
-    if items is None:
-        return []
-    return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]

@@ -15,6 +15,7 @@ from scipy import sparse
 from rebk_dask.errors import writing
 from rebk_dask.matrix.csr import csr_rows
 from rebk_dask.numeric import Array
+from rebk_dask.readers.tables.packing import packed, unpacked
 from rebk_dask.regression.expressions import Expression
 from rebk_dask.result.files import save_npy
 from rebk_dask.storage.scratch import require_scratch_room
@@ -39,9 +40,7 @@ class Saved(NamedTuple):
         arrays = tuple(map(np.load, self.paths))
         if self.shape is not None:
             return arrays[0] if self.entries < 0 else sparse.csr_array(arrays, self.shape)
-        import pyarrow as pa
-
-        return pa.ipc.open_stream(pa.py_buffer(arrays[0])).read_next_batch()[0]
+        return unpacked(arrays[0])[0]
 
 
 class Shelf:
@@ -81,12 +80,7 @@ def _arrays_of(value: Any) -> tuple[Array, ...]:
         return (value,)
     if sparse.issparse(value):
         return value.data, value.indices, value.indptr
-    import pyarrow as pa
-
-    batch = pa.record_batch([value], names=["values"])
-    with pa.ipc.new_stream(packed := pa.BufferOutputStream(), batch.schema) as writer:
-        writer.write_batch(batch)
-    return (np.frombuffer(packed.getvalue(), np.uint8),)
+    return (packed([value], ["values"]),)
 
 
 @dataclass(frozen=True)

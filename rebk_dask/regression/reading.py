@@ -88,12 +88,17 @@ class Source:
         text: Collection[int],
         work: Callable[[Shelf | None], rows.Work],
         progress: bool | None = False,
-        needs: Sequence[Dependency] = (),
+        writes: Sequence[Dependency] = (),
     ) -> tuple[rows.Rows, list[rows.Report]]:
-        """On the workers if they see the table and whatever else the work ``needs``."""
+        """On the workers if they see the table, and the places where the work ``writes``.
+
+        ``work`` is called before each attempt, when nothing of the last is running.
+        """
         for cut in (True, False):
             table, self._reads = self._open() if self._reads else self.table, self._reads + 1
-            client = None if self.client and Visibility(self.client, needs).fault() else self.client
+            client = (
+                None if self.client and Visibility(self.client, writes).fault() else self.client
+            )
             parts = column_parts(table, positions, text, self.context, client, cut)
             if parts.visibility is None or parts.visibility.fault():
                 parts, client = replace(parts, visibility=None), None
@@ -101,7 +106,7 @@ class Source:
             readers = runner if client else self._runner(None, _COLUMN_BYTES * len(positions))
             with suppress(CutInQuotes):
                 found, reports = rows.read(
-                    readers, parts, work(None if client else self.shelf), progress
+                    readers, parts, work(None if client else self.shelf), progress, bool(writes)
                 )
                 if self.shelf.folder:  # memory is short
                     give_back_memory()

@@ -20,8 +20,9 @@ from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.host.heap import reusing_memory
 from rebk_dask.numeric import Array
 from rebk_dask.readers.tables.column_parts import Column, ColumnPart, Parts
+from rebk_dask.readers.tables.parts import BadRow
 from rebk_dask.readers.tables.totals import Tally
-from rebk_dask.regression.cells import BadRow, is_matrix
+from rebk_dask.regression.cells import is_matrix
 from rebk_dask.regression.pieces import Piece, Run
 
 _IN_THE_GRAPH = 2**20  # bytes
@@ -77,7 +78,9 @@ def _argument(value: Any) -> Any:
     return TaskRef(value.key) if isinstance(value, Future) else value
 
 
-def _read_by(runner: Runner, parts: Parts, work: Work) -> Iterator[tuple[Any, Report]]:
+def _read_by(
+    runner: Runner, parts: Parts, work: Work, writes: bool
+) -> Iterator[tuple[Any, Report]]:
     """In order: each part's run, which stays where it is, and its report."""
     items = parts.items
     if not runner.distributed:
@@ -104,18 +107,20 @@ def _read_by(runner: Runner, parts: Parts, work: Work) -> Iterator[tuple[Any, Re
         return outputs
 
     kept = runner.keep(build)
+    if writes:  # a worker would go on with its part after another had failed
+        runner.finish(kept)
     yield from ((run, runner.fetch(it)) for run, it in zip(kept[::2], kept[1::2], strict=True))
 
 
 def read(
-    runner: Runner, parts: Parts, work: Work, progress: bool | None
+    runner: Runner, parts: Parts, work: Work, progress: bool | None, writes: bool
 ) -> tuple["Rows", list[Report]]:
     """One read of a table. The first error is that of its earliest row."""
     runs, sizes, reports, tally = list[Any](), list[int](), list[Report](), Tally()
     hidden, starts = None if progress is None else not progress, dict[str, int]()
     with (
         tqdm(desc="reading", unit=" rows", unit_scale=True, disable=hidden, leave=False) as bar,
-        closing(_read_by(runner, parts, work)) as outcomes,  # type: ignore[type-var]
+        closing(_read_by(runner, parts, work, writes)) as outcomes,  # type: ignore[type-var]
     ):
         for (run, report), part in zip(outcomes, parts.items, strict=True):
             name = str(part.source)

@@ -21,6 +21,15 @@ def open_file(location: Location) -> IO[bytes]:
     return io.BufferedReader(RemoteReader(location, guesses=True), _SMALLEST_REQUEST)
 
 
+def open_for_arrow(location: Location) -> Any:
+    """Arrow reads a local file without the GIL, and names the ranges that it wants of others."""
+    import pyarrow as pa
+
+    if location.local:
+        return pa.OSFile(os.fsencode(location.address))
+    return RemoteReader(location, guesses=False)
+
+
 class _Pauses:
     lock, count, was_on = threading.Lock(), 0, True
 

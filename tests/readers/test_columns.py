@@ -239,3 +239,9 @@ def test_the_users_own_words_for_a_gap(tmp_path, name):
     frame = pd.DataFrame({"a": ["NA", "ZA", "lost", "BW"] * 3, "x": [1, -99, "lost", "NA"] * 3})
     found = read(write(frame, tmp_path / name), na_values=("lost", "-99.0"))
     assert found == {"a": ["NA", "ZA", None, "BW"] * 3, "x": [1, None, None, None] * 3}
+
+
+@pytest.mark.parametrize("gap", ["NA", '"NA"'])
+def test_text_keeps_a_leading_control_character(tmp_path, gap):
+    (tmp_path / "t.csv").write_text(f"a,x\nb,1\n\x01b,2\n{gap},3\n")
+    assert read(tmp_path / "t.csv")["a"] == ["b", "\x01b", None if gap == "NA" else "NA"]

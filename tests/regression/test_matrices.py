@@ -74,6 +74,8 @@ def test_gaps_effects_and_several_outcomes():
         (X, Y, {"cluster": "firm"}, "a label for each"),
         (X, Y, {"where": "x1 > 0"}, "where needs a table"),
         (X, None, {}, "target is missing"),
+        (pd.DataFrame(X), Y, {"cluster": pd.Series(GROUPS)[::-1]}, "index of cluster differs"),
+        (X, pd.Series(Y), {"absorb": [GROUPS, pd.Series(GROUPS)[::-1]]}, "index of absorb differs"),
     ],
 )
 def test_bad_input(matrix, y, keywords, message):

@@ -50,6 +50,20 @@ def test_augment(fit, form, name, on_cluster, tmp_path, request):
         assert_clean(client)
 
 
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_augment_writes_each_row_once_if_the_file_is_read_again(
+    fit, on_cluster, tmp_path, monkeypatch, request
+):
+    """A cut falls within the last row's note, after the parts before it have been written."""
+    monkeypatch.setattr("rebk_dask.readers.tables.text_parts.PART_BYTES", 2**17)
+    frame = pd.concat([FRAME] * 12, ignore_index=True).assign(note="none").reset_index(names="row")
+    frame.loc[len(frame) - 1, "note"] = "line\n" * 26_000
+    frame.to_csv(tmp_path / "data.csv", index=False)
+    client = request.getfixturevalue("client") if on_cluster else None
+    fit.augment(tmp_path / "data.csv", tmp_path / "out", keep="row", client=client)
+    assert pd.read_parquet(tmp_path / "out").row.tolist() == frame.row.tolist()
+
+
 def test_augment_into_a_bucket(fit, bucket, s3):
     fit.augment(FRAME, f"{bucket}/out", keep=["firm", "year", "zip"], storage_options=s3)
     assert_matches(pd.read_parquet(f"{bucket}/out", storage_options=s3))

@@ -78,7 +78,7 @@ class Selection:
 
     @property
     def targets(self) -> list[Column]:
-        return _as_list(self.target)
+        return listed(self.target)
 
     def allow_only(self, source: Any, *allowed: str) -> None:
         """Refuse a choice that this source would silently ignore."""
@@ -114,7 +114,7 @@ class Selection:
             raise InputError(f"{source} has {width} columns, and the limit is {MOST_COLUMNS}.")
         self.allow_only(source, "target", "columns")
         targets = [k for item in self.targets for k in _find(item, names, width, source)]
-        chosen = [k for item in _as_list(self.columns) for k in _find(item, names, width, source)]
+        chosen = [k for item in listed(self.columns) for k in _find(item, names, width, source)]
         columns = [
             k for k in (range(width) if self.columns is None else chosen) if k not in targets
         ]
@@ -141,10 +141,10 @@ def names_a_column(weights: Any) -> bool:
 
 
 def positions_of(items: Any, names: Sequence[str] | None, width: int, source: Any) -> list[int]:
-    return [k for item in _as_list(items) for k in _find(item, names, width, source)]
+    return [k for item in listed(items) for k in _find(item, names, width, source)]
 
 
-def _as_list(value: Any) -> list[Any]:
+def listed(value: Any) -> list[Any]:
     if value is None:
         return []
     return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]

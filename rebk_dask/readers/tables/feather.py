@@ -1,6 +1,5 @@
 """Feather files, which are Arrow's own format, as one table."""
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from rebk_dask.errors import require
 from rebk_dask.readers.arrays.variables import reading
 from rebk_dask.readers.tables.arrow import ArrowTable
 from rebk_dask.storage.location import Location
-from rebk_dask.storage.streams import RemoteReader
+from rebk_dask.storage.streams import open_for_arrow
 
 _PART_ROWS = 2**20
 
@@ -19,12 +18,7 @@ _PART_ROWS = 2**20
 def _opened(location: Location, columns: list[int] | None = None) -> Iterator[Any]:
     arrow = require("pyarrow", "tables", f"Reading {location.name}")
     options = arrow.ipc.IpcReadOptions(included_fields=columns, use_threads=False)
-    with (
-        reading(location, "Feather"),
-        arrow.OSFile(os.fsencode(location.address))
-        if location.local
-        else RemoteReader(location, guesses=False) as file,
-    ):
+    with reading(location, "Feather"), open_for_arrow(location) as file:
         yield arrow.ipc.open_file(file, options=options)
 
 

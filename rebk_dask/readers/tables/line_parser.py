@@ -17,9 +17,10 @@ from rebk_dask.readers.common.lines import count_lines
 from rebk_dask.readers.common.selection import describe
 from rebk_dask.readers.tables.cells import COMMON_GAPS, Row, is_gap
 from rebk_dask.readers.tables.dialect import rows_of
-from rebk_dask.readers.tables.parsing import QUOTED, Batch, RowParser, gaps_among
+from rebk_dask.readers.tables.parsing import Batch, RowParser, gaps_among
 
 _TAIL = 2**14
+_QUOTED = b"\x01"  # goes before a word that would be a gap, had it not stood in quotes
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,14 @@ class LineParser(RowParser):
 
     def parse(self, run: bytes, first_line: int) -> Batch:
         batch = self._literal(run, first_line)
-        if words := self._quoted_gaps(batch, run):
-            ends = re.escape(self.delimiter.encode()) + b" \n"
-            whole_cell = rb'"(?<![^%b]")(%b)"(?![^%b])' % (ends, b"|".join(words), ends)
-            marked = re.sub(whole_cell, rb'"%b\1"' % QUOTED.encode(), run)
-            batch = batch._replace(text=replace(self, wanted=())._literal(marked, first_line).text)
-        return self.with_gaps(batch)
+        if not (words := self._quoted_gaps(batch, run)):
+            return self.with_gaps(batch)
+        ends = re.escape(self.delimiter.encode()) + b" \n"
+        whole_cell = rb'"(?<![^%b]")(%b)"(?![^%b])' % (ends, b"|".join(words), ends)
+        marked = re.sub(whole_cell, rb'"%b\1"' % _QUOTED, run)
+        text = replace(self, wanted=())._literal(marked, first_line).text
+        numbers, masks = self.with_gaps(batch._replace(text=text))
+        return Batch(numbers, list(map(_masked, batch.text, masks)))
 
     def _literal(self, run: bytes, first_line: int) -> Batch:
         return self._with_arrow(run) or self.literal(self._data_rows(run, first_line))
@@ -181,6 +184,15 @@ class LineParser(RowParser):
 
     def _sound(self, values: Array) -> bool:
         return bool(not np.isinf(values).any() if self.drops else np.isfinite(values).all())
+
+
+def _masked(column: Any, mask: Any) -> Any:
+    """With a gap where the mask has one."""
+    import pyarrow as arrow
+    import pyarrow.compute as pc
+
+    codes = pc.if_else(mask.indices.is_null(), None, column.indices)
+    return arrow.DictionaryArray.from_arrays(codes, column.dictionary)
 
 
 def _without_padding(run: bytes, delimiter: str) -> bytes | None:

@@ -1,6 +1,5 @@
 """Parquet files as one table, with the columns that Hive keeps in the names of their folders."""
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from rebk_dask.readers.tables.column_parts import is_text
 from rebk_dask.readers.tables.parquet_extents import Extents, tail_start
 from rebk_dask.storage.downloads import Part
 from rebk_dask.storage.location import Location, reading_ahead
-from rebk_dask.storage.streams import RemoteReader
+from rebk_dask.storage.streams import open_for_arrow
 
 #: Each part reads its file's footer anew, so small row groups go together.
 PART_BYTES = 2**26
@@ -37,12 +36,7 @@ def _opened(
     parquet = require("pyarrow.parquet", "tables", f"Reading {location.name}")
     import pyarrow as pa
 
-    with (
-        reading(location, "Parquet"),
-        pa.OSFile(os.fsencode(location.address))
-        if location.local
-        else RemoteReader(location, guesses=False) as file,
-    ):
+    with reading(location, "Parquet"), open_for_arrow(location) as file:
         metadata = footer and parquet.read_metadata(pa.BufferReader(b"PAR1" + footer))
         settings = {"buffer_size": 2**16, "pre_buffer": False, "read_dictionary": coded}
         yield parquet.ParquetFile(file, metadata=metadata, **settings)

@@ -30,7 +30,6 @@ from rebk_dask.readers.tables.totals import is_total_label
 BLANK_IS_PASSED_OVER = (
     "the blank is passed over, so the values below it move up a row. If it is a gap: " + DROP_GAPS
 )
-QUOTED = "\x01"  # goes before a word that would be a gap, had it not stood in quotes
 _OR_A_CATEGORY = " If the column is no quantity, categories= (--categories) makes it a category."
 
 
@@ -130,4 +129,4 @@ def _without_gaps(column: Any, listed: tuple[str, ...] | None) -> Any:
     gaps, codes = gaps_among(column.dictionary, listed), column.indices
     if gaps.true_count:
         codes = pc.if_else(gaps.take(codes), None, codes)
-    return pa.DictionaryArray.from_arrays(codes, pc.utf8_ltrim(column.dictionary, QUOTED))
+    return pa.DictionaryArray.from_arrays(codes, column.dictionary)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
-import numpy as np
 from dask.core import get_dependencies
 from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
@@ -14,6 +13,7 @@ from rebk_dask.readers.common.context import Context
 from rebk_dask.readers.common.spool import Spool
 from rebk_dask.readers.common.workers import Visibility
 from rebk_dask.readers.tables.column_parts import Column
+from rebk_dask.readers.tables.packing import packed, unpacked
 from rebk_dask.submission import on_cluster, on_threads
 
 Graph = dict[Any, Any]
@@ -89,22 +89,17 @@ def _all_at_once(
     graph: Graph, keys: list[Any], convert: Convert, context: Context
 ) -> Iterator[list[Any]]:
     """They are finished in any order, so those that memory has no room for wait in files."""
-    import pyarrow as pa
-
     spool = Spool(context)
 
     def keep(number: int, partition: Any) -> None:
         for k, columns in enumerate(convert(partition)):
             names = [str(column.declared) for column in columns]
-            batch = pa.record_batch([column.values for column in columns], names=names)
-            with pa.ipc.new_stream(packed := pa.BufferOutputStream(), batch.schema) as writer:
-                writer.write_batch(batch)
-            spool.add((number, k), np.frombuffer(packed.getvalue(), np.uint8))
+            spool.add((number, k), packed([column.values for column in columns], names))
 
     wanted = [("keep-partition", number) for number in range(len(keys))]
     tasks = {to: Task(to, keep, to[1], TaskRef(key)) for to, key in zip(wanted, keys, strict=True)}
     on_threads(graph | tasks, wanted, min(CPU_COUNT, 4))
-    for _, packed in spool.drain():
-        batch = pa.ipc.open_stream(pa.py_buffer(packed)).read_next_batch()
+    for _, values in spool.drain():
+        batch = unpacked(values)
         declared = (name == "True" for name in batch.schema.names)
         yield list(map(Column, batch.columns, declared))

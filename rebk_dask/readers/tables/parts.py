@@ -21,6 +21,10 @@ class CutInQuotes(Exception):
     """A file may have been cut within a quoted cell, so it has to be read in one part."""
 
 
+class BadRow(Exception):
+    """Its arguments are the row, and what is wrong with it. Each caller counts from further up."""
+
+
 @dataclass(frozen=True)
 class Columns:
     """Rows of doubles where Arrow has put them. They are checked once they become an array."""

@@ -13,7 +13,7 @@ from dask.task_spec import DataNode, Task
 from rebk_dask.errors import InputError
 from rebk_dask.execution.triangles import TriangleTree
 from rebk_dask.numeric import Array
-from rebk_dask.readers.tables.parts import Ends
+from rebk_dask.readers.tables.parts import BadRow, Ends
 from rebk_dask.solving.tables import tasks
 from rebk_dask.solving.tables.reader import PartReader
 from rebk_dask.solving.tables.stage import TableStage
@@ -67,7 +67,7 @@ class Reads:
 
         try:
             yield from self._pass(tasks.reduce, [(share,) for share in shares], add, done)
-        except tasks.BadRow as error:
+        except BadRow as error:
             (row, problem), source = error.args, self.pieces[len(stage.heights)].part.source
             earlier = zip(self.pieces, stage.heights, strict=False)
             row += sum(rows for piece, rows in earlier if piece.part.source == source)

@@ -12,17 +12,13 @@ from rebk_dask.execution.triangles import triangle_of
 from rebk_dask.execution.waiting import raise_if_stopped
 from rebk_dask.numeric import Array
 from rebk_dask.readers.tables.arrow_values import all_finite
-from rebk_dask.readers.tables.parts import Columns, Ends, TablePart
+from rebk_dask.readers.tables.parts import BadRow, Columns, Ends, TablePart
 from rebk_dask.readers.tables.totals import Tally
 from rebk_dask.solving.tables.triangles import Reducer
 
 
 class Unsuited(Exception):
     """The rows have shown that the table has to be staged after all."""
-
-
-class BadRow(Exception):
-    """Its arguments are the row within the part, and what is wrong with it."""
 
 
 @dataclass(frozen=True)
