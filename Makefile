@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
+# uv takes a third of the time, but does not read pip's settings for a mirror.
+INSTALL = $(BIN)/uv pip install --quiet --python $(VENV) $(1) || $(PIP) --no-compile $(1)
+DEV := .[test,lint,docs,bench]
 OLDEST := .venv-oldest
 PYTEST := python -m pytest --dist loadfile --no-loadscope-reorder
 TYPES := types-linux types-darwin types-win32
@@ -22,7 +25,7 @@ test: $(VENV)/.dev
 
 # These spend much of their time waiting for other processes.
 test-slow: $(VENV)/.dev
-	$(BIN)/$(PYTEST) -n 4 -m slow $(ARGS)
+	$(BIN)/$(PYTEST) -n 3 -m slow $(ARGS)
 
 test-oldest: $(OLDEST)/.pinned
 	$(OLDEST)/bin/$(PYTEST) -n 3 $(ARGS)
@@ -63,11 +66,12 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(PIP) --editable .
 	touch $@
 
-# s3fs pins botocore. Told the boto3 that matches it, pip need not try each newer one for minutes.
+# s3fs pins botocore. Told the boto3 that matches it, the resolver need not try each newer one.
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(PIP) --no-compile --editable ".[s3]"
-	$(PIP) --no-compile --editable ".[test,lint,docs,bench]" \
-		"boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
+	$(PIP) uv
+	$(call INSTALL,--editable ".[s3]")
+	$(call INSTALL,--editable "$(DEV)" \
+		"boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')")
 	touch $@
 
 # Pins, so that bounds which do not go together fail. uv finds test tools that suit them in seconds.

@@ -22,6 +22,10 @@ LONGEST = {
     *("test_examples", "test_failed_requests", "test_docs", "test_notebook", "test_contract"),
     *("test_honesty", "test_hard_problems", "test_sites", "test_driver_faults", "test_rungs"),
 }
+PRELOADED = [
+    *("rebk_dask", "dask.dataframe", "distributed.dashboard.worker", "llvmlite.binding"),
+    *("pyarrow.csv", "pyarrow.parquet", "s3fs", "tests.helpers"),
+]
 # By default, each idle cluster spends a seventh of a core on watching itself.
 QUIET = {
     "distributed.worker.profile.enabled": False,
@@ -62,7 +66,7 @@ def pytest_configure(config):
     if sys.platform == "linux" and not config.getoption("--pretend"):
         # Workers then start in a tenth of the time.
         dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
-        get_mp_context().set_forkserver_preload(["rebk_dask", "dask.dataframe"])
+        get_mp_context().set_forkserver_preload(PRELOADED)
 
 
 def pytest_itemcollected(item):

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import rebk_dask
+from rebk_dask.host.temporary import TemporaryFolder
 
 PACKAGE = Path(rebk_dask.__file__).parent
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits and signals")
@@ -21,6 +22,13 @@ def start(script, *arguments, cwd=None, before=(), **environment):
         text=True,
         **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
     )
+
+
+def die_with_scratch(root):
+    folder = TemporaryFolder(str(root))
+    Path(folder.name, "tiles").mkdir()
+    Path(folder.name, "tiles/0").touch()
+    os.kill(os.getpid(), 9)
 
 
 def output_of(script, *arguments, **keywords):

@@ -3,15 +3,15 @@
 import json
 import os
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
+from distributed.utils import get_mp_context
 
 import rebk_dask as rk
 from rebk_dask.result.files import replacing
 from rebk_dask.storage.scratch import remove_abandoned_scratch, scratch_directory
-from tests.host.processes import linux_only, output_of, start
+from tests.host.processes import die_with_scratch, linux_only, output_of, start
 
 pytestmark = [pytest.mark.slow, linux_only]
 A, b = np.eye(3), np.ones(3)
@@ -29,9 +29,11 @@ sys.stdin.read()
 
 
 def abandon(root):
-    with start(HOLD, root) as process:
-        folder = Path(process.stdout.readline().strip())
-        process.kill()
+    before = set(root.iterdir())
+    (process := get_mp_context().Process(target=die_with_scratch, args=(root,))).start()
+    process.join()
+    (folder,) = (path for path in set(root.iterdir()) - before if path.is_dir())
+    assert process.exitcode == -9
     assert (folder / "tiles/0").exists()
     return folder
 

@@ -30,11 +30,14 @@ print("loaded" if "numba" not in sys.modules else "compiled", kept.FOLDER)
 """
 
 
+def _kept_kernels(folder, names):
+    return ["__pycache__"] * (Path(folder).name == "emitted")
+
+
 @pytest.fixture
 def install(tmp_path):
     """Runs kernels in a copy of the package, beside which not even root can write a cache."""
-    ignored = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(PACKAGE, tmp_path / "site/rebk_dask", ignore=ignored)
+    shutil.copytree(PACKAGE, tmp_path / "site/rebk_dask", ignore=_kept_kernels)
     (tmp_path / "site/rebk_dask/emitted/__pycache__").touch()
     (tmp_path / "tmp").mkdir(0o700)
     places = {"HOME": NO_HOME, "TMPDIR": str(tmp_path / "tmp"), "PYTHONPATH": "site"}

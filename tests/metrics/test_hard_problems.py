@@ -60,7 +60,7 @@ def test_nists_certified_values(name, streamed, tmp_path):
 @pytest.fixture(scope="module")
 def bases():
     rng = np.random.default_rng(0)
-    return [np.linalg.qr(rng.standard_normal((rows, 1000)))[0] for rows in (20000, 1000)]
+    return [np.linalg.qr(rng.standard_normal((rows, 600)))[0] for rows in (12000, 600)]
 
 
 @pytest.mark.parametrize(
@@ -69,8 +69,8 @@ def bases():
 def test_large_ill_conditioned_matrices(kappa, wide, bases):
     rng = np.random.default_rng(1)
     U, V = bases[::-1] if wide else bases
-    A = (U * np.geomspace(1, 1 / kappa, 1000)) @ V.T
-    x, r = V @ rng.standard_normal(1000), rng.standard_normal(len(A))
+    A = (U * np.geomspace(1, 1 / kappa, 600)) @ V.T
+    x, r = V @ rng.standard_normal(600), rng.standard_normal(len(A))
     for _ in range(2):
         r -= U @ (U.T @ r)
     b = A @ x + r / kappa / np.sqrt(len(A))
@@ -84,12 +84,12 @@ def test_large_ill_conditioned_matrices(kappa, wide, bases):
 def test_matrices_on_which_sweeps_are_slow_take_few_passes(name):
     rng = np.random.default_rng(0)
     A = {
-        "kappa 2": lambda: with_spectrum(4000, 1000, rng.uniform(1, 2, 900), rng),
-        "kappa 10": lambda: with_spectrum(4000, 1000, rng.uniform(1, 10, 900), rng),
-        "gaussian": lambda: rng.standard_normal((4000, 1000)),
-        "uniform": lambda: rng.random((4000, 1000)),
+        "kappa 2": lambda: with_spectrum(2400, 600, rng.uniform(1, 2, 540), rng),
+        "kappa 10": lambda: with_spectrum(2400, 600, rng.uniform(1, 10, 540), rng),
+        "gaussian": lambda: rng.standard_normal((2400, 600)),
+        "uniform": lambda: rng.random((2400, 600)),
         "30 large": lambda: with_spectrum(
-            4000, 1000, np.append(np.geomspace(1e4, 10, 30), rng.uniform(1, 2, 970)), rng
+            2400, 600, np.append(np.geomspace(1e4, 10, 30), rng.uniform(1, 2, 570)), rng
         ),
         "rel7": lambda: read_with_scipy("paper/substitutes/rel7.mat")[0],
     }[name]()

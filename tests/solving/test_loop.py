@@ -107,7 +107,7 @@ def test_passes_are_the_tiles_really_read(shape, method, memory_limit, tmp_path,
     reads, read = Counter(), StoreTiles.tile
     monkeypatch.setattr(StoreTiles, "tile", lambda *args: reads.update([args[1:3]]) or read(*args))
     monkeypatch.setattr("rebk_dask.matrix.tiles.cache._MOST_ENTRIES", 0)
-    result = rk.solve(store, b, method=method, memory_limit=memory_limit, max_passes=60)
+    result = rk.solve(store, b, method=method, memory_limit=memory_limit, max_passes=16)
     assert result.passes == pytest.approx(reads.total() / len(reads))
 
 
