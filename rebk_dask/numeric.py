@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg.blas import daxpy
 
 from rebk_dask.errors import data_error
 
@@ -114,6 +115,20 @@ def inner(left: Array, right: Array) -> Array:
     if _has_long_columns(left):
         return np.array([np.vdot(left[:, k], right[:, k]).real for k in range(left.shape[1])])
     return np.einsum("i...,i...->...", left.conj(), right).real
+
+
+def add_multiples(total: Array, factors: Array | float, vectors: Array) -> None:
+    """``total += factors * vectors``, without a long temporary where each column has one factor."""
+    # BLAS would work on a copy of any other array.
+    plain = (
+        it.dtype == np.float64 and it.flags.f_contiguous and it.flags.aligned
+        for it in (total, vectors)
+    )
+    if _has_long_columns(total) and np.ndim(factors) < 2 and all(plain):
+        for k, factor in enumerate(np.full(total.shape[1], factors)):
+            daxpy(vectors[:, k], total[:, k], a=factor)
+    else:
+        total += factors * vectors
 
 
 def norms(vectors: Array) -> Array:

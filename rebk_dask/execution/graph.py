@@ -26,6 +26,8 @@ Merge = Callable[[Any, Any], Any]  # in any order; it may change its first argum
 
 def share_out(weights: Array, parts: int) -> list[range]:
     """Exactly ``parts`` consecutive runs of about equal weight. Some may be empty."""
+    if parts == 1:
+        return [range(len(weights))]
     weights = weights + 1e-9
     middles = (np.cumsum(weights) - weights / 2) / weights.sum()
     bounds = np.searchsorted(middles, np.arange(parts + 1) / parts).tolist()

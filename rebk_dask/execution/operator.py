@@ -49,13 +49,15 @@ class Operator:
     def strip_bytes(self) -> Array:
         return self.matrix.tile_bytes.sum(axis=1)
 
+    @cached_property
+    def _largest_strip(self) -> float:
+        return float(self.strip_bytes.max())
+
     @property
     def strips_held(self) -> int:
         """By each thread: 2 to read ahead, 1 for both products, 0 to read each strip twice."""
         slots = self.runner.slots
-        return int(
-            min(2, self.hold_bytes // max(1, self.strip_bytes.max() * slots.count(slots[0])))
-        )
+        return int(min(2, self.hold_bytes // max(1, self._largest_strip * slots.count(slots[0]))))
 
     @property
     def holds_strips(self) -> bool:

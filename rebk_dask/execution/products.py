@@ -12,7 +12,7 @@ from rebk_dask.execution.blas import blas_threads
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.panel import Panel, Piece, multiply
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.numeric import Array, Tile, adjoint, aligned_zeros, double, transposed
+from rebk_dask.numeric import Array, Tile, add_multiples, adjoint, aligned_zeros, double, transposed
 
 #: For a smaller matrix, making the kernels takes longer than they could save.
 COMPILED_BYTES = 2**24
@@ -238,8 +238,8 @@ class BothProducts:
                 self._g[columns] += multiply(adjoint(tile), w)
 
     def add_diagonal(self, columns: slice, entries: Array | float, w: Array) -> None:
-        w += entries * self._p[columns]
-        self._g[columns] += entries * w
+        add_multiples(w, entries, self._p[columns])
+        add_multiples(self._g[columns], entries, w)
 
     def run_length(self, matrix: TiledMatrix) -> int:
         """How many strips `add_run` can take at a time, if any."""

@@ -275,6 +275,10 @@ class Stage:
         """The estimate to report for a run that stops short here."""
         return self.estimate
 
+    def slowest_rate(self) -> float:
+        """The share of the error that a step leaves at worst, where damping bounds that."""
+        return 1.0
+
     def running_norms(self) -> tuple[Array | None, Array | None]:
         """Of each column's residual and gradient, where the iteration knows them anyway."""
         return None, None

@@ -137,6 +137,9 @@ class Planner:
         # An early forecast can be far too long, and one that keeps falling short will do so again.
         forecast = inf if blocked else stage.passes_remaining or 0.0
         forecast += _RESTART * (spent + forecast) if stage.in_doubt else 0
+        if not blocked and (rate := stage.slowest_rate()) < 1:
+            assured = self.costs.steps_at(rate) - spent
+            forecast = min(forecast, assured) if assured > 0 else forecast
         hoped, foreseen = _SPEEDING_UP * forecast, _FORESIGHT * (spent + 1)
         remaining = min(forecast, _SLOWER_READS * foreseen) if self._reads else min(hoped, foreseen)
         remaining = inf if blocked else max(remaining, spent / 2 * (spent > _FEW_PASSES))

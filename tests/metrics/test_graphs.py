@@ -175,3 +175,15 @@ def test_mild_scaling_is_given_up_at_the_first_sign_of_a_null_space(route, tiny)
     result = rk.solve(A, b)
     assert_solves(result, A, b)
     assert "seems to have a null space" in str(result.plan)
+
+
+@pytest.mark.parametrize("side", [300, 450])
+def test_no_factor_is_made_where_damping_assures_a_short_chain(side):
+    """The probe's first steps on a mesh foretell several times the passes that are needed."""
+    step = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
+    same = sparse.eye_array(side)
+    A = sparse.vstack([sparse.kron(same, step), sparse.kron(step, same)], format="csr")
+    b, damp = np.random.default_rng(0).standard_normal(A.shape[0]), 0.5
+    result = rk.solve(A, b, damp=damp)
+    assert result.converged and result.plan.metric == "diagonal"
+    assert error(result.x, lsmr(A, b, damp, 1e-14, 1e-14)[0]) < 1e-8

@@ -341,6 +341,12 @@ class OneBlock(Stage):
     def largest_ritz_value(self) -> float:
         return 0.0 if self.cycle is None else self.cycle.largest_ritz_value()
 
+    def slowest_rate(self) -> float:
+        least = 0.0 if self._probe is None else self._probe.least
+        if not least or (largest := self.largest_ritz_value()) <= least:
+            return 1.0
+        return 1 - 2 / (1 + np.sqrt(largest / least))  # Chebyshev's bound
+
     def running_norms(self) -> tuple[Array | None, Array | None]:
         if self.wide or self.judge is None or self.cycle is None or self.residual is None:
             return None, None

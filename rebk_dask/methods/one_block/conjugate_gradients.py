@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from rebk_dask.metrics.interface import Metric
-from rebk_dask.numeric import Array, Index, ratio
+from rebk_dask.numeric import Array, Index, add_multiples, ratio
 from rebk_dask.result.archive import saved
 
 _DIVERGING = 1e12  # growth of the residual that no condition number explains
@@ -55,7 +55,10 @@ class ConjugateGradients:
         h += self.h[:, some]
         z, rho = metric.apply(h)
         beta = ratio(rho, self.rho[some])
-        self.t[:, some] += alpha * self.p[:, some]
+        if isinstance(some, slice):
+            add_multiples(self.t[:, some], alpha, self.p[:, some])
+        else:
+            self.t[:, some] += alpha * self.p[:, some]
         self.p[:, some] *= beta
         self.p[:, some] += z
 
