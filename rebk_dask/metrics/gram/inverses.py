@@ -14,7 +14,7 @@ from rebk_dask.execution import lapack
 from rebk_dask.matrix.csr import csr_rows, even_runs
 from rebk_dask.matrix.parallel import in_parallel
 from rebk_dask.metrics.interface import Unfit
-from rebk_dask.numeric import EPS, Array, Tile, adjoint, inner, norm
+from rebk_dask.numeric import EPS, Array, Tile, add_multiples, adjoint, inner, norm
 from rebk_dask.result.archive import saved
 
 _NEGLIGIBLE = 1e-13  # of a null vector's largest scaled entry: noise, which would fill it in
@@ -253,9 +253,8 @@ class InnerIteration(Inverse):
             if not (curvature := np.vdot(p, product).real) > 0:
                 break
             alpha = rho / curvature
-            t += alpha * p
-            product *= alpha
-            g -= product
+            add_multiples(t[:, None], alpha, p[:, None])
+            add_multiples(g[:, None], -alpha, product[:, None])
             z = self._precondition(g)
             energy, last, rho = energy + alpha * rho, rho, np.vdot(g, z).real
             steps.append((alpha, rho / last))
