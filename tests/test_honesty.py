@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 EPS = np.finfo(float).eps
 LONG = 150_000  # entries, from which a table is solved as it is read
 ONCE_WRONG = 172, 253, 417, 428, 495, 510, 545, 558, 691, 780, 909, 940, 1005, 1348, 3759, 3930
-EARLY_FLOOR = 77
+EARLY_FLOOR, HIDDEN_BOUND, SQUARED_GAPS = 77, 541, 1286
 ROUTES = (
     "QR",
     "escalating",
@@ -305,7 +305,7 @@ def fit_of_rank(A, b, rank):
 
 
 @pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(CASES // 2))
+@pytest.mark.parametrize("seed", sorted({*range(CASES // 2), SQUARED_GAPS}))
 def test_own_gaps_never_claim_convergence_falsely(seed):
     """Up to 64 columns are fitted side by side, and more a pattern at a time."""
     rng = np.random.default_rng(seed)
@@ -347,7 +347,7 @@ def test_bounds_never_claim_convergence_falsely(seed, monkeypatch, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(CASES // 5))
+@pytest.mark.parametrize("seed", sorted({*range(CASES // 5), HIDDEN_BOUND}))
 def test_awkward_bounds_are_as_honest_in_a_long_table(seed, tmp_path):
     A, b, keywords = bounded.awkward(seed)
     x, (long_A, long_b, times) = bounded.exactly(A, b, **keywords), repeated(A, b)

@@ -13,6 +13,7 @@ from rebk_dask.metrics import rank
 from rebk_dask.numeric import EPS, Array, adjoint, norm, norms, ratio
 
 _WORST_TRACE = 1e5  # of the inverse of a fit's normal equations
+_REFINED_TRACE = 30  # for each column. Beyond it, a second step wins back what squaring lost.
 _CLEAR = 1e-6  # a singular value this large, beside the largest, is no matter of scaling
 
 
@@ -48,6 +49,11 @@ class Design:
         x, residual = self.P @ y, self.U @ y
         np.subtract(b, residual, out=residual)
         residual *= used
+        if (rough := traces > _REFINED_TRACE * len(y)).any():
+            gradient = adjoint(self.U) @ residual[:, rough]
+            step = np.einsum("ijk,jk->ik", inverse[..., rough], gradient)
+            x[:, rough] += self.P @ step
+            residual[:, rough] -= self.U @ step * used[:, rough]
         moved = traces * norm(self.P) * (norms(y) + self.kappa * norms(residual) / np.sqrt(len(b)))
         errors = EPS * (self.kappa + ratio(moved, norms(x)))
         ranks = np.full(len(errors), self.U.shape[1])

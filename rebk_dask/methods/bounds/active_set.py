@@ -12,7 +12,7 @@ from rebk_dask.errors import Stopped
 from rebk_dask.execution.lapack import solve_triangular
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.face import Face
-from rebk_dask.methods.bounds.least_norm import Span, nearest
+from rebk_dask.methods.bounds.least_norm import Span, glancing_error, nearest
 from rebk_dask.methods.bounds.model import Answer, Model, Question, Unsettled
 from rebk_dask.methods.system import Check
 from rebk_dask.numeric import EPS, Array, norm, norms
@@ -86,6 +86,7 @@ class TriangleModel(Model):
             plain = box[loose].scaled(1 / scale)
             x, gain, error = nearest(span, fit[loose] / scale, anchor[loose] / scale, plain, halt)
             y[loose] = box[loose].project(x * scale)
+            error += glancing_error(span, x, plain, scale, self.floor(1, 0, norm(y), residual))
         floor = self.floor(span.gain, span.squared_gain, norm(y), residual)
         floor += span.dropped * (span.gain * norm(y) + span.squared_gain * residual)
         return (y, gain * floor + error, True) if gain < np.inf else (fit, floor, False)

@@ -14,7 +14,7 @@ from rebk_dask.execution import lapack
 from rebk_dask.methods.bounds.box import Box
 from rebk_dask.methods.bounds.hessians import cholesky
 from rebk_dask.metrics.rank import _without_null_space
-from rebk_dask.numeric import EPS, Array, norm
+from rebk_dask.numeric import EPS, Array, norm, norms
 
 _MOST_STEPS = 300
 _GRAM_SHIFT = 1e-12  # of Newton's matrix, whose norm is 1: a smaller one needs QR
@@ -24,6 +24,7 @@ _EVEN = 16  # the ratio of scales up to which rounding in a row space is harmles
 _RESOLVED = 1e-6  # the share of the largest eigenvalue of CCᵀ from which the least is accurate
 # Rounding in x* can leave a gap of this many null angles, which closes a variable at a time.
 _BLUR, _PATIENCE = 1e3, 4
+_PINNED = 1e-4  # a variable with less of its square in the null space hardly moves along that
 
 
 class Span(NamedTuple):
@@ -34,6 +35,7 @@ class Span(NamedTuple):
     V: Array | None = None  # their row space, in plain variables, if they are dependent
     null_angle: float = 0.0  # how far rounding may have turned that
     dropped: float = 0.0  # the part of the largest singular value cut that is no mere rounding
+    gains: Array | None = None  # each variable's part of ``gain``, where those may differ widely
 
     @classmethod
     def of(cls, C: Array, scale: Array, level: float) -> "Span":
@@ -55,7 +57,7 @@ class Span(NamedTuple):
         s = np.append(s, 0.0)
         P, V = _without_null_space(s, Vh[:rank], scale)
         dropped = max(s[rank] - _NOISE * s[0], 0.0) / np.sqrt(rank)
-        return cls(norm(P), norm(P / s[:rank]), V, EPS * s[0] / s[rank - 1], dropped)
+        return cls(norm(P), norm(P / s[:rank]), V, EPS * s[0] / s[rank - 1], dropped, norms(P.T))
 
     @classmethod
     def _of_independent_rows(cls, C: Array, scale: Array, level: float) -> "Span | None":
@@ -108,6 +110,24 @@ def nearest(
     if norm(x - fit) <= _BOLDER * distance:  # there was no choice, and its bounds are the crisper
         return fit, gain, gain * distance + norm(x - fit)
     return x, gain, gain * distance
+
+
+def glancing_error(span: Span, x: Array, box: Box, scale: Array, rounding: float) -> float:
+    """From a bound that the minimisers meet at a glancing angle, within its variable's rounding.
+
+    Whether it holds is then in doubt over a long way. ``rounding`` is that of A x.
+    """
+    if (V := span.V) is None or span.gains is None:
+        return 0.0
+    doubts, slack = span.gains * rounding, np.minimum(x - box.lower, box.upper - x)
+    (near,) = np.nonzero((slack < _BOLDER * doubts) & (norms(V.T) ** 2 > 1 - _PINNED))
+    null = -V @ V[near].T
+    null[near, np.arange(len(near))] += 1
+    slopes = norms(null)
+    # Rounding gives a slope also to a variable that has none.
+    noise = _NOISE * (slopes + span.gains[near] * norms(scale[:, None] * null))
+    real = slopes**2 > _BOLDER * noise
+    return float((doubts[near][real] / slopes[real]).max(initial=0))
 
 
 def _newton(V: Array, free: Array, gap: Array, shift: float) -> tuple[Array, Array]:
