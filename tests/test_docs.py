@@ -44,6 +44,7 @@ def test_a_tutorial_in_a_fresh_process(page):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_page_on_inverse_problems():
     A, b, x = rk.problems.type2(30, 4)
     rk.prepare(A, "A.zarr")

@@ -143,6 +143,7 @@ def test_a_gap_in_lazy_input_is_named():
         LeastSquares().fit(FORMS["dask"](X), y)
 
 
+@pytest.mark.slow
 def test_scikit_learn_is_optional():
     program = "import sys; sys.modules['sklearn'] = None; import rebk_dask; print('imported')"
     command = [sys.executable, "-c", f"{program}; import rebk_dask.estimators"]

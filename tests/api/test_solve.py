@@ -75,6 +75,7 @@ def test_a_matrix_several_times_the_memory_limit(shape, method, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["paper/abtaha1.mtx", "paper/substitutes/rel7.mat"])
+@pytest.mark.slow
 def test_real_matrices_as_dense_stores(name, tmp_path):
     A = read_with_scipy(name)[0].toarray().astype(float)
     b = np.random.default_rng(0).standard_normal(len(A))

@@ -31,6 +31,7 @@ def test_the_shipped_configs_load(path):
     ("name", "rows", "within"),
     [("table1", [0, 6], 0.2), ("table2", [0], 0.2), ("table3", [1], 0.3)],
 )
+@pytest.mark.slow
 def test_rows_of_the_papers_tables(name, rows, within, tmp_path):
     experiment = config.load(ROOT / f"configs/{name}.toml")
     data = data_file("paper") if name == "table3" else None

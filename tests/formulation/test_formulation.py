@@ -120,6 +120,7 @@ def test_duplicate_entries_add_up_and_are_left_in_the_callers_matrix():
 
 @pytest.mark.parametrize("kind", ["memory", "dask", "store"])
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.slow
 def test_a_sparse_matrix_is_never_made_dense(kind, wide, tmp_path):
     rng = np.random.default_rng(0)
     A = sparse.random_array(

@@ -28,6 +28,7 @@ def of(A, matvec=None, rmatvec=None, **blocks):
 
 @pytest.mark.parametrize("route", ["auto", "diagonal", "QR", "sketch", "low-rank"], indirect=True)
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_random_problems_on_every_route(route, seed):
     rng = np.random.default_rng([seed, len(route)])
     m, n, rank = np.multiply(list(SHAPES.values())[seed % 4], 3 if route == "sketch" else 1)

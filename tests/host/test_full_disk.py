@@ -66,6 +66,7 @@ SCRATCH = {
 }
 
 
+@pytest.mark.slow
 def test_under_a_limit_on_file_size(tmp_path):
     for name in OUTPUTS:
         (tmp_path / name).write_text("earlier")
@@ -76,6 +77,7 @@ def test_under_a_limit_on_file_size(tmp_path):
     assert {p.name: p.read_text() for p in tmp_path.iterdir()} == dict.fromkeys(OUTPUTS, "earlier")
 
 
+@pytest.mark.slow
 def test_on_a_disk_that_fills(tmp_path):
     mount = 'mount -t tmpfs -o size=64k tmpfs "$0" && cd "$0" && exec "$@"'
     small = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, str(tmp_path)]

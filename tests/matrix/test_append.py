@@ -37,6 +37,7 @@ def arrays_beside(request, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_appends_give_the_store_of_the_whole(seed, arrays_beside, tmp_path):
     rng = np.random.default_rng(seed)
     form = sparse.csr_array if seed % 3 == 0 else np.asarray
@@ -135,6 +136,7 @@ def test_gaps_are_dropped_in_later_rows_too(tmp_path):
     assert_solves(rk.solve(store), np.delete(A, [3, 33], 0), np.delete(b, [3, 33]))
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_point_leaves_the_old_store_or_the_new(arrays_beside, tmp_path, monkeypatch):
     """A copy of the folder before each change to it is what a kill would leave."""
     path, copies = tmp_path / "A.zarr", []

@@ -178,6 +178,7 @@ def test_mild_scaling_is_given_up_at_the_first_sign_of_a_null_space(route, tiny)
 
 
 @pytest.mark.parametrize("side", [300, 450])
+@pytest.mark.slow
 def test_no_factor_is_made_where_damping_assures_a_short_chain(side):
     """The probe's first steps on a mesh foretell several times the passes that are needed."""
     step = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))

@@ -220,6 +220,7 @@ def test_a_rung_that_cannot_finish_in_time_is_not_started(monkeypatch):
 @pytest.mark.parametrize("route", ["diagonal"], indirect=True)
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("rtol", [1e-8, 1e-14])
+@pytest.mark.slow
 def test_more_passes_never_spoil_a_good_iterate(route, wide, rtol):
     rng = np.random.default_rng(0)
     A = panel(500, 60, rng, 2).T if wide else panel(500, 60, rng, 2)

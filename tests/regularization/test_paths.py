@@ -64,6 +64,7 @@ def test_random_paths_agree_with_dense_algebra(seed, monkeypatch):
 @pytest.mark.parametrize("route", ["QR", "iteration"])
 @pytest.mark.parametrize("shape", [(300, 150), (150, 300)])
 @pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.slow
 def test_each_rule_comes_near_the_best_strength(route, shape, smooth, monkeypatch):
     A, b, x, noise = blur(*shape, width=0.03)
     L = differences(shape[1]) if smooth else None

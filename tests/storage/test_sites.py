@@ -26,6 +26,7 @@ each_format = pytest.mark.parametrize("name", WRITERS)
 
 
 @each_format
+@pytest.mark.slow
 def test_a_site_of_any_habit(name, tmp_path):
     write(tmp_path / name, A, b)
     for habit in HABITS:
