@@ -44,7 +44,7 @@ class MatrixTable:
         self._tiles, (height, width) = found.tiles, found.tiles.shape
         self.regressors = list(found.column_names or (f"x{k + 1}" for k in range(width)))
         self.names, self.outcomes, self.has_b = [MATRIX], list[int](), data.b is not None
-        self._labelled = {"A": X, "b": y, "weights": options.weights}
+        self._labelled = [("A", X), ("b", y), ("weights", options.weights)]
         self._vectors: list[Any] = []  # each is some column of `Vectors`, or a frame of one column
         if self.has_b:
             b = as_vectors(data.b, "y")
@@ -79,9 +79,9 @@ class MatrixTable:
         several = isinstance(given, list | tuple) and all(np.ndim(it) == 1 for it in given)
         frames = []
         for labels in filter(np.ndim, given if several else [given]):
-            for name, other in self._labelled.items():
+            for name, other in self._labelled:
                 require_same_labels(other, labels, name, role)
-            self._labelled.setdefault(role, labels)
+            self._labelled.append((role, labels))
             frames.append(pd.DataFrame(labels))
         if not frames or any(len(frame) != self._tiles.shape[0] for frame in frames):
             raise InputError(f"Beside a matrix, {role} must hold a label for each of its rows.")

@@ -124,7 +124,7 @@ def test_duplicate_entries_add_up_and_are_left_in_the_callers_matrix():
 def test_a_sparse_matrix_is_never_made_dense(kind, wide, tmp_path):
     rng = np.random.default_rng(0)
     A = sparse.random_array(
-        (100_000, 20_000), density=4e-4, rng=rng, data_sampler=rng.standard_normal
+        (200_000, 20_000), density=4e-4, rng=rng, data_sampler=rng.standard_normal
     ).tocsr()
     A, x = (
         (A.T.tocsr(), A @ rng.standard_normal(20_000)) if wide else (A, rng.standard_normal(20_000))
@@ -137,7 +137,7 @@ def test_a_sparse_matrix_is_never_made_dense(kind, wide, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert error(result.x, x) < 1e-7
-    assert peak < 150e6  # dense, it would be 16 GB
+    assert peak < 150e6  # dense, it would be 32 GB
 
 
 @pytest.mark.parametrize("shape", [(40, 6), (6, 40)])

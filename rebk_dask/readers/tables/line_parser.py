@@ -17,7 +17,7 @@ from rebk_dask.readers.common.lines import count_lines
 from rebk_dask.readers.common.selection import describe
 from rebk_dask.readers.tables.cells import COMMON_GAPS, Row, is_gap
 from rebk_dask.readers.tables.dialect import rows_of
-from rebk_dask.readers.tables.parsing import Batch, RowParser, gaps_among
+from rebk_dask.readers.tables.parsing import Batch, RowParser, gaps_among, masked
 
 _TAIL = 2**14
 _QUOTED = b"\x01"  # goes before a word that would be a gap, had it not stood in quotes
@@ -38,7 +38,8 @@ class LineParser(RowParser):
         marked = re.sub(whole_cell, rb'"%b\1"' % _QUOTED, run)
         text = replace(self, wanted=())._literal(marked, first_line).text
         numbers, masks = self.with_gaps(batch._replace(text=text))
-        return Batch(numbers, list(map(_masked, batch.text, masks)))
+        gaps = (mask.indices.is_null() for mask in masks)
+        return Batch(numbers, list(map(masked, batch.text, gaps)))
 
     def _literal(self, run: bytes, first_line: int) -> Batch:
         return self._with_arrow(run) or self.literal(self._data_rows(run, first_line))
@@ -184,15 +185,6 @@ class LineParser(RowParser):
 
     def _sound(self, values: Array) -> bool:
         return bool(not np.isinf(values).any() if self.drops else np.isfinite(values).all())
-
-
-def _masked(column: Any, mask: Any) -> Any:
-    """With a gap where the mask has one."""
-    import pyarrow as arrow
-    import pyarrow.compute as pc
-
-    codes = pc.if_else(mask.indices.is_null(), None, column.indices)
-    return arrow.DictionaryArray.from_arrays(codes, column.dictionary)
 
 
 def _without_padding(run: bytes, delimiter: str) -> bytes | None:

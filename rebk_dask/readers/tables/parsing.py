@@ -123,10 +123,13 @@ def gaps_among(words: Any, listed: tuple[str, ...] | None) -> Any:
 
 
 def _without_gaps(column: Any, listed: tuple[str, ...] | None) -> Any:
+    gaps = gaps_among(column.dictionary, listed)
+    return masked(column, gaps.take(column.indices)) if gaps.true_count else column
+
+
+def masked(column: Any, gaps: Any) -> Any:
+    """A column of coded text, with gaps in these rows."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    gaps, codes = gaps_among(column.dictionary, listed), column.indices
-    if gaps.true_count:
-        codes = pc.if_else(gaps.take(codes), None, codes)
-    return pa.DictionaryArray.from_arrays(codes, column.dictionary)
+    return pa.DictionaryArray.from_arrays(pc.if_else(gaps, None, column.indices), column.dictionary)
