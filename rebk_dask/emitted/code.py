@@ -154,10 +154,10 @@ class Code:
         stored = (value[0] if lanes == 1 else value).ir
         self._builder.store(stored, self._pointer(address, stored.type), align=1)
 
-    def prefetch(self, address: Value) -> None:
-        """Start to bring a line into the second-level cache. Any address is safe."""
+    def prefetch(self, address: Value, level: int = 2) -> None:
+        """Start to bring a line into the cache of this ``level``. Any address is safe."""
         pointer = self._pointer(address, ir.IntType(8))
-        self._call("llvm.prefetch.p0", ir.VoidType(), [pointer, _INT(0), _INT(2), _INT(1)])
+        self._call("llvm.prefetch.p0", ir.VoidType(), [pointer, _INT(0), _INT(4 - level), _INT(1)])
 
     def call(self, name: str, signature: str, *arguments: Value | int) -> Value:
         """A C function. In ``signature``, its result and then each argument is an int or a word."""

@@ -6,6 +6,9 @@ Short rows prefetch their slots. A long row, as a ray through an image is, keeps
 flight by itself, but must stay in cache from the first product to the second. Down an image whose
 width is a power of two, all its slots would fall into a few sets of the cache. So a gap of one
 cache line may follow each run of slots.
+
+A step of a chain starts from w = 0 and wants only its length. A *bare* kernel keeps no w, and adds
+the sums of its squares to a single row instead.
 """
 
 from collections.abc import Iterator
@@ -67,10 +70,12 @@ def _both(
     *tile: Value,
     dtypes: tuple[np.dtype, ...],
     long: bool,
+    scattered: bool,
     gap: int,
+    bare: bool,
 ) -> None:
     entries = Entries(code, tile, dtypes)
-    last = entries.total() - 1
+    last, squares = entries.total() - 1, [code.quad()]
 
     def slot(entry: Value) -> Value:
         column = entries.column(entry)
@@ -79,7 +84,7 @@ def _both(
     def term(entry: Value) -> Value:
         return code.splat(entries.value(entry)) * code.load(slot(entry), lanes=4)
 
-    for i, start, stop in entries.rows():
+    for i, start, stop in entries.rows(squares):
         sums, rest = [code.quad()] * (1 + long), start
         if long:  # two sums, so that neither waits for the other
             rest = start + (stop - start) // 2 * 2
@@ -87,16 +92,20 @@ def _both(
                 sums[:] = term(entry) + sums[0], term(entry + 1) + sums[1]
             sums = [sums[0] + sums[1]]
         for entry in code.loop(rest, stop, 1, sums):
-            if not long:
+            if scattered:
                 code.prefetch(slot((entry + _ENTRIES_AHEAD).at_most(last)))
             sums[0] = term(entry) + sums[0]
-        row = [code.load(w + i * 16 + 8 * k) + sums[0][k] for k in range(2)]
-        for k, value in enumerate(row):
+        row = [sums[0][k] if bare else code.load(w + i * 16 + 8 * k) + sums[0][k] for k in range(2)]
+        for k, value in enumerate(() if bare else row):
             code.store(w + i * 16 + 8 * k, value)
         weights = code.quad(code.double(0), code.double(0), *row)
+        if bare:
+            squares[0] = weights * weights + squares[0]
         for entry in _each(entries, start, stop, long):
             at = slot(entry)
             code.store(at, code.splat(entries.value(entry)) * weights + code.load(at, lanes=4))
+    for k in range(2 * bare):
+        code.add_to(w + 8 * k, squares[0][2 + k])
 
 
 def _each(entries: Entries, start: Value, stop: Value, long: bool) -> Iterator[Value]:
@@ -115,38 +124,47 @@ def _both_of_one(
     *tile: Value,
     dtypes: tuple[np.dtype, ...],
     long: bool,
+    scattered: bool,
+    bare: bool,
 ) -> None:
     entries = Entries(code, tile, dtypes)
-    last = entries.total() - 1
+    last, squares = entries.total() - 1, [code.double(0)]
 
     def term(entry: Value) -> Value:
         return entries.value(entry) * code.load(p + entries.column(entry) * 8)
 
-    for i, start, stop in entries.rows():
-        sums, rest = [code.load(w + i * 8), *[code.double(0)] * 3 * long], start
+    for i, start, stop in entries.rows(squares):
+        first = code.double(0) if bare else code.load(w + i * 8)
+        sums, rest = [first, *[code.double(0)] * 3 * long], start
         if long:
             rest = start + (stop - start) // 4 * 4
             for entry in code.loop(start, rest, 4, sums):
                 sums[:] = (term(entry + k) + so_far for k, so_far in enumerate(sums))
             sums = [sums[0] + sums[1] + (sums[2] + sums[3])]
         for entry in code.loop(rest, stop, 1, sums):
-            for vector in () if long else (p, g):
+            for vector in (p, g) if scattered else ():
                 code.prefetch(vector + entries.column((entry + _ENTRIES_AHEAD).at_most(last)) * 8)
             sums[0] = term(entry) + sums[0]
-        code.store(w + i * 8, sums[0])
+        if bare:
+            squares[0] = sums[0] * sums[0] + squares[0]
+        else:
+            code.store(w + i * 8, sums[0])
         for entry in _each(entries, start, stop, long):
             code.add_to(g + entries.column(entry) * 8, entries.value(entry) * sums[0])
+    if bare:
+        code.add_to(w, squares[0])
 
 
-def both_of_one(tile: Tile, p: Array, w: Array, g: Array, long: bool) -> None:
-    for vector, length in ((p, tile.shape[1]), (w, tile.shape[0]), (g, tile.shape[1])):
+def both_of_one(tile: Tile, p: Array, w: Array, g: Array, bare: bool, **rows: bool) -> None:
+    height, width = tile.shape
+    for vector, length in ((p, width), (w, 1 if bare else height), (g, width)):
         assert vector.size == length and vector.dtype == np.float64 and vector.flags.c_contiguous
-    run_on(_both_of_one, tile, p, w, g, long=long)
+    run_on(_both_of_one, tile, p, w, g, bare=bare, **rows)
 
 
-def both(tile: Tile, slots: Array, w: Array, long: bool, gap: int) -> None:
-    assert w.shape == (tile.shape[0], 2) and w.dtype == np.float64 and w.flags.c_contiguous
-    run_on(_both, tile, slots, w, long=long, gap=gap)
+def both(tile: Tile, slots: Array, w: Array, bare: bool, gap: int, **rows: bool) -> None:
+    assert _are_pairs(w, 1 if bare else tile.shape[0])
+    run_on(_both, tile, slots, w, bare=bare, gap=gap, **rows)
 
 
 def _dots(

@@ -17,7 +17,7 @@ from rebk_dask.numeric import Array
 TABLE_ENTRY = 6 * 8  # bytes
 _LINES = 4  # at a time. Memory serves four streams faster than one of their sum.
 _PIECE_BYTES = 2048  # of a line; memory serves shorter pieces slowly
-_NEAR_CACHE, _FAR_CACHE = 2**20, 2**22
+_NEAR_CACHE, _FAR_CACHE = 2**20, 2**23
 Pair = list[Value]  # the addresses of two vectors
 
 
@@ -109,9 +109,10 @@ class Products:
         start = lines[0] + tile.length * (size // 2 * (half or 0))
         start = start + (tile.length * size if self._onwards else tile.stride * _LINES)
         ahead = [start + tile.stride * k for k in range(_LINES)]
+        level = 1 if self._piece and not self._onwards else 2  # four pieces fit the first cache
         for j, lanes in code.in_quads(tile.length, carried):
             for line in ahead if lanes == 4 and size >= 4 else ():  # others wait for arithmetic
-                code.prefetch(line + j * (size if half is None else size // 2))
+                code.prefetch(line + j * (size if half is None else size // 2), level)
             entries = [code.load(line + j * size, self._dtype, lanes) for line in lines]
             yield j * 8, lanes, entries
 
@@ -195,8 +196,10 @@ def by_rows(table: Array, dtype: np.dtype, p: Array, w: Array, g: Array) -> None
 def by_columns(table: Array, dtype: np.dtype, p: Array, w: Array, g: Array) -> None:
     """The same where the lines are B's columns, while a piece of each is in cache."""
     onwards = (n := p.shape[1]) * _PIECE_BYTES <= _NEAR_CACHE  # two pieces of each have room there
-    span = max(_PIECE_BYTES, (_NEAR_CACHE // 2 if onwards else _FAR_CACHE) // n) // 64 * 64
-    extents = w.shape[1], span // dtype.itemsize
+    span = _NEAR_CACHE // 2 // n if onwards else min(_FAR_CACHE // n, 2 * _PIECE_BYTES)
+    line = w.shape[1] * dtype.itemsize
+    pieces = max(1, round(line / max(_PIECE_BYTES, span)))  # a short last one would be slow
+    extents = w.shape[1], -(-line // (64 * pieces)) * 64 // dtype.itemsize
     run(_by_columns, table, len(table), *extents, *addresses(p, w, g), dtype=dtype, onwards=onwards)
 
 

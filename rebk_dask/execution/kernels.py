@@ -23,6 +23,7 @@ from rebk_dask.matrix.tiles.weighted import OwnRows
 from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
 _DENSE_BYTES = 2**24
+_SAFE_LENGTH = 1e140  # within this range, a sum of squares has lost nothing
 
 
 def panels(
@@ -102,19 +103,31 @@ def normal_product(
     brief: bool = False,
 ) -> NormalProduct:
     p = p.astype(double(p.dtype, matrix.dtype), copy=False)
-    products, lengths, kept = BothProducts(p), np.zeros(p.shape[1]), []
-    for w in _residuals(products, matrix, strips, v, p, strips_held):
-        lengths = np.hypot(lengths, own := numeric.norms(w))
-        if keep:
-            kept.append(own[None] if brief else w)
+    for bare in (v is None and not keep and matrix.source.sparse, False):
+        products, lengths, kept = BothProducts(p), np.zeros(p.shape[1]), []
+        for w in _residuals(products, matrix, strips, v, p, strips_held, bare):
+            lengths = np.hypot(lengths, own := np.abs(w[0]) if len(w) == 1 else numeric.norms(w))
+            if keep:
+                kept.append(own[None] if brief else w)
+        if not bare or all(1 / _SAFE_LENGTH < it < _SAFE_LENGTH for it in lengths.tolist()):
+            break
     found = NormalProduct(products.total(), lengths, {strips.start: kept})
     return found if total is None else total + found
 
 
 def _residuals(
-    products: BothProducts, matrix: TiledMatrix, strips: range, v: Rows | None, p: Array, held: int
+    products: BothProducts,
+    matrix: TiledMatrix,
+    strips: range,
+    v: Rows | None,
+    p: Array,
+    held: int,
+    bare: bool,
 ) -> Iterator[Array]:
-    """v + Bp, a strip or a run of small strips at a time, each added to ``products``."""
+    """v + Bp, a strip or a run of small strips at a time, each added to ``products``.
+
+    With ``bare`` there is no v, and one row of lengths may stand in for a strip's.
+    """
     grid, first = matrix.grid[0], matrix.grid[0].span(strips[0]).start
     # A streamed b comes a strip at a time.
     length = products.run_length(matrix) if held and not isinstance(v, OwnRows) else 0
@@ -129,11 +142,17 @@ def _residuals(
     order = "F" if matrix.source.matrix_free else "C"  # an operator takes a column at a time
     stored = strips[: max(0, len(matrix.body[matrix.transposed]) - strips.start)]
     for panel, rows in panels(matrix, stored, held > 0, held > 1 and matrix.waits):
-        w = widened(v, slice(rows.start + skipped, rows.stop + skipped), p, order)
-        products.add(panel, w)
+        if bare and (lengths := products.add_bare(panel)) is not None:
+            w = lengths
+        else:
+            w = widened(v, slice(rows.start + skipped, rows.stop + skipped), p, order)
+            products.add(panel, w)
         del panel  # before the next strip is read
         yield w
     for i in strips[len(stored) :]:
+        if bare and matrix.penalty is None:
+            yield products.add_bare_damping(matrix.diagonal_in(i)[0], matrix.damp)
+            continue
         w = widened(v, slice(grid.span(i).start - first, grid.span(i).stop - first), p, order)
         products.add_diagonal(*matrix.diagonal_in(i), w)
         yield w

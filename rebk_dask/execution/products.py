@@ -12,17 +12,27 @@ from rebk_dask.execution.blas import blas_threads
 from rebk_dask.matrix.tiles.linear_maps import LinearMap
 from rebk_dask.matrix.tiles.panel import Panel, Piece, multiply
 from rebk_dask.matrix.tiles.tiled import TiledMatrix
-from rebk_dask.numeric import Array, Tile, add_multiples, adjoint, aligned_zeros, double, transposed
+from rebk_dask.numeric import (
+    Array,
+    Tile,
+    add_multiples,
+    adjoint,
+    aligned_zeros,
+    double,
+    norms,
+    transposed,
+)
 
 #: For a smaller matrix, making the kernels takes longer than they could save.
 COMPILED_BYTES = 2**24
 _SPARSE_GAIN = 6  # a sparse one may be so many times smaller
 BLOCKED_BYTES = 2**27  # the same for the blocked kernels, which gain less over BLAS
 _PAIRED_VECTORS = range(5)  # for more, matrix products are faster than two vectors at a time
+_BARE_VECTORS, _SLOTTED_BYTES = range(33), 2**24  # the same without w, while the slots are small
 # Where the blocked kernels beat BLAS: the vectors, the columns of a strip, and those of a G.
 _BLOCKED_VECTORS, _BLOCKED_WIDTHS, _GRAM_WIDTHS = range(5, 49), range(16, 8193), range(16, 129)
-# The least mean entries of a row, with the most columns, for the kernel that does not prefetch.
-_LONG_ROWS = (8, 200_000), (64, 2**19)
+_CACHED_COLUMNS = 200_000  # up to which prefetching a sparse row's columns only costs time
+_LONG_ROWS = (8, _CACHED_COLUMNS), (64, 2**19)  # their least mean entries, with the most columns
 _ALIASING = 1024  # a number of columns that this divides suggests strides that alias in cache
 
 
@@ -217,6 +227,7 @@ class BothProducts:
         self._dense: list[tuple[Array, Array]] = []
         self._slots: list[_Slots] = []
         self._blocked: list[Array] = []
+        self._rows: dict[str, bool] = {}
 
     def add(self, panel: Panel, w: Array) -> None:
         if panel.matrix.matrix_free and _is_operator(panel):
@@ -237,9 +248,22 @@ class BothProducts:
             for _, columns, tile in panel.compact_pieces():
                 self._g[columns] += multiply(adjoint(tile), w)
 
+    def add_bare(self, panel: Panel) -> Array | None:
+        """From w = 0, where that need not be formed: its lengths, as one row. Else None."""
+        tile = _only_csr_tile(panel) if self._p.dtype.kind == "f" else None
+        counts = _BARE_VECTORS if self._p.nbytes <= _SLOTTED_BYTES else _PAIRED_VECTORS
+        if tile is None or not _compiles(panel.matrix, self._p, counts):
+            return None
+        self._add_csr(panel.matrix, tile, squares := np.zeros((1, self._p.shape[1])), bare=True)
+        return np.sqrt(squares)
+
     def add_diagonal(self, columns: slice, entries: Array | float, w: Array) -> None:
         add_multiples(w, entries, self._p[columns])
         add_multiples(self._g[columns], entries, w)
+
+    def add_bare_damping(self, columns: slice, damp: float) -> Array:
+        add_multiples(self._g[columns], damp * damp, self._p[columns])
+        return damp * norms(self._p[columns])[None]
 
     def run_length(self, matrix: TiledMatrix) -> int:
         """How many strips `add_run` can take at a time, if any."""
@@ -291,59 +315,60 @@ class BothProducts:
             pair[:] = rows[: pair.shape[1]].T
 
     def _add_sparse(self, panel: Panel, w: Array) -> bool:
-        if not (panel.sparse and panel.held):
+        if (tile := _only_csr_tile(panel)) is None:
             return False
-        (_, _, tile), *others = panel.held
-        if others or not sparse.issparse(tile) or tile.format != "csr" or not tile.nnz:
-            return False
-        if not _compiles(panel.matrix, self._p):
-            for k in range(2 if (pair := w.shape[1] == 2) else 0):  # SciPy is slow on two at once
-                w[:, k] += tile @ self._p[:, k]
-                self._g[:, k] += adjoint(tile) @ w[:, k]
-            return pair
-        if _real(w).shape[1] == 1:
-            from rebk_dask.emitted import csr
-
-            p = np.ascontiguousarray(self._p)
-            csr.both_of_one(tile, p, w, self._g, _has_long_rows(panel.matrix))
+        if _compiles(panel.matrix, self._p):
+            self._add_csr(panel.matrix, tile, w, bare=False)
             return True
-        self._slots = self._slots or [_Slots(p, panel.matrix) for (p,) in _pairs(self._p)]
+        for k in range(2 if (pair := w.shape[1] == 2) else 0):  # SciPy is slow on two at once
+            w[:, k] += tile @ self._p[:, k]
+            self._g[:, k] += adjoint(tile) @ w[:, k]
+        return pair
+
+    def _add_csr(self, matrix: TiledMatrix, tile: Tile, w: Array, bare: bool) -> None:
+        from rebk_dask.emitted import csr
+
+        rows = self._rows = self._rows or _kind_of_rows(matrix)
+        if _real(w).shape[1] == 1:
+            csr.both_of_one(tile, np.ascontiguousarray(self._p), w, self._g, bare, **rows)
+            return
+        self._slots = self._slots or [_Slots(p, rows["long"]) for (p,) in _pairs(self._p)]
         for slots, (pair,) in zip(self._slots, _pairs(w), strict=True):
             both = pair
             if not (pair.shape[1] == 2 and pair.flags.c_contiguous):
                 both = np.zeros((len(pair), 2))
                 for column in range(pair.shape[1]):
                     both[:, column] = pair[:, column]
-            slots.add(tile, both)
+            csr.both(tile, slots.space, both, bare, slots.gap, **rows)
             for column in range(pair.shape[1] * (both is not pair)):
                 pair[:, column] = both[:, column]
-        return True
 
 
-def _has_long_rows(matrix: TiledMatrix) -> bool:
-    source = matrix.source
+def _only_csr_tile(panel: Panel) -> Tile | None:
+    tile: Any = panel.held[0][2] if panel.sparse and panel.held and len(panel.held) == 1 else None
+    return tile if sparse.issparse(tile) and tile.format == "csr" and tile.nnz else None
+
+
+def _kind_of_rows(matrix: TiledMatrix) -> dict[str, bool]:
+    source, width = matrix.source, matrix.shape[1]
     entries = matrix.entries if source.nonzeros is None else source.nonzeros.sum()
     length = entries / source.shape[matrix.transposed]
-    return any(length >= least and matrix.shape[1] <= most for least, most in _LONG_ROWS)
+    long = any(length >= least and width <= most for least, most in _LONG_ROWS)
+    return {"long": long, "scattered": not long and width > _CACHED_COLUMNS}
 
 
 class _Slots:
     """Two columns of p beside two of g, in rows that never straddle a cache line."""
 
-    def __init__(self, p: Array, matrix: TiledMatrix) -> None:
+    def __init__(self, p: Array, long: bool) -> None:
         from rebk_dask.emitted.csr import GAP, RUN
 
-        n, self._long = len(p), _has_long_rows(matrix)
-        run, self._gap = (RUN, GAP) if self._long and n % _ALIASING == 0 else (n, 0)
-        self._space = aligned_zeros(n // run * (run + self._gap) * 4)
-        self._used = self._space.reshape(n // run, run + self._gap, 4)[:, :run]
+        n = len(p)
+        run, self.gap = (RUN, GAP) if long and n % _ALIASING == 0 else (n, 0)
+        self.space = aligned_zeros(n // run * (run + self.gap) * 4)
+        self._used = self.space.reshape(n // run, run + self.gap, 4)[:, :run]
         for column in range(p.shape[1]):
             self._used[..., column] = p[:, column].reshape(-1, run)
-
-    def add(self, tile: Tile, w: Array) -> None:
-        from rebk_dask.emitted import csr
-
-        csr.both(tile, self._space, w, self._long, self._gap)
 
     def add_to(self, g: Array) -> None:
         for column in range(g.shape[1]):

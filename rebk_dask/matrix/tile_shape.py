@@ -56,7 +56,7 @@ def strip_shape(
         few_calls = min(2 * nbytes / _STRIPS, _VIEW_BYTES, _VIEW_ROWS * nbytes / max(long, 1))
         wanted = max(wanted, few_calls, min(nbytes / (2 * _STRIPS), _STRIP_BYTES))
     count = ceil(max(nbytes, 1) / min(wanted, memory_limit / 16))
-    if count > 4:  # so that few threads get equal shares
+    if count > 2:  # so that few threads get equal shares
         count = 4 * ceil(count / 4)
     along = _even(long, ceil(long / count))
     return (along, short) if tall else (short, along)

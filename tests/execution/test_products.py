@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import rebk_dask as rk
-from rebk_dask.emitted import blocked, column_gram, tile_files
+from rebk_dask.emitted import blocked, column_gram, tile_files, weighting
 from rebk_dask.execution import grams, kernels, products, small_tiles
 from rebk_dask.matrix.store import StoreTiles
 from rebk_dask.matrix.tiles.cache import Cache, lease
@@ -48,7 +48,23 @@ def test_ragged_tiles_in_either_order_and_precision(seed, tmp_path, monkeypatch)
     np.testing.assert_allclose(g, expected[1], atol=1e-9)
 
 
-@pytest.mark.parametrize("shape", [(1500, 30), (700, 600)])
+@pytest.mark.parametrize("seed", range(24))
+def test_a_sparse_step_that_keeps_no_long_vector(seed, monkeypatch):
+    monkeypatch.setattr(products, "COMPILED_BYTES", 0)
+    monkeypatch.setattr(products, "_CACHED_COLUMNS", [0, 10**6][seed % 2])
+    rng = np.random.default_rng(seed)
+    A = sparse.random_array((900, 70), density=[0.03, 0.3][seed // 2 % 2], rng=rng, format="csr")
+    damp, size = [0.0, 0.7][seed % 3 == 0], [1.0, 1e-170, 1e170][seed // 8]
+    matrix = TiledMatrix(in_memory(A, 100_000), Cache("test", 0), damp=damp)
+    p = rng.standard_normal((70, [1, 2, 3, 9, 40][seed % 5]))
+    strips = range(len(matrix.grid[0]))
+    found = kernels.normal_product(None, matrix, strips, None, size * p, 1, False)
+    w = np.vstack([A @ p, damp * p])
+    np.testing.assert_allclose(found.lengths / size, np.linalg.norm(w, axis=0), 1e-13)
+    np.testing.assert_allclose(found.product / size, A.T @ (A @ p) + damp**2 * p, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(1500, 30), (700, 600), (1301, 2100)])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_strip_whose_columns_are_contiguous(shape, dtype, monkeypatch):
     monkeypatch.setattr(products, "COMPILED_BYTES", 0)
@@ -163,3 +179,14 @@ def test_a_small_tile_that_changes_between_passes_is_named(size, tmp_path, monke
     file.unlink() if size is None else file.write_bytes(bytes(size))
     with pytest.raises(rk.StoreError, match=r"Tile \(3, 1\)"):
         kernels.normal_product(None, *arguments)
+
+
+@pytest.mark.parametrize("width", [1, 3, 4, 9, 32])
+def test_weighted_short_rows(width, monkeypatch):
+    monkeypatch.setattr("rebk_dask.matrix.tiles.weighted._COMPILED_BYTES", 0)
+    calls, rng = _calls(monkeypatch, weighting, "scaled_rows"), np.random.default_rng(width)
+    A, b, weights = rng.standard_normal((501, width)), rng.standard_normal(501), rng.random(501)
+    roots = np.sqrt(weights)
+    expected = np.linalg.lstsq(roots[:, None] * A, roots * b)[0]
+    np.testing.assert_allclose(rk.solve(A, b, weights=weights).x, expected, atol=1e-13)
+    assert calls

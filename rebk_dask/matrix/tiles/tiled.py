@@ -83,7 +83,7 @@ class TiledMatrix:
             columns = columns.followed_by(rows)
         return (columns, rows) if self.transposed else (rows, columns)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         return self.grid[0].length, self.grid[1].length
 
@@ -109,7 +109,7 @@ class TiledMatrix:
             return self.source.sparse
         return self.below.sparse if strips[0] >= own else self.sparse
 
-    @property
+    @cached_property
     def matrix_free(self) -> bool:
         """Whether some part has only products, and no entries."""
         return any(part.source.matrix_free for part in self.parts)

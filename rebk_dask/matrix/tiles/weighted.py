@@ -21,6 +21,7 @@ from rebk_dask.storage.downloads import Part
 from rebk_dask.storage.raw_files import Access, page_cache_bytes
 
 _SMALL_BYTES = 2**24
+_COMPILED_BYTES, _SHORT_ROW = 2**27, 32  # NumPy starts a loop of its own for each row
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly over [0, 1)
 
 
@@ -118,6 +119,11 @@ class WeightedTiles:
         factors = factors if self.scale == 1 else factors * self.scale
         if sparse.issparse(tile):
             return sparse.diags_array(factors, format="csr") @ tile
+        if self.pass_bytes >= _COMPILED_BYTES and tile.shape[1] <= _SHORT_ROW:
+            from rebk_dask.emitted import weighting
+
+            if weighting.can_read(tile, factors):
+                return weighting.scaled_rows(tile, factors)
         return factors[:, None] * tile
 
     def beside(self, i: int, whole: Tile | None = None) -> tuple[Array | None, Array | None, int]:
