@@ -136,8 +136,7 @@ def norms(vectors: Array) -> Array:
     squares = inner(vectors, vectors)  # neither of its ways warns
     listed = squares.tolist() if _has_long_columns(vectors) else None
     extremes = listed or (squares.min(initial=1), squares.max(initial=1))
-    # A wide chain's x is zero throughout its first cycle.
-    if all(1e-280 < it < 1e280 for it in extremes) or not (squares.any() or (vectors != 0).any()):
+    if all(1e-280 < it < 1e280 for it in extremes) or not vectors.any():
         return np.sqrt(squares)
     with np.errstate(all="ignore"):
         largest = np.abs(vectors).max(axis=0, initial=1e-300)

@@ -18,6 +18,7 @@ EPS = np.finfo(float).eps
 LONG = 150_000  # entries, from which a table is solved as it is read
 ONCE_WRONG = 172, 253, 417, 428, 495, 510, 545, 558, 691, 780, 909, 940, 1005, 1348, 3759, 3930
 EARLY_FLOOR, HIDDEN_BOUND, SQUARED_GAPS = 77, 541, 1286
+MISSED_NULL_VECTOR = 72, 683
 ROUTES = (
     "QR",
     "escalating",
@@ -112,6 +113,35 @@ def test_a_sampled_start_hides_no_singular_value_from_the_probe(seed, monkeypatc
     assert "sample" in str(result.plan)
     assert result.converged or kappa > 100
     assert not result.converged or error(result.x, x) <= 10 * max(rtol, floor), result.plan
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", sorted({*range(CASES // 2), *MISSED_NULL_VECTOR}))
+def test_a_null_space_on_a_few_columns_hides_nothing(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    n, count = int(rng.integers(35, 90)), int(rng.integers(1, 5))
+    m, dtype = int(n * rng.uniform(2, 6)), complex if rng.random() < 0.15 else float
+    A = with_spectrum(m, n, np.geomspace(1, rng.choice([0.5, 0.05]), n), rng, dtype)
+    mix = rng.standard_normal((n, count)) * (rng.random((n, count)) < 3 / n)
+    mix[rng.integers(n), :] = 1
+    A, rank = np.hstack([A, A @ mix]), n
+    if rng.random() < 0.4:  # one of them is only close to dependent
+        A[:, -1] += 10 ** rng.uniform(-10, -3) * rng.standard_normal(m) / np.sqrt(m)
+        rank += 1
+    if rng.random() < 0.2:  # and one null vector is spread thinly over all the columns
+        A = np.column_stack([A, A[:, 0] + 10 ** rng.uniform(-8, 0) * A[:, :n].sum(axis=1)])
+    A = A * 10 ** (rng.uniform(-1, 1, A.shape[1]) * rng.choice([0, 0.5, 1, 2]))
+    A = A.conj().T if rng.random() < 0.5 else A
+    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    U, s, Vh = U[:, :rank], s[:rank], Vh[:rank]
+    b = A @ rng.standard_normal(A.shape[1])
+    b = b + rng.standard_normal(len(b)) * b.std() * rng.choice([0, 1e-6, 1])
+    x, rtol = Vh.conj().T @ (U.conj().T @ b / s), rng.choice([1e-4, 1e-8, 1e-8, 1e-11])
+    take_route("diagonal", monkeypatch)
+    result = rk.solve(A, b, rtol=rtol, max_passes=1000)
+    allowed = 10 * max(rtol, rounding_floor(A, b, x, s))
+    assert not result.converged or error(result.x, x) <= allowed, result.plan
+    assert result.converged or s[0] / s[-1] > 30 or rtol < 1e-8, result.plan
 
 
 def draw_sparse_case(rng):

@@ -20,7 +20,7 @@ _FLOP_RATE = 4e10
 _WIDENING_RATE = 5e9  # narrow entries a second
 _SCATTER_RATE = 1.5e9  # entries added to a sketch a second
 _GRAPH_SECONDS = 5e-4
-_VECTOR_SECONDS = 1.5e-8  # the chain's own work, for each entry of a short vector
+_VECTOR_SECONDS = 1.0e-8  # the chain's own work, for each entry of a short vector
 _ESTIMATE_MARGIN = 30  # by which an error estimate typically overstates the error
 
 
@@ -66,5 +66,9 @@ class Costs:
         return entries / _SCATTER_RATE
 
     def steps_at(self, rate: float) -> float:
-        """The steps to the tolerance, if each multiplies the error by ``rate``."""
-        return log(max(self.rtol, 1e-14) / _ESTIMATE_MARGIN) / log(rate)
+        return steps_at(rate, self.rtol)
+
+
+def steps_at(rate: float, rtol: float) -> float:
+    """The steps to the tolerance, if each multiplies the error by ``rate``."""
+    return log(max(rtol, 1e-14) / _ESTIMATE_MARGIN) / log(rate)

@@ -49,7 +49,7 @@ class System:
     notes: tuple[dict, dict] = field(default_factory=lambda: ({}, {}))  # of set-ups, for each side
     box: Box | None = None  # the bounds on x
 
-    @property
+    @cached_property
     def wide(self) -> bool:
         return self.A.shape[0] < self.A.shape[1]
 
@@ -227,6 +227,10 @@ class Stage:
         """Whether that is likely, and not sure."""
         return False
 
+    def suspects(self) -> tuple[int, ...]:
+        """The columns on which a null space seems to lie, if they are few."""
+        return ()
+
     @property
     def smallest_beside_null(self) -> float:
         """The least eigenvalue that is not zero, once a null space is sure."""
@@ -274,10 +278,6 @@ class Stage:
     def unfinished_estimate(self) -> float:
         """The estimate to report for a run that stops short here."""
         return self.estimate
-
-    def slowest_rate(self) -> float:
-        """The share of the error that a step leaves at worst, where damping bounds that."""
-        return 1.0
 
     def running_norms(self) -> tuple[Array | None, Array | None]:
         """Of each column's residual and gradient, where the iteration knows them anyway."""

@@ -130,6 +130,7 @@ class Situation:
     singular: bool = False  # a null space has been in the way at some time
     null_space: bool = False  # A has one, which would make the present rung's answer wrong
     smallest: float = 0.0  # of the other eigenvalues of M BᴴB, once that is sure
+    suspects: tuple[int, ...] = ()  # the few columns of B on which a null space seems to lie
     to_settle: float = 0.0  # the passes that it would still need to be sure of that
     left_behind: float = np.inf  # the passes that the rung before it would still have needed
     largest: float = 0.0  # of the eigenvalues of M BᴴB, from below; known only for an operator
@@ -157,6 +158,7 @@ class Rung:
     phase: ClassVar[str | None] = None  # of the set-up, if that reads A
     sweeps: ClassVar[bool] = False  # it serves many blocks, not one
     exact: ClassVar[bool] = False  # it finds the null space, and takes that out of a start
+    deflates: ClassVar[bool] = False  # it does so with the part that a probe has shown
     from_products: ClassVar[bool] = False  # it can be made for an operator
     needs_auto: ClassVar[bool] = True  # method="accelerated" does without it
     last_resort: ClassVar[bool] = False  # only where no exact rung fits

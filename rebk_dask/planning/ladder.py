@@ -3,6 +3,7 @@
 from rebk_dask.metrics.approximate import Approximate
 from rebk_dask.metrics.blocks.diagonal import DiagonalSweeps
 from rebk_dask.metrics.blocks.factors import BlockFactors
+from rebk_dask.metrics.deflated import Deflated
 from rebk_dask.metrics.dense_gram import DenseGram
 from rebk_dask.metrics.diagonal import Diagonal, DiagonalTakeover, Unscaled
 from rebk_dask.metrics.interface import Rung
@@ -17,6 +18,7 @@ LADDER: list[type[Rung]] = [
     BlockFactors,
     DiagonalTakeover,
     Unscaled,
+    Deflated,
     LowRank,
     Approximate,
     SparseGram,

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import inf
 from typing import Any
 
@@ -19,6 +20,7 @@ from rebk_dask.methods.stopping.probe import Probe
 from rebk_dask.methods.sweeps.stage import Sweeps
 from rebk_dask.methods.system import Stage, System
 from rebk_dask.metrics.blocks.metric import SweepRung
+from rebk_dask.metrics.diagonal import spread
 from rebk_dask.metrics.interface import FINDINGS, Metric, Offer, Rung, Situation
 from rebk_dask.metrics.qr import StreamedQR
 from rebk_dask.numeric import Array
@@ -137,9 +139,6 @@ class Planner:
         # An early forecast can be far too long, and one that keeps falling short will do so again.
         forecast = inf if blocked else stage.passes_remaining or 0.0
         forecast += _RESTART * (spent + forecast) if stage.in_doubt else 0
-        if not blocked and (rate := stage.slowest_rate()) < 1:
-            assured = self.costs.steps_at(rate) - spent
-            forecast = min(forecast, assured) if assured > 0 else forecast
         hoped, foreseen = _SPEEDING_UP * forecast, _FORESIGHT * (spent + 1)
         remaining = min(forecast, _SLOWER_READS * foreseen) if self._reads else min(hoped, foreseen)
         remaining = inf if blocked else max(remaining, spent / 2 * (spent > _FEW_PASSES))
@@ -168,12 +167,13 @@ class Planner:
             stuck=stage.stuck,
             null_space=stage.misfit,
             smallest=stage.smallest_beside_null,
+            suspects=stage.suspects(),
             to_settle=min(stage.passes_remaining or 0.0, 2 * spent) * stage.in_doubt,
             largest=largest,
         )
         offers = self._offers(situation)
         if stage.in_doubt and not stage.misfit:  # the others would have to start again too
-            offers = [offer for offer in offers if offer.rung.exact]
+            offers = [offer for offer in offers if offer.rung.exact or offer.rung.deflates]
         best = min(offers, key=lambda offer: self._price(offer, passes), default=None)
         if stage.stuck and not stage.misfit and any(self.system.A.matrix.noise):
             # No metric mends the products themselves, so only a quick one is worth a try.
@@ -229,6 +229,11 @@ class Planner:
         matrix = self.costs.matrix
         return not (matrix.sparse or matrix.matrix_free or matrix.source.in_memory)
 
+    @cached_property
+    def _needs_column_scaling(self) -> bool:
+        system = self.system
+        return system.wide and not system.A.matrix.damp and spread(system.norms.columns) > _UNEVEN
+
     def _situation(self, **seen: Any) -> Situation:
         return Situation(
             self.system.equations(self.system.wide),
@@ -266,9 +271,8 @@ class Planner:
                 and (offer.set_up <= situation.seconds_left or not offer.rung.phase)
             ]
 
-        offers, lengths = fitting(situation), self.system.norms.columns
-        uneven = self.system.wide and lengths.max() / _UNEVEN > lengths[lengths > 0].min()
-        if uneven and not self.system.A.matrix.damp:  # only a factor over the columns scales them
+        offers = fitting(situation)
+        if self._needs_column_scaling:  # which only a factor over the columns gives
             scaling = fitting(replace(situation, equations=self.system.equations(False)))
             if scaling := [o for o in scaling if o.rung.exact and o.set_up <= _SCALING_SECONDS]:
                 offers = scaling + [offer for offer in offers if not offer.rung.exact]

@@ -157,7 +157,7 @@ def test_an_elimination_that_is_too_large_is_left_out(route, factored, monkeypat
 def test_a_wide_null_space_costs_a_restart_only_if_b_leaves_the_range(route, misfit):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((60, 400))
-    A = np.vstack([A, A[:5]]) * np.geomspace(1, 30, 65)[:, None]
+    A = np.vstack([A, rng.standard_normal((5, 60)) @ A / 8]) * np.geomspace(1, 30, 65)[:, None]
     b = A @ rng.standard_normal(400) + misfit * np.linalg.norm(A) * rng.standard_normal(65)
     result = rk.solve(A, b)
     assert result.converged and error(result.x, lapack(A, b)) < 1e-8

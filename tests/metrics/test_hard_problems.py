@@ -114,7 +114,7 @@ def test_duplicate_constant_zero_and_dummy_columns(route, wide):
     b = rng.standard_normal(len(A))
     result = rk.solve(A, b)
     assert_solves(result, A, b)
-    assert (result.plan.metric, result.plan.rank) == (route, None if route == "diagonal" else 9)
+    assert (result.plan.metric, result.plan.rank) == (route, 9)
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12, 1e-100, 1e100])

@@ -129,6 +129,7 @@ class OneBlock(Stage):
             self.x[:, columns[columns < k]] += (alpha * w)[:, columns < k]
             judge.count_leak(cycle, k)
             cycle.t[:, :k], cycle.energy[:k], self.residual = 0, 0, None
+            cycle.x_sizes = None
         if judge.probing is not None and columns[-1] == k:
             judge.probing.follow(system, cycle)
         self._look_ahead(system, judge, cycle)
@@ -137,7 +138,7 @@ class OneBlock(Stage):
 
     def _look_ahead(self, system: System, judge: Judge, cycle: ConjugateGradients) -> None:
         self.columns, self.estimate = judge.unfinished(system, self.x, cycle)
-        self.passes_remaining = judge.passes_remaining()
+        self.passes_remaining = judge.passes_remaining(system, cycle)
 
     def _take_last_step_blind(self, cycle: ConjugateGradients, excess: float) -> None:
         """Where one more step should do, and the steps are all alike, its length is known without
@@ -184,7 +185,8 @@ class OneBlock(Stage):
         errors, done = judge.take_stock(system, fresh, cycle, last_move)
         if self.wide and judge.probe is not None and judge.probe.full_rank is False:
             most = np.maximum(errors, judge.errors_if_singular(fresh.residual))
-            self.consistent = bool((most <= system.tolerances(system.sizes(self.x))).all())
+            allowed = system.tolerances(system.sizes(self.x))
+            self.consistent = bool((np.maximum(most, judge.leak) <= allowed).all())
             errors = most if self.consistent else errors
         self._look_ahead(system, judge, cycle)
         if judge.probing is None and self.best() is None:
@@ -304,6 +306,13 @@ class OneBlock(Stage):
             return False
         return self._probe.stands_still
 
+    def suspects(self) -> tuple[int, ...]:
+        probe = self._probe
+        if probe is None or not (probe.stands_still or probe.full_rank is False):
+            return ()
+        moved = self.cycle.t[:, -1:] if probe.open and self.cycle is not None else 0
+        return probe.support(probe.e + moved)
+
     @property
     def smallest_beside_null(self) -> float:
         singular = self._probe is not None and self._probe.full_rank is False
@@ -339,13 +348,7 @@ class OneBlock(Stage):
         return max(self.estimate, min([1.0, *self._probe.lengths[-1:]]))
 
     def largest_ritz_value(self) -> float:
-        return 0.0 if self.cycle is None else self.cycle.largest_ritz_value()
-
-    def slowest_rate(self) -> float:
-        least = 0.0 if self._probe is None else self._probe.least
-        if not least or (largest := self.largest_ritz_value()) <= least:
-            return 1.0
-        return 1 - 2 / (1 + np.sqrt(largest / least))  # Chebyshev's bound
+        return 0.0 if self.cycle is None else float(self.cycle.ritz_values().max(initial=0))
 
     def running_norms(self) -> tuple[Array | None, Array | None]:
         if self.wide or self.judge is None or self.cycle is None or self.residual is None:

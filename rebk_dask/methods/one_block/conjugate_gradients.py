@@ -13,6 +13,7 @@ from rebk_dask.numeric import Array, Index, add_multiples, ratio
 from rebk_dask.result.archive import saved
 
 _DIVERGING = 1e12  # growth of the residual that no condition number explains
+_RITZ_STEPS = 256  # all their values take time in proportion to the square of this
 _NEAR_FLOOR, _REBOUND = 300, 4  # the floor is only a guess, and √ρ swings a little anyway
 
 
@@ -35,6 +36,7 @@ class ConjugateGradients:
     floor: Array  # the √ρ at which rounding takes over
     null_response: Array  # what p and t would be for a unit residual in the null space
     least: Array | float = np.inf  # √ρ so far
+    x_sizes: Array | None = None  # of the x that t corrects, once they are known
     alphas: list[Array] = field(default_factory=list)
     betas: list[Array] = field(default_factory=list)
 
@@ -51,23 +53,21 @@ class ConjugateGradients:
         """Move these columns along p, given ‖Bp‖² and BᴴB p. Returns the step lengths."""
         some = as_view(columns)
         alpha = ratio(self.rho[some], curvature)
-        h = metric.reduce(product) * -alpha
-        h += self.h[:, some]
+        t, h, p = (vectors[:, some] for vectors in (self.t, self.h, self.p))
+        add_multiples(h, -alpha, metric.reduce(product))
+        add_multiples(t, alpha, p)
         z, rho = metric.apply(h)
         beta = ratio(rho, self.rho[some])
-        if isinstance(some, slice):
-            add_multiples(self.t[:, some], alpha, self.p[:, some])
-        else:
-            self.t[:, some] += alpha * self.p[:, some]
-        self.p[:, some] *= beta
-        self.p[:, some] += z
+        p *= beta
+        p += z
+        self.t[:, some], self.h[:, some], self.p[:, some] = t, h, p  # which costs a view nothing
 
         self.energy[some] += alpha * self.rho[some]
         self.rho[some] = rho
         if len(columns) == len(self.rho):
-            self.h, self.z = h, z
+            self.z = z
         else:
-            self.h[:, some], self.z[:, some] = h, z
+            self.z[:, some] = z
         self.least = np.minimum(self.least, self.lengths)
         along, moved = self.null_response[:, columns]
         self.null_response[:, columns] = 1 + beta * along, moved + alpha * along
@@ -103,13 +103,12 @@ class ConjugateGradients:
         alpha, beta = alpha[alpha > 0], beta[alpha > 0]
         return 1 / alpha + np.append(0, beta[:-1] / alpha[:-1]), np.sqrt(beta[:-1]) / alpha[:-1]
 
-    def largest_ritz_value(self) -> float:
-        """An estimate, from below, of the largest eigenvalue."""
-        diagonal, beside = self.tridiagonal(0) if self.alphas else ((), ())
-        if not len(diagonal):
-            return 0.0
-        last = (len(diagonal) - 1,) * 2
-        return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=last)[0])
+    def ritz_values(self) -> Array:
+        """Of the first column's first steps, ascending. They lie within the spectrum."""
+        diagonal, beside = self.tridiagonal(0) if self.alphas else (np.empty(0),) * 2
+        if len(diagonal) < 2:
+            return diagonal
+        return eigvalsh_tridiagonal(diagonal[:_RITZ_STEPS], beside[: _RITZ_STEPS - 1])
 
     def smallest_ritz_value(self, column: int) -> float:
         """An estimate, from above, of the least eigenvalue that this column has met."""

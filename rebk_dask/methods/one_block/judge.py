@@ -16,6 +16,7 @@ from rebk_dask.result.archive import saved, stored_as
 
 _AIM = 0.8  # the share of the tolerance that a cycle aims at, so that its check passes
 _LEAST_EIGENVALUE = 1e-13  # below this, the normal equations say nothing reliable
+_EARLY = 10  # steps, in which each one changes the picture of the spectrum
 _LEAST_GAIN = 8  # a cycle that gained less could not be told from one that rounding has stopped
 _TYPICAL_TO_WORST = 10  # a factor's sensitivity is a typical direction's; a probe's, the worst
 _MISMATCH_MARGIN = 4  # since an operator's mismatch is measured with only a few vectors
@@ -33,6 +34,8 @@ class Judge:
     progress: list[float] = field(default_factory=list)  # of the error over its tolerance
     damp: float = 0.0  # no singular value is smaller, which bounds the error without a probe
     bounded: bool = False  # that bound met the tolerance first, so the probe was dropped
+    last_step: float = 0.0  # as it was last foreseen
+    enough: float = 0.0  # steps, by what the damping tells
     #: Whether the metric's null angle has been undone.
     realigned: bool = field(default=False, metadata=stored_as("levelled"))
 
@@ -111,11 +114,21 @@ class Judge:
         self.progress.append(forecast.excess(errors, wanted))
         return np.flatnonzero(going), system.relative(errors, sizes)
 
-    def passes_remaining(self) -> float | None:
-        if len(self.progress) < 4:  # too few to show a rate
+    def passes_remaining(self, system: System, cycle: ConjugateGradients) -> float | None:
+        if (steps := len(self.progress)) < 4:  # too few to show a rate
             return None
+        if self.last_step > steps + 1 and not forecast.is_due(steps):
+            return self.last_step - steps
         probe = 0.0 if self.probing is None else self.probing.passes_to_settle()
-        return max(forecast.steps_to_reach(self.progress[1:], 1.0), probe) + 1
+        left = max(forecast.steps_to_reach(self.progress[1:], 1.0), probe) + 1
+        if self.probe is not None and self.probe.least:
+            if steps < _EARLY or steps.bit_count() == 1:
+                self.enough = forecast.damped_steps(
+                    cycle.ritz_values(), self.probe.least, system.rtol
+                )
+            left = min(left, self.enough - steps) if self.enough > steps else left
+        self.last_step = steps + left
+        return left
 
     def take_stock(
         self, system: System, fresh: Fresh, cycle: ConjugateGradients, last_move: Array | float

@@ -26,6 +26,12 @@ class Fresh(NamedTuple):
     check: Check | None = None
 
 
+def _x_sizes(system: System, x: Array, cycle: ConjugateGradients) -> Array:
+    if cycle.x_sizes is None:
+        cycle.x_sizes = system.sizes(x)
+    return cycle.x_sizes
+
+
 class Tall:
     chain = "z"
 
@@ -43,7 +49,10 @@ class Tall:
         return metric.errors(z, lengths, smallest)
 
     def sizes(self, system: System, x: Array, cycle: ConjugateGradients) -> Array:
-        return system.sizes(self.current(x, cycle))
+        k = x.shape[1]
+        return system.sizes(
+            x + cycle.t[:, :k] if _x_sizes(system, x, cycle).any() else cycle.t[:, :k]
+        )
 
     def moved(self, cycle: ConjugateGradients) -> Array:
         return norms(cycle.t)
@@ -93,7 +102,7 @@ class Wide:
         return lengths / np.sqrt(smallest)
 
     def sizes(self, system: System, x: Array, cycle: ConjugateGradients) -> Array:
-        sizes, moved = system.sizes(x), self.moved(cycle)[: x.shape[1]]
+        sizes, moved = _x_sizes(system, x, cycle), self.moved(cycle)[: x.shape[1]]
         if system.unknowns == len(x):
             return np.hypot(sizes, moved)
         return sizes if sizes.all() else moved  # damping has added unknowns, which do not count

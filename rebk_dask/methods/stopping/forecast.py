@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rebk_dask.execution.costs import steps_at
 from rebk_dask.numeric import Array, ratio
 
 _SLOWING = 3  # the most that is expected, from the mean rate so far
@@ -22,6 +23,17 @@ def tail(steps: Sequence[Array]) -> Array:
 def excess(errors: Array, wanted: Array) -> float:
     """By what factor the worst column misses its tolerance."""
     return float(np.where((wanted == 0) & (errors > 0), np.inf, ratio(errors, wanted)).max())
+
+
+def damped_steps(ritz_values: Array, least: float, rtol: float) -> float:
+    """Enough for conjugate gradients, by Chebyshev's bound, if no eigenvalue is below ``least``.
+
+    Damping a matrix of low rank puts a single eigenvalue there, which costs only a pause.
+    """
+    if len(ritz_values) < 3 or ritz_values[-1] <= ritz_values[1] or ritz_values[-1] <= least:
+        return 0.0
+    rates = 1 - 2 / (1 + np.sqrt(ritz_values[-1] / np.array([least, max(least, ritz_values[1])])))
+    return min(steps_at(rates[0], rtol), _SLOWING * steps_at(rates[1], rtol))
 
 
 def is_due(step: int, looks: int = 16) -> bool:

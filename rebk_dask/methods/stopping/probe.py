@@ -18,6 +18,8 @@ from rebk_dask.result.archive import saved
 _RESOLVED = 1e-4
 _NEAR_LEAST = 8  # within this factor of what damping assures, a probe has little left to gain
 _BEGUN, _SAME_LENGTH, _FAR = 0.8, 1.01, 100
+_FEW_COLUMNS, _VISIBLE, _NEARLY_ALL = 32, 1e-3, 0.999
+_REFINED = 16  # the gain that will do for a later cycle
 _GRADIENT_FLOOR = 1e-13  # the share of its first gradient at which a probe shows a null space
 
 
@@ -67,7 +69,8 @@ class Probe:
             self.full_rank, self.smallest = True, self.least
         # ‖Be‖² ≤ ρ/λ. Going on beyond the cut-off would resolve what is to count as zero.
         residual = cycle.lengths[-1] / np.sqrt(max(self.smallest, EPS**2))
-        gained = cycle.lengths[-1] < _RESOLVED * cycle.start[-1]
+        start = max(cycle.start[-1], min(self.gradients[0], cycle.start[-1] / _RESOLVED / _REFINED))
+        gained = cycle.lengths[-1] < _RESOLVED * start
         if gained and residual <= system.cutoff / 8 * self.lengths[-1]:
             cycle.floor[-1] = cycle.lengths[-1]
 
@@ -95,6 +98,13 @@ class Probe:
             return False
         last = bisect(self.lengths, -_SAME_LENGTH * self.lengths[-1], key=neg)
         return self.gradients[min(last, len(self.lengths) - 1)] > _FAR * self.gradients[-1]
+
+    def support(self, e: Array) -> tuple[int, ...]:
+        """The columns on which nearly all of e lies, if they are few."""
+        shares = np.abs(self.scale * e[:, 0]) / self.length(e)
+        (columns,) = np.nonzero(shares > _VISIBLE)
+        few = len(columns) <= _FEW_COLUMNS and norm(shares[columns]) > _NEARLY_ALL
+        return tuple(columns.tolist()) if few else ()
 
     def passes_to_settle(self) -> float:
         if len(self.lengths) < 3:

@@ -45,6 +45,18 @@ def _ties_of(G: Tile) -> Array:
     return sums
 
 
+def effects_of(G: Tile) -> list[slice]:
+    """Those of several columns, if G is a panel's."""
+    from rebk_dask.compiled import search
+
+    n, starts = G.shape[0], np.empty(_MOST_RUNS, np.int64)
+    count = search.unconnected_runs(G.indices, G.indptr, starts)
+    runs = [slice(*pair) for pair in pairwise([*starts[: max(count, 0)].tolist(), n])]
+    effects = [run for run in runs if _size(run) > 1]
+    few = 2 <= len(effects) <= MOST_EFFECTS
+    return effects if few and max(map(_size, effects)) >= _LARGEST_SHARE * n else []
+
+
 class Graph:
     """With dense rows beside G, it can only be factored as it is."""
 
@@ -53,7 +65,7 @@ class Graph:
         self.dominant = bool((_ties_of(G) <= (1 + SLACK) * self.diagonal).all())
         self._room, n = room, G.shape[0]
         self.gone, self._groups = slice(0, 0), [slice(0, n)]
-        if plain and (effects := self._effects()):
+        if plain and (effects := effects_of(G)):
             self.gone = max(effects, key=_size)
             others = [it for it in effects if it != self.gone]
             self._groups = [slice(0, n)] if self.dominant else others
@@ -69,17 +81,6 @@ class Graph:
     @property
     def is_panel(self) -> bool:
         return _size(self.gone) > 0
-
-    def _effects(self) -> list[slice]:
-        """Those of several columns, if G is a panel's."""
-        from rebk_dask.compiled import search
-
-        n, starts = len(self.diagonal), np.empty(_MOST_RUNS, np.int64)
-        count = search.unconnected_runs(self.G.indices, self.G.indptr, starts)
-        runs = [slice(*pair) for pair in pairwise([*starts[: max(count, 0)].tolist(), n])]
-        effects = [run for run in runs if _size(run) > 1]
-        few = 2 <= len(effects) <= MOST_EFFECTS
-        return effects if few and max(map(_size, effects)) >= _LARGEST_SHARE * n else []
 
     def reduced(self, untie: bool) -> Reduced | None:
         """With ``untie``, shallow graphs keep only their diagonal. None if it is too large."""

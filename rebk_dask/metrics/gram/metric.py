@@ -38,9 +38,10 @@ _MOST_SAMPLES = 256
 
 
 def can_serve(equations: Equations) -> bool:
-    scale = equations.scale
-    in_range = scale.max() < _RANGE and scale[scale > 0].min() > 1 / _RANGE
-    return bool(in_range) and not equations.notes.get("QR is better")
+    scale, notes = equations.scale, equations.notes
+    if "in range" not in notes:  # the planner asks each time that it weighs the rungs
+        notes["in range"] = bool(scale.max() < _RANGE and scale[scale > 0].min() > 1 / _RANGE)
+    return notes["in range"] and not notes.get("QR is better")
 
 
 @saved("gram metric")

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from rebk_dask.execution import grams
 from rebk_dask.matrix.csr import csr_view, nbytes_of
-from rebk_dask.metrics.gram.graphs import MOST_EFFECTS
+from rebk_dask.metrics.gram.graphs import MOST_EFFECTS, effects_of
 from rebk_dask.metrics.gram.metric import can_serve
 from rebk_dask.metrics.interface import Equations, Situation, Unfit
 from rebk_dask.numeric import Array, Tile, adjoint
@@ -63,13 +63,13 @@ def row_length(equations: Equations) -> float:
 def is_panel(equations: Equations) -> bool:
     """Whether the columns seem to come in effects, which each have one entry in every row.
 
-    The squares of an effect's columns then have the same sum, whatever the weights.
+    The squares of an effect's columns then have the same sum, whatever the weights. A few other
+    columns spoil that, but G shows the effects once it has been summed.
     """
-    if (count := round(row_length(equations))) not in range(2, MOST_EFFECTS + 1):
-        return False
-    if "panel" not in equations.notes:  # the planner asks each time that it weighs the rungs
-        equations.notes["panel"] = _splits_evenly(equations, count)
-    return equations.notes["panel"]
+    notes, count = equations.notes, round(row_length(equations))
+    if "panel" not in notes:  # the planner asks each time that it weighs the rungs
+        notes["panel"] = 2 <= count <= MOST_EFFECTS and _splits_evenly(equations, count)
+    return notes["panel"]
 
 
 def _splits_evenly(equations: Equations, count: int) -> bool:
@@ -162,6 +162,7 @@ def summed(equations: Equations) -> SparseGram:
                 even = U.nnz or np.all(units[units > 0] == units.max())
                 units = None if even else np.where(units > 0, units, 1.0)
             known["G"] = SparseGram(G, U, sums.rhs, units)
+            known["panel"] = is_panel(equations) or (not U.nnz and bool(effects_of(G)))
             known["G entries"], known["G bytes"] = G.nnz, known["G"].nbytes
         else:
             known["G exceeds"] = room
