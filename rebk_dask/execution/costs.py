@@ -12,15 +12,15 @@ from rebk_dask.matrix.tiles.tiled import TiledMatrix
 
 _CORES = 2  # that the rates are for
 _MEMORY_RATE = 15e9  # bytes a second
-_SPARSE_RATE = 8e9
-_ROW_SECONDS = 2e-9  # of a sparse matrix, beside its entries
+_SPARSE_RATE = 11e9
+_ROW_SECONDS = 1.5e-9  # of a sparse matrix, beside its entries
 _DISK_RATE = 2e9
 _DECODING_RATE = 0.7e9
 _FLOP_RATE = 4e10
 _WIDENING_RATE = 5e9  # narrow entries a second
 _SCATTER_RATE = 1.5e9  # entries added to a sketch a second
 _GRAPH_SECONDS = 5e-4
-_VECTOR_SECONDS = 1.0e-8  # the chain's own work, for each entry of a short vector
+_VECTOR_SECONDS = 8e-9  # the chain's own work, for each entry of a short vector
 _ESTIMATE_MARGIN = 30  # by which an error estimate typically overstates the error
 
 

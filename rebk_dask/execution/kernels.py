@@ -23,7 +23,7 @@ from rebk_dask.matrix.tiles.weighted import OwnRows
 from rebk_dask.numeric import Array, Rows, Tile, adjoint, double
 
 _DENSE_BYTES = 2**24
-_SAFE_LENGTH = 1e140  # within this range, a sum of squares has lost nothing
+_SAFE_LENGTH = 1e140
 
 
 def panels(
@@ -91,6 +91,14 @@ class NormalProduct:
         lengths = np.hypot(self.lengths, other.lengths)
         return NormalProduct(self.product + other.product, lengths, self.kept | other.kept)
 
+    @property
+    def out_of_range(self) -> bool:
+        """Whether a plain sum of squares may have overflowed or vanished."""
+        return any(
+            not 1 / _SAFE_LENGTH < length < _SAFE_LENGTH and self.product[:, k].any()
+            for k, length in enumerate(self.lengths.tolist())
+        )
+
 
 def normal_product(
     total: NormalProduct | None,
@@ -109,9 +117,9 @@ def normal_product(
             lengths = np.hypot(lengths, own := np.abs(w[0]) if len(w) == 1 else numeric.norms(w))
             if keep:
                 kept.append(own[None] if brief else w)
-        if not bare or all(1 / _SAFE_LENGTH < it < _SAFE_LENGTH for it in lengths.tolist()):
+        found = NormalProduct(products.total(), lengths, {strips.start: kept})
+        if not (bare and found.out_of_range):
             break
-    found = NormalProduct(products.total(), lengths, {strips.start: kept})
     return found if total is None else total + found
 
 

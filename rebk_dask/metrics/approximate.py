@@ -14,9 +14,10 @@ from scipy import linalg, sparse
 
 from rebk_dask.execution import order
 from rebk_dask.execution.waiting import stoppable
+from rebk_dask.matrix.csr import nbytes_of
 from rebk_dask.metrics.factor import one_block_of
 from rebk_dask.metrics.gram import metric, summed
-from rebk_dask.metrics.gram.graphs import EDGE_BYTES, SLACK, Graph, Reduced
+from rebk_dask.metrics.gram.graphs import EDGE_BYTES, SLACK, Graph, Reduced, without_copies
 from rebk_dask.metrics.gram.inverses import (
     Eliminated,
     InnerIteration,
@@ -88,14 +89,17 @@ class Approximate(Rung):
         if room < 0:
             notes["inner seconds"] = inf
             raise Unfit("it would not fit")
-        graph = stoppable(stop, lambda _: Graph(gram.without_units(), not gram.U.nnz, room))
+        graph, copies, of_copies = stoppable(stop, lambda _: _graph_of(gram, room))
         notes["graph"] = graph.dominant or graph.is_panel
         if not (self.rough or notes["graph"]):
             raise Unfit("the Gram matrix is not diagonally dominant")
         notes["inner seconds"] = inf  # unless it only runs out of time, it is not tried again
         units = gram.units
-        plain = equations if units is None else replace(equations, scale=equations.scale / units)
+        plain = replace(equations, scale=equations.scale / (1 if units is None else units))
+        plain.scale[copies] = 0
         inverse, nominees = stoppable(stop, lambda halt: self._invert(plain, graph, room, halt))
+        if len(copies):
+            nominees = sparse.hstack([nominees, of_copies], format="csc")
         if units is not None:
             inverse = InUnits(units, inverse)
             nominees = sparse.csc_array(sparse.diags_array(1 / units) @ nominees)
@@ -142,6 +146,16 @@ class Approximate(Rung):
             return not halt[0]
 
         return _probed(inverse, nominees, scale, draws, watch, halt)
+
+
+def _graph_of(gram: summed.SparseGram, room: float) -> tuple[Graph, Array, Tile]:
+    """And what `without_copies` has left out, if that makes it a true one."""
+    graph = Graph(gram.without_units(), not gram.U.nnz, room)
+    if not (graph.dominant or graph.is_panel or gram.U.nnz):
+        G, copies, null = without_copies(graph.G)
+        if len(copies) and (rest := Graph(G, True, room - nbytes_of(G))).dominant:
+            return rest, copies, null
+    return graph, np.arange(0), None
 
 
 def _sampled_factor(

@@ -22,6 +22,7 @@ _SMALL_SIDE, _SHORT_COLUMN = 5000, 15  # many columns of fewer entries are seldo
 _UNSCALED_LOSS = 8  # at most so many times as long a chain is taken to need without scaling
 _TELLING = 1e-2  # a scaled chain's least eigenvalue, from which it bounds an unscaled one's closely
 _EVEN = 1.3  # columns whose norms differ by less gain nothing from scaling
+_LONG_ROW, _EDGE_SLACK = 16, 2.0
 _SWEEPS_TRIAL = 15  # passes that sweeps get to show their worth
 _TAKEOVER_PASSES = 750  # a guess, for a matrix on which sweeps are slow
 
@@ -33,10 +34,13 @@ class DiagonalMetric(Metric):
     beside_null: float = 0.0  # the least other eigenvalue of M BᴴB, if B's null space is known
 
     @classmethod
-    def of(cls, scale: Array, uniform: bool = False) -> "DiagonalMetric":
-        """The inverse column norms; or one number for all, which keeps x in the range of Aᴴ."""
-        live = scale > 0
-        roots = live / scale.max() if uniform else ratio(1.0, scale)
+    def of(cls, scale: Array, uniform: bool = False, slack: float = 1.0) -> "DiagonalMetric":
+        """The inverse column norms; or one number for all, which keeps x in the range of Aᴴ.
+
+        Columns within a factor of ``slack`` of the longest count as equally long.
+        """
+        live, longest = scale > 0, scale.max()
+        roots = live / longest if uniform else ratio(1.0, np.minimum(slack * scale, longest))
         return cls(
             roots=roots,
             scale=scale,
@@ -64,6 +68,15 @@ def spread(scale: Array) -> float:
 
 def is_even(scale: Array) -> bool:
     return spread(scale) <= _EVEN
+
+
+def _slack(equations: Equations) -> float:
+    """Rays and blurs are cut short at the edge of an image, and overlap most there. Where damping
+    sets the least eigenvalue, bringing them to full length only spreads the spectrum."""
+    matrix, scale = equations.B.matrix, equations.scale
+    if not (matrix.sparse and matrix.damp) or summed.row_length(equations) < _LONG_ROW:
+        return 1.0
+    return _EDGE_SLACK if _EDGE_SLACK * np.median(scale) > scale.max() else 1.0
 
 
 def opening_offer(rung: Rung, situation: Situation, sentence: str) -> Offer:
@@ -107,7 +120,8 @@ class Diagonal(Rung):
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         # Scaling would have to be undone if A has a null space, so it must have something to gain.
-        return DiagonalMetric.of(equations.scale, self.uniform or is_even(equations.scale)), x
+        uniform = self.uniform or is_even(equations.scale)
+        return DiagonalMetric.of(equations.scale, uniform, _slack(equations)), x
 
 
 @saved("diagonal takeover")

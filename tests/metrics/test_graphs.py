@@ -188,3 +188,20 @@ def test_no_factor_is_made_where_damping_assures_a_short_chain(side):
     result = rk.solve(A, b, damp=damp)
     assert result.converged and result.plan.metric == "diagonal"
     assert error(result.x, lsmr(A, b, damp, 1e-14, 1e-14)[0]) < 1e-8
+
+
+@by_approximate
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("edges", [400, 900, 3600])
+@pytest.mark.parametrize("factors", [1, -3.5, 2j])
+def test_repeated_columns_leave_a_graph_a_graph(factors, edges, wide, route):
+    rng, n = np.random.default_rng(edges), 300
+    ends = rng.integers(n, size=(2, edges))
+    A = np.eye(n)[ends[0]] - np.eye(n)[ends[1]]
+    A = np.hstack([A, factors * A[:, [*rng.integers(n, size=20), 7, 7]]])
+    A = A.T if wide else A
+    b = rng.standard_normal(len(A))
+    result = rk.solve(sparse.csr_array(A), b)
+    assert_solves(result, A, b)
+    assert result.plan.metric == route and "given up" not in str(result.plan)
+    assert result.plan.rank == np.linalg.matrix_rank(A)

@@ -322,3 +322,31 @@ def test_a_sketch_is_squared_only_where_that_is_safe(route, dtype, kappa, by_qr,
     assert_solves(result, A, b, 1e-6)
     assert bool(calls) == by_qr
     assert by_qr or result.passes <= 3  # a consistent system is solved by the sketch alone
+
+
+@pytest.mark.parametrize("route", ["diagonal"], indirect=True)
+def test_short_rays_are_not_scaled_to_full_length(route, monkeypatch):
+    side, angles = 48, np.linspace(0, np.pi, 24, endpoint=False)
+    down, across = np.divmod(np.arange(side**2), side)
+    offsets = np.outer(np.cos(angles), down - side / 2) + np.outer(
+        np.sin(angles), across - side / 2
+    )
+    rays = np.unique(offsets.round() + 2 * side * np.arange(24)[:, None], return_inverse=True)[1]
+    A = sparse.csr_array((np.ones(rays.size), (rays.ravel(), np.tile(np.arange(side**2), 24))))
+    b = np.random.default_rng(0).standard_normal(A.shape[0])
+    result = rk.solve(A, b, damp=1.0)
+    expected = A.T @ np.linalg.solve((A @ A.T).toarray() + np.eye(len(b)), b)
+    assert result.converged and error(result.x, expected) < 1e-8
+    monkeypatch.setattr("rebk_dask.metrics.diagonal._EDGE_SLACK", 1.0)
+    assert result.passes < 0.9 * rk.solve(A, b, damp=1.0).passes
+
+
+@pytest.mark.slow
+def test_a_damped_matrix_of_low_rank_needs_no_factor():
+    """Its one small eigenvalue makes the first steps look slow."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((60_000, 500)) @ np.linalg.qr(rng.standard_normal((800, 500)))[0].T
+    b = rng.standard_normal(len(A))
+    result = rk.solve(A, b, damp=20.0)
+    assert result.plan.metric == "diagonal" and result.passes < 20
+    assert error(result.x, np.linalg.solve(A.T @ A + 400 * np.eye(800), A.T @ b)) < 1e-8

@@ -119,8 +119,15 @@ class Judge:
             return None
         if self.last_step > steps + 1 and not forecast.is_due(steps):
             return self.last_step - steps
-        probe = 0.0 if self.probing is None else self.probing.passes_to_settle()
-        left = max(forecast.steps_to_reach(self.progress[1:], 1.0), probe) + 1
+        left = forecast.steps_to_reach(self.progress[1:], 1.0)
+        if self.probing is not None:
+            left = max(left, self.probing.passes_to_settle())
+        elif (
+            self.probe is not None and len(settled := self.progress[len(self.probe.lengths) :]) > 4
+        ):
+            # Until the probe ended, each smaller eigenvalue that it found raised the errors.
+            left = min(left, forecast.steps_to_reach(settled, 1.0))
+        left += 1
         if self.probe is not None and self.probe.least:
             if steps < _EARLY or steps.bit_count() == 1:
                 self.enough = forecast.damped_steps(

@@ -57,6 +57,28 @@ def effects_of(G: Tile) -> list[slice]:
     return effects if few and max(map(_size, effects)) >= _LARGEST_SHARE * n else []
 
 
+def without_copies(G: Tile) -> tuple[Tile, Array, Tile]:
+    """G with zeros for each column that is a multiple of an earlier one, which would spoil a
+    graph's dominance. Then those columns, and a null vector for each."""
+    n, diagonal, counts = G.shape[0], G.diagonal().real, np.diff(G.indptr)
+    products = np.repeat((1 - SLACK) * diagonal, counts) * diagonal[G.indices]
+    (entries,) = np.nonzero(np.abs(G.data) ** 2 >= products)
+    rows = np.searchsorted(G.indptr, entries, "right") - 1
+    earlier = G.indices[entries] < rows
+    copies, firsts = np.unique(rows[earlier], return_index=True)
+    entries, numbers = entries[earlier][firsts], np.arange(len(copies))
+    originals, kept = G.indices[entries], np.ones(n, bool)
+    values = np.append(np.ones(len(copies)), -G.data[entries].conj() / diagonal[originals])
+    null = sparse.csc_array(
+        (values, (np.append(copies, originals), np.tile(numbers, 2))), (n, len(copies))
+    )
+    if len(copies):
+        kept[copies], G = False, G.copy()
+        G.data *= np.repeat(kept, counts) & kept[G.indices]
+        G.eliminate_zeros()
+    return G, copies, null
+
+
 class Graph:
     """With dense rows beside G, it can only be factored as it is."""
 

@@ -22,8 +22,8 @@ _MANY_ROWS = 16  # fewer dense rows are cheaper as steps
 _LEFT_OVER = 1e-12  # of what they cancel, so that rounding leaves the preconditioner positive
 _MOST_INNER_STEPS = 1000
 _LONG_COLUMN = 20_000  # from which right-hand sides are worth a thread each
-_SHARED_ENTRIES = 2**20  # the same for the parts of a product
-_LOCAL_GAIN = 4
+_SHARED_ENTRIES = 2**19  # the same for the parts of a product
+_LOCAL_GAIN = 8
 
 Steps = list[tuple[Any, Any]]  # the α and β of each
 

@@ -1,6 +1,7 @@
 """The sparse G of a solve. It is summed once, whichever rungs then try to factor it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import sqrt
 
 import numpy as np
@@ -40,6 +41,10 @@ class SparseGram:
     def arrays(self) -> tuple[Array, Array, Array]:
         return self.G.data, self.G.indices, self.G.indptr
 
+    @cached_property
+    def has_effects(self) -> bool:
+        return not self.U.nnz and bool(effects_of(self.G))
+
     def without_units(self) -> Tile:
         """G as it was before the columns were scaled."""
         if self.units is None:
@@ -69,7 +74,7 @@ def is_panel(equations: Equations) -> bool:
     notes, count = equations.notes, round(row_length(equations))
     if "panel" not in notes:  # the planner asks each time that it weighs the rungs
         notes["panel"] = 2 <= count <= MOST_EFFECTS and _splits_evenly(equations, count)
-    return notes["panel"]
+    return notes["panel"] or (notes.get("G") is not None and notes["G"].has_effects)
 
 
 def _splits_evenly(equations: Equations, count: int) -> bool:
@@ -162,7 +167,6 @@ def summed(equations: Equations) -> SparseGram:
                 even = U.nnz or np.all(units[units > 0] == units.max())
                 units = None if even else np.where(units > 0, units, 1.0)
             known["G"] = SparseGram(G, U, sums.rhs, units)
-            known["panel"] = is_panel(equations) or (not U.nnz and bool(effects_of(G)))
             known["G entries"], known["G bytes"] = G.nnz, known["G"].nbytes
         else:
             known["G exceeds"] = room
