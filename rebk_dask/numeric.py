@@ -73,8 +73,14 @@ def unscaled_cutoff(shape: tuple[int, int], dtype: Any) -> float:
 
 
 def aligned_zeros(count: int, dtype: Any = np.float64) -> Array:
-    """Zeros that start on a cache line."""
-    space = np.zeros(count + 8, dtype)
+    return _from_a_cache_line(np.zeros(count + 8, dtype), count)
+
+
+def aligned_empty(count: int) -> Array:
+    return _from_a_cache_line(np.empty(count + 8), count)
+
+
+def _from_a_cache_line(space: Array, count: int) -> Array:
     start = -space.ctypes.data % 64 // space.itemsize
     return space[start : start + count]
 

@@ -2,10 +2,10 @@
 
 With two, a column's entries of p and of g share a *slot*, so that one cache miss serves all four.
 
-Short rows prefetch their slots. A long row, as a ray through an image is, keeps enough loads in
-flight by itself, but must stay in cache from the first product to the second. Down an image whose
-width is a power of two, all its slots would fall into a few sets of the cache. So a gap of one
-cache line may follow each run of slots.
+Short rows over many columns prefetch their slots. A long row, as a ray through an image is, keeps
+enough loads in flight by itself, but must stay in cache from the first product to the second. Down
+an image whose width is a power of two, all its slots would fall into a few sets of the cache. So a
+gap of one cache line may follow each run of slots.
 
 A step of a chain starts from w = 0 and wants only its length. A *bare* kernel keeps no w, and adds
 the sums of its squares to a single row instead.
@@ -18,10 +18,11 @@ import numpy as np
 
 from rebk_dask.emitted.code import Code, Value
 from rebk_dask.emitted.machine import Writer, run
-from rebk_dask.numeric import Array, Tile
+from rebk_dask.numeric import Array, Tile, aligned_empty
 
 #: Slots, of four doubles each.
-RUN, GAP = 128, 2
+_RUN, _GAP = 128, 2
+_ALIASING = 1024  # a number of columns that this divides suggests strides that alias in cache
 _ENTRIES_AHEAD, _STREAM_AHEAD = 32, 256
 
 
@@ -63,6 +64,27 @@ def run_on(write: Writer, tile: Tile, *arguments: Array | int, **variant: int) -
     return run(write, *arguments, *arrays, tile.shape[0], dtypes=dtypes, **variant)
 
 
+def _slot(slots: Value, column: Value, gap: int) -> Value:
+    return slots + (column + column // _RUN * gap if gap else column) * 32
+
+
+def _fill(
+    code: Code, slots: Value, p: Value, n: Value, *strides: Value, count: int, gap: int
+) -> None:
+    for j in code.loop(0, n):
+        entries = (code.load(p + j * strides[0] + strides[1] * k) for k in range(count))
+        code.store(_slot(slots, j, gap), code.quad(*entries))
+
+
+def _add_to(
+    code: Code, slots: Value, g: Value, n: Value, *strides: Value, count: int, gap: int
+) -> None:
+    for j in code.loop(0, n):
+        for k in range(count):
+            found = code.load(_slot(slots, j, gap) + 8 * (2 + k))
+            code.add_to(g + j * strides[0] + strides[1] * k, found)
+
+
 def _both(
     code: Code,
     slots: Value,
@@ -78,8 +100,7 @@ def _both(
     last, squares = entries.total() - 1, [code.quad()]
 
     def slot(entry: Value) -> Value:
-        column = entries.column(entry)
-        return slots + (column + column // RUN * gap if gap else column) * 32
+        return _slot(slots, entries.column(entry), gap)
 
     def term(entry: Value) -> Value:
         return code.splat(entries.value(entry)) * code.load(slot(entry), lanes=4)
@@ -162,9 +183,24 @@ def both_of_one(tile: Tile, p: Array, w: Array, g: Array, bare: bool, **rows: bo
     run_on(_both_of_one, tile, p, w, g, bare=bare, **rows)
 
 
-def both(tile: Tile, slots: Array, w: Array, bare: bool, gap: int, **rows: bool) -> None:
-    assert _are_pairs(w, 1 if bare else tile.shape[0])
-    run_on(_both, tile, slots, w, bare=bare, gap=gap, **rows)
+class Slots:
+    """Up to two columns of p beside two of g, in rows that never straddle a cache line."""
+
+    def __init__(self, p: Array, long: bool) -> None:
+        self._shape, self._gap = p.shape, _GAP * (long and len(p) % _ALIASING == 0)
+        self._space = aligned_empty((len(p) + len(p) // _RUN * self._gap) * 4)
+        self._exchange(_fill, p)
+
+    def add(self, tile: Tile, w: Array, bare: bool, **rows: bool) -> None:
+        assert tile.shape[1] == self._shape[0] and _are_pairs(w, 1 if bare else tile.shape[0])
+        run_on(_both, tile, self._space, w, bare=bare, gap=self._gap, **rows)
+
+    def add_to(self, g: Array) -> None:
+        self._exchange(_add_to, g)
+
+    def _exchange(self, write: Writer, v: Array) -> None:
+        assert v.shape == self._shape and v.shape[1] <= 2 and v.dtype == np.float64
+        run(write, self._space, v, len(v), *v.strides, count=v.shape[1], gap=self._gap)
 
 
 def _dots(

@@ -33,7 +33,6 @@ _BARE_VECTORS, _SLOTTED_BYTES = range(33), 2**24  # the same without w, while th
 _BLOCKED_VECTORS, _BLOCKED_WIDTHS, _GRAM_WIDTHS = range(5, 49), range(16, 8193), range(16, 129)
 _CACHED_COLUMNS = 200_000  # up to which prefetching a sparse row's columns only costs time
 _LONG_ROWS = (8, _CACHED_COLUMNS), (64, 2**19)  # their least mean entries, with the most columns
-_ALIASING = 1024  # a number of columns that this divides suggests strides that alias in cache
 
 
 class _Table(NamedTuple):
@@ -225,7 +224,7 @@ class BothProducts:
         self._p = p if p.dtype.kind == "f" else np.ascontiguousarray(p)
         self._g = np.zeros_like(self._p)
         self._dense: list[tuple[Array, Array]] = []
-        self._slots: list[_Slots] = []
+        self._slots: list[Any] = []
         self._blocked: list[Array] = []
         self._rows: dict[str, bool] = {}
 
@@ -332,14 +331,14 @@ class BothProducts:
         if _real(w).shape[1] == 1:
             csr.both_of_one(tile, np.ascontiguousarray(self._p), w, self._g, bare, **rows)
             return
-        self._slots = self._slots or [_Slots(p, rows["long"]) for (p,) in _pairs(self._p)]
+        self._slots = self._slots or [csr.Slots(p, rows["long"]) for (p,) in _pairs(self._p)]
         for slots, (pair,) in zip(self._slots, _pairs(w), strict=True):
             both = pair
             if not (pair.shape[1] == 2 and pair.flags.c_contiguous):
                 both = np.zeros((len(pair), 2))
                 for column in range(pair.shape[1]):
                     both[:, column] = pair[:, column]
-            csr.both(tile, slots.space, both, bare, slots.gap, **rows)
+            slots.add(tile, both, bare, **rows)
             for column in range(pair.shape[1] * (both is not pair)):
                 pair[:, column] = both[:, column]
 
@@ -355,21 +354,3 @@ def _kind_of_rows(matrix: TiledMatrix) -> dict[str, bool]:
     length = entries / source.shape[matrix.transposed]
     long = any(length >= least and width <= most for least, most in _LONG_ROWS)
     return {"long": long, "scattered": not long and width > _CACHED_COLUMNS}
-
-
-class _Slots:
-    """Two columns of p beside two of g, in rows that never straddle a cache line."""
-
-    def __init__(self, p: Array, long: bool) -> None:
-        from rebk_dask.emitted.csr import GAP, RUN
-
-        n = len(p)
-        run, self.gap = (RUN, GAP) if long and n % _ALIASING == 0 else (n, 0)
-        self.space = aligned_zeros(n // run * (run + self.gap) * 4)
-        self._used = self.space.reshape(n // run, run + self.gap, 4)[:, :run]
-        for column in range(p.shape[1]):
-            self._used[..., column] = p[:, column].reshape(-1, run)
-
-    def add_to(self, g: Array) -> None:
-        for column in range(g.shape[1]):
-            g[:, column] += self._used[..., 2 + column].ravel()

@@ -53,10 +53,11 @@ def test_a_sparse_step_that_keeps_no_long_vector(seed, monkeypatch):
     monkeypatch.setattr(products, "COMPILED_BYTES", 0)
     monkeypatch.setattr(products, "_CACHED_COLUMNS", [0, 10**6][seed % 2])
     rng = np.random.default_rng(seed)
-    A = sparse.random_array((900, 70), density=[0.03, 0.3][seed // 2 % 2], rng=rng, format="csr")
+    n = [70, 1024][seed % 7 < 3]  # long rows over the second have gaps between their slots
+    A = sparse.random_array((1100, n), density=[3 / n, 0.3][seed // 2 % 2], rng=rng, format="csr")
     damp, size = [0.0, 0.7][seed % 3 == 0], [1.0, 1e-170, 1e170][seed // 8]
     matrix = TiledMatrix(in_memory(A, 100_000), Cache("test", 0), damp=damp)
-    p = rng.standard_normal((70, [1, 2, 3, 9, 40][seed % 5]))
+    p = rng.standard_normal((n, [1, 2, 3, 9, 40][seed % 5]))
     strips = range(len(matrix.grid[0]))
     found = kernels.normal_product(None, matrix, strips, None, size * p, 1, False)
     w = np.vstack([A @ p, damp * p])
