@@ -12,15 +12,16 @@ from rebk_dask.matrix.tiles.tiled import TiledMatrix
 
 _CORES = 2  # that the rates are for
 _MEMORY_RATE = 15e9  # bytes a second
-_SPARSE_RATE = 11e9
-_ROW_SECONDS = 1.5e-9  # of a sparse matrix, beside its entries
+_SPARSE_RATE = 8e9
+_ROW_SECONDS = 2e-9  # of a sparse matrix, beside its entries
 _DISK_RATE = 2e9
 _DECODING_RATE = 0.7e9
 _FLOP_RATE = 4e10
 _WIDENING_RATE = 5e9  # narrow entries a second
 _SCATTER_RATE = 1.5e9  # entries added to a sketch a second
 _GRAPH_SECONDS = 5e-4
-_VECTOR_SECONDS = 8e-9  # the chain's own work, for each entry of a short vector
+_VECTOR_SECONDS = 1.5e-8  # the chain's own work, for each entry of a short vector
+_WITHOUT_PROBE = 0.7  # of a sparse pass in memory. Damping soon ends the probe.
 _ESTIMATE_MARGIN = 30  # by which an error estimate typically overstates the error
 
 
@@ -34,7 +35,9 @@ class Costs:
     @cached_property
     def one_pass(self) -> float:
         reading = max(self.timed, sum(map(self._reading, self.matrix.parts)))
-        return reading + _GRAPH_SECONDS + _VECTOR_SECONDS * min(self.matrix.shape)
+        seconds = reading + _GRAPH_SECONDS + _VECTOR_SECONDS * min(self.matrix.shape)
+        alone = self.matrix.damp and self.matrix.sparse and self.matrix.source.in_memory
+        return seconds * (_WITHOUT_PROBE if alone else 1)
 
     def _reading(self, part: TiledMatrix) -> float:
         source = part.source

@@ -37,7 +37,7 @@ def quoted(plan):
 
 
 def assert_factored(result):
-    assert result.converged and result.passes <= 30
+    assert result.converged and result.passes <= 25
     assert result.plan.metric not in ("diagonal", "low-rank")
     assert not quoted(result.plan)
 
