@@ -116,6 +116,30 @@ def test_a_sampled_start_hides_no_singular_value_from_the_probe(seed, monkeypatc
 
 
 @pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(CASES // 2))
+def test_what_a_wide_chain_hands_over_hides_nothing(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    m = int(rng.integers(40, 120))
+    n, rank = int(m * rng.uniform(1.2, 8)), int(m * rng.uniform(0.2, 0.95))
+    values = np.geomspace(1, rng.choice([0.7, 0.2, 0.02]), rank)
+    values[-1] *= rng.choice([1, 1, 10 ** rng.uniform(-9, -1)])
+    A = with_spectrum(m, n, values, rng, complex if rng.random() < 0.15 else float)
+    if rng.random() < 0.2:  # a direction that only one short column has
+        A[:, 0], rank = 10 ** rng.uniform(-9, -1) * rng.standard_normal(m), rank + 1
+    A *= 10 ** rng.uniform(-6, 6) / np.linalg.norm(A, axis=1, keepdims=True) ** (rng.random() < 0.8)
+    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    U, s, Vh = U[:, :rank], s[:rank], Vh[:rank]
+    b = A @ rng.standard_normal(n)
+    b = b + rng.standard_normal(m) * b.std() * rng.choice([1e-7, 1e-3, 1, 100])
+    x, rtol = Vh.conj().T @ (U.conj().T @ b / s), rng.choice([1e-4, 1e-8, 1e-8, 1e-11])
+    take_route("diagonal", monkeypatch)
+    result = rk.solve(A, b, rtol=rtol, max_passes=1000)
+    floor = rounding_floor(A, b, x, s)
+    assert result.converged or s[0] / s[-1] > 100 or rtol < 1e-8, result.plan
+    assert not result.converged or error(result.x, x) <= 10 * max(rtol, floor), result.plan
+
+
+@pytest.mark.filterwarnings("ignore::rebk_dask.ConvergenceWarning")
 @pytest.mark.parametrize("seed", sorted({*range(CASES // 2), *MISSED_NULL_VECTOR}))
 def test_a_null_space_on_a_few_columns_hides_nothing(seed, monkeypatch):
     rng = np.random.default_rng(seed)

@@ -21,6 +21,7 @@ _UNNOTICED = 0.4  # of that, for a matrix in memory, however quick the diagonal 
 _SMALL_SIDE, _SHORT_COLUMN = 5000, 15  # many columns of fewer entries are seldom well conditioned
 _UNSCALED_LOSS = 8  # at most so many times as long a chain is taken to need without scaling
 _TELLING = 1e-2  # a scaled chain's least eigenvalue, from which it bounds an unscaled one's closely
+_ALIKE = 10  # columns whose norms differ by less have about the same rank, scaled or not
 _EVEN = 1.3  # columns whose norms differ by less gain nothing from scaling
 _LONG_ROW, _EDGE_SLACK = 16, 2.0
 _SWEEPS_TRIAL = 15  # passes that sweeps get to show their worth
@@ -137,6 +138,17 @@ class DiagonalTakeover(Diagonal):
             yield Offer(cls(), situation.equations.wide, sentence, passes)
 
 
+def _unscaled_smallest(situation: Situation) -> float:
+    """A bound on the least eigenvalue beside the null space, which spares a second probe."""
+    metric, columns = situation.metric, situation.columns
+    if not isinstance(metric, DiagonalMetric) or situation.smallest <= _TELLING:
+        return 0.0
+    # What counts as zero depends on the scaled columns, and a probe of the rows has not seen those.
+    if situation.equations.wide and spread(columns) > _ALIKE:
+        return 0.0
+    return situation.smallest / float(metric.gain * columns.max()) ** 2
+
+
 @saved("unscaled")
 @dataclass(frozen=True)
 class Unscaled(Diagonal):
@@ -147,11 +159,10 @@ class Unscaled(Diagonal):
         if situation.null_space:
             sentence = "The chain starts again unscaled, which keeps the norm of x least."
             uneven = spread(situation.equations.scale)
-            known = isinstance(situation.metric, DiagonalMetric) and not situation.equations.wide
-            smallest = situation.smallest / uneven / uneven * (situation.smallest > _TELLING)
+            smallest = _unscaled_smallest(situation)
             loss = min(_UNSCALED_LOSS, sqrt(uneven))
             passes = max(situation.spent + situation.to_settle, _HOPED_PASSES)
-            yield Offer(cls(True, smallest * known), False, sentence, loss * passes)
+            yield Offer(cls(True, smallest), False, sentence, loss * passes)
 
     def make(self, equations: Equations, x: Array) -> tuple[Metric, Array]:
         return replace(DiagonalMetric.of(equations.scale, True), beside_null=self.smallest), x

@@ -114,6 +114,7 @@ class Situation:
     """What is known when a rung is priced."""
 
     equations: Equations
+    columns: Array  # the norms of A's
     costs: Costs
     threads: int
     blocks: Partition  # of A's columns

@@ -186,7 +186,7 @@ class Planner:
         ):
             return stage
 
-        fresh = stage.misfit and not best.rung.exact
+        fresh = stage.misfit and not (best.rung.exact or stage.keeps_range)
         start = self.system.x0 if fresh else stage.handover(self.system, best.wide)
         kept = "x starts again" if start is self.system.x0 else "the progress is kept"
         why = _complaint(stage, rung)
@@ -237,6 +237,7 @@ class Planner:
     def _situation(self, **seen: Any) -> Situation:
         return Situation(
             self.system.equations(self.system.wide),
+            self.system.norms.columns,
             self.costs,
             self.memory.threads,
             self.blocks.columns,

@@ -162,6 +162,7 @@ class OneBlock(Stage):
         fresh = side.fresh(system, self.x, move, extra, self.residual if judge.probe else None)
         last_move: Array | float = np.inf
         if cycle is not None:
+            cycle.t[:, :k] = move  # a mean is rounded at its own size, not at the chain's
             judge.count_leak(cycle, k)
             if cycle.alphas and system.reference is None:
                 last_move = np.maximum(side.moved(cycle)[:k], judge.errors(cycle, k))
@@ -322,7 +323,9 @@ class OneBlock(Stage):
         if not self.wide:
             return system.x0 if wide else self.current()
         self.settle(system, with_check=False)
-        return self.x if system.is_harmless(self.leaked(), self.x) else system.x0
+        # A null space is only as clean as the data.
+        unclean = max(system.precision, system.noise) / EPS if self.misfit else 1
+        return self.x if system.is_harmless(unclean * self.leaked(), self.x) else system.x0
 
     def leaked(self) -> Array | float:
         if self.judge is None or self.cycle is None:

@@ -122,6 +122,9 @@ class Judge:
         left = forecast.steps_to_reach(self.progress[1:], 1.0)
         if self.probing is not None:
             left = max(left, self.probing.passes_to_settle())
+            if self.wide and self.metric.keeps_range and not self.damp:
+                # Its errors grow if b is inconsistent, while the mean of its iterates converges.
+                left = min(left, self.probing.passes_to_floor())
         elif (
             self.probe is not None and len(settled := self.progress[len(self.probe.lengths) :]) > 4
         ):

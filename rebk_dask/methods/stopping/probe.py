@@ -106,11 +106,16 @@ class Probe:
         few = len(columns) <= _FEW_COLUMNS and norm(shares[columns]) > _NEARLY_ALL
         return tuple(columns.tolist()) if few else ()
 
+    def passes_to_floor(self) -> float:
+        """Until its gradient is all rounding. No right-hand side takes longer."""
+        if len(self.lengths) < 3:
+            return float("inf")
+        return steps_to_reach(self.gradients, _GRADIENT_FLOOR * self.gradients[0])
+
     def passes_to_settle(self) -> float:
         if len(self.lengths) < 3:
             return 0.0
-        null_space = steps_to_reach(self.gradients, _GRADIENT_FLOOR * self.gradients[0])
-        return min(steps_to_reach(self.lengths, _RESOLVED), null_space)
+        return min(steps_to_reach(self.lengths, _RESOLVED), self.passes_to_floor())
 
     def judge(
         self, system: System, e: Array, residual: float = float("inf"), at_floor: bool = False
