@@ -76,6 +76,7 @@ def test_gaps_effects_and_several_outcomes():
         (X, None, {}, "target is missing"),
         (pd.DataFrame(X), Y, {"cluster": pd.Series(GROUPS)[::-1]}, "index of cluster differs"),
         (X, pd.Series(Y), {"absorb": [GROUPS, pd.Series(GROUPS)[::-1]]}, "index of absorb differs"),
+        (X, Y, {"absorb": [pd.Series(GROUPS), pd.Series(GROUPS)[::-1]]}, "index of absorb differs"),
     ],
 )
 def test_bad_input(matrix, y, keywords, message):
