@@ -255,16 +255,31 @@ def drop_datasets(scheduler: Any, prefix: str, exactly: bool = False) -> None:
                 del scheduler.clients[owner]
 
 
-def send_at_once(client: Any) -> None:
-    """Dask gathers a client's messages for 10 ms, which is much of a short pass."""
+def _hurry(stream: Any) -> None:
+    """Also the messages that are waiting already."""
     with suppress(AttributeError):
-        client.scheduler_comm.interval = _PROMPT_SECONDS
+        stream.interval, stream.next_deadline = _PROMPT_SECONDS, None
+        stream.loop.add_callback(stream.waker.set)
+
+
+@contextmanager
+def sending_at_once(client: Any) -> Iterator[None]:
+    """Dask gathers a client's messages for 10 ms, which is much of a short pass."""
+    stream: Any = getattr(client, "scheduler_comm", None)
+    if (before := getattr(stream, "interval", 0)) <= _PROMPT_SECONDS:
+        yield
+        return
+    _hurry(stream)
+    try:
+        yield
+    finally:
+        stream.interval = before
 
 
 def answer_at_once(scheduler: Any, client: str) -> None:
     """The same for the scheduler's messages to that client."""
     with suppress(AttributeError, KeyError):
-        scheduler.client_comms[client].interval = _PROMPT_SECONDS
+        _hurry(scheduler.client_comms[client])
 
 
 def drop_topics(scheduler: Any, *topics: str) -> None:

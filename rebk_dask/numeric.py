@@ -140,8 +140,7 @@ def add_multiples(total: Array, factors: Array | float, vectors: Array) -> None:
 def norms(vectors: Array) -> Array:
     """The length of each column, also where its square would overflow or vanish."""
     squares = inner(vectors, vectors)  # neither of its ways warns
-    listed = squares.tolist() if _has_long_columns(vectors) else None
-    extremes = listed or (squares.min(initial=1), squares.max(initial=1))
+    extremes = squares.flat if squares.size <= 4 else (squares.min(), squares.max())
     if all(1e-280 < it < 1e280 for it in extremes) or not vectors.any():
         return np.sqrt(squares)
     with np.errstate(all="ignore"):

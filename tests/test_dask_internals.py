@@ -207,15 +207,18 @@ def test_messages_are_sent_at_once(client):
 
     with distributed.Client(client.scheduler.address, set_as_default=False) as own:
         before = own.scheduler_comm.interval
-        internals.send_at_once(own)
-        assert own.scheduler_comm.interval < before
+        with internals.sending_at_once(own):
+            with internals.sending_at_once(own):
+                pass
+            assert own.scheduler_comm.interval < before
+        assert own.scheduler_comm.interval == before
         assert own.run_on_scheduler(interval, own.id) < 1
         assert own.submit(abs, -1).result() == 1
 
 
 def test_a_scheduler_and_a_worker_that_have_changed():
-    internals.send_at_once(CHANGED)
-    internals.answer_at_once(CHANGED, "client")
+    with internals.sending_at_once(CHANGED):
+        internals.answer_at_once(CHANGED, "client")
     internals.forgive_deaths(CHANGED, "key")
     internals.drop_datasets(CHANGED, "name")
     internals.drop_topics(CHANGED, "topic")

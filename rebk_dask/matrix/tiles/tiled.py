@@ -134,8 +134,9 @@ class TiledMatrix:
             below = np.outer(self.below.tile_bytes.sum(axis=1), shares)
             sizes = np.vstack([sizes, np.ceil(below).astype(sizes.dtype)])
         sizes = sizes.T if self.transposed else sizes
-        missing = [(0, len(side) - have) for side, have in zip(self.grid, sizes.shape, strict=True)]
-        return np.pad(sizes, missing)
+        padded = np.zeros([len(side) for side in self.grid], sizes.dtype)
+        padded[: sizes.shape[0], : sizes.shape[1]] = sizes
+        return padded
 
     @cached_property
     def nbytes(self) -> int:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from rebk_dask.dask_internals import sending_at_once
 from rebk_dask.errors import InputError, Stopped
 from rebk_dask.execution import datasets
 from rebk_dask.execution.membership import wait_for_workers
@@ -41,7 +42,8 @@ class Follower:
         call, run, end = self._call, self._run["solve"], {"status": "failed"}
         call.watchers.link_to(self._client)
         try:
-            result = self._from_any_attempt()
+            with sending_at_once(self._client):
+                result = self._from_any_attempt()
             call.watch.check()
             end = {}
         except Stopped:

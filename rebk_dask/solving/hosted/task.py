@@ -88,9 +88,9 @@ def _own_client(worker: Any) -> Iterator[Any]:
     client = distributed.Client(
         worker.scheduler.address, loop=worker.loop, security=worker.security, **settings
     )
-    dask_internals.send_at_once(client)
     try:
-        yield client
+        with dask_internals.sending_at_once(client):
+            yield client
     finally:
         threading.Thread(target=client.close, name="rebk-closing", daemon=True).start()
 
