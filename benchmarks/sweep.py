@@ -41,7 +41,7 @@ class Shifted:
     def in_range(self, v):
         for _ in range(4):
             null = v
-            for _ in range(6):
+            for _ in range(14):  # a short column's eigenvalue may be only ten times the shift
                 null = self.shift * self.solve(null)
             v = v - null
         return v

@@ -39,6 +39,7 @@ _MESH_BYTES = 6  # times log₂ n, for each entry of G: the exact factor of a pl
 _MOST_HIDDEN = 16  # null vectors that the probes may find
 _RESOLVED = 1e-4  # as for the chain's own probe
 _TRIAL_STEPS, _WELL_CONNECTED = 48, 4e-3  # by then, a mesh has shown a smaller eigenvalue
+_NOT_DOMINANT = "the Gram matrix is not diagonally dominant"
 
 
 class _PoorlyConnected(Exception):
@@ -66,7 +67,7 @@ class Approximate(Rung):
         seconds += metric.OVERHEAD_SECONDS + _SECONDS * entries
         allowed = summed.allowance(situation, seconds, at_least)
         yield Offer(
-            cls(rough, notes.get("products", 0.0), allowed if rough else inf),
+            cls(rough, notes.get("products", 0.0), allowed * (1 if rough else _ROUGH)),
             equations.wide,
             f"{one_block_of(equations)}, factored by randomized Cholesky of their Gram matrix.",
             metric.PASSES,
@@ -92,7 +93,7 @@ class Approximate(Rung):
         graph, copies, of_copies = stoppable(stop, lambda _: _graph_of(gram, room))
         notes["graph"] = graph.dominant or graph.is_panel
         if not (self.rough or notes["graph"]):
-            raise Unfit("the Gram matrix is not diagonally dominant")
+            raise Unfit(_NOT_DOMINANT)
         notes["inner seconds"] = inf  # unless it only runs out of time, it is not tried again
         units = gram.units
         plain = replace(equations, scale=equations.scale / (1 if units is None else units))
@@ -111,6 +112,11 @@ class Approximate(Rung):
         for untie in (True, False):
             if (reduced := graph.reduced(untie)) is None:
                 return self._invert(equations, graph.without_elimination(), room, halt)
+            if reduced.rough:
+                equations.notes["graph"] = False
+                if not self.rough:
+                    equations.notes["inner seconds"] = 0.0
+                    raise Unfit(_NOT_DOMINANT)
             with suppress(_PoorlyConnected):
                 rest, null = self._iteration(equations, reduced, graph.kept, room, halt)
                 break

@@ -100,6 +100,19 @@ def test_a_panel_with_normalised_columns_is_factored_as_the_plain_one(
         assert result.converged and error(result.x, stacked_solution(A, b, damp=damp)) < 1e-7
 
 
+def test_a_panel_with_weights_on_rows_and_columns_is_not_taken_for_a_graph(monkeypatch):
+    rng, people = np.random.default_rng(0), 30_000
+    person = np.repeat(np.arange(people), 4)
+    firm = (person // 5 + rng.integers(3, size=len(person))) % (people // 5)
+    A = sparse.hstack([indicators(person), indicators(firm)], format="csr")
+    A = sparse.csr_array(A * rng.uniform(0.2, 5, A.shape[1]) * rng.uniform(0.5, 2, (len(firm), 1)))
+    x = A.T @ rng.standard_normal(len(firm))
+    monkeypatch.setattr(approximate, "_probed", lambda *_: pytest.fail("an inner iteration ran"))
+    result = rk.solve(A, A @ x)
+    assert result.converged and error(result.x, x) < 1e-8
+    assert "not diagonally dominant" in str(result.plan)
+
+
 def test_a_third_effect_at_random_needs_no_factor_of_its_own(factored):
     rng = np.random.default_rng(0)
     person, firm, at_random, _ = effects(rng, 12_000)

@@ -17,6 +17,7 @@ from rebk_dask.matrix.csr import csr_rows, csr_view
 from rebk_dask.numeric import Array, Tile, ratio
 
 SLACK = 1e-11  # the rounding in a row's sum, within which it counts as just dominant
+_NEARLY_DOMINANT = 1e-6  # the rounding of single precision
 EDGE_BYTES = 40  # for each entry that is to be factored
 MOST_EFFECTS = 8
 _MOST_RUNS = 256  # each covariate is one
@@ -36,6 +37,7 @@ class Reduced:
     null: Tile  # vectors on the columns that have no ties
     whole: bool  # no tie was left out, and the diagonal was not raised
     untied: bool  # some were, because their graph is shallow
+    rough: bool  # the ties are no graph's, as when both the rows and the columns have weights
 
 
 def _ties_of(G: Tile) -> Array:
@@ -112,13 +114,13 @@ class Graph:
         places = (slice(*np.searchsorted(self.kept, [it.start, it.stop])) for it in self._groups)
         tied = [place for place, null in zip(places, nulls, strict=True) if null is None]
         E, C, ties, diagonal = self.E, self.C, self.E, own
-        whole, raised = sum(map(_size, tied[:1])) == n, False
+        whole, shortage = sum(map(_size, tied[:1])) == n, 0.0
         if C is not None:
             if (ties := self._eliminated(tied, whole)) is None:
                 return None
             diagonal = own - np.bincount(C.indices, np.abs(C.data) ** 2, n)
             sums = _ties_of(ties)
-            raised = bool((sums - diagonal > SLACK * own).any())
+            shortage = float(ratio(sums - diagonal, own).max(initial=0))
             diagonal = np.where(diagonal - sums <= SLACK * own, np.minimum(sums, own), diagonal)
             # Formed, it may be much smaller than C, and then so is each step.
             most = ties.nnz + 2 * n * (n - max(map(_size, tied), default=0))
@@ -135,8 +137,9 @@ class Graph:
             ties,
             diagonal,
             null[:, np.diff(null.indptr) > 0],
-            whole and not raised,
+            whole and shortage <= SLACK,
             len(found) > 1,
+            shortage > _NEARLY_DOMINANT,
         )
 
     def _eliminated(self, blocks: list[slice], whole: bool) -> Tile | None:
