@@ -257,9 +257,15 @@ def drop_datasets(scheduler: Any, prefix: str, exactly: bool = False) -> None:
 
 def _hurry(stream: Any) -> None:
     """Also the messages that are waiting already."""
+
+    def wake() -> None:  # on the stream's own loop, which must not lose the deadline as it reads it
+        with suppress(AttributeError):
+            stream.next_deadline = None
+            stream.waker.set()
+
     with suppress(AttributeError):
-        stream.interval, stream.next_deadline = _PROMPT_SECONDS, None
-        stream.loop.add_callback(stream.waker.set)
+        stream.interval = _PROMPT_SECONDS
+        stream.loop.add_callback(wake)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import ast
 import re
 import shutil
+import threading
 from functools import cache
 from math import inf
 from pathlib import Path
@@ -214,6 +215,16 @@ def test_messages_are_sent_at_once(client):
         assert own.scheduler_comm.interval == before
         assert own.run_on_scheduler(interval, own.id) < 1
         assert own.submit(abs, -1).result() == 1
+
+
+def test_only_its_own_loop_moves_the_deadline_of_a_stream():
+    calls, waker = [], threading.Event()
+    loop = SimpleNamespace(add_callback=calls.append)
+    stream = SimpleNamespace(interval=0.01, next_deadline=5.0, waker=waker, loop=loop)
+    with internals.sending_at_once(SimpleNamespace(scheduler_comm=stream)):
+        assert stream.next_deadline == 5.0 and not waker.is_set()
+        calls.pop()()
+        assert stream.next_deadline is None and waker.is_set()
 
 
 def test_a_scheduler_and_a_worker_that_have_changed():
